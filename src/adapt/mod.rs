@@ -1,0 +1,1 @@
+//! The loop that reads the log, plans, decides and applies.

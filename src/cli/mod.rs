@@ -1,0 +1,39 @@
+//! The commands: one verb a file, each with its options struct and a `run`.
+
+pub mod progress;
+pub mod units;
+
+use clap::{Parser, Subcommand};
+use std::process::ExitCode;
+
+/// A filesystem for spinning disks that rearranges itself to match how it is read.
+#[derive(Debug, Parser)]
+#[command(name = "annealfs", version)]
+pub struct Annealfs {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {}
+
+/// Runs the `annealfs` program on the process's arguments.
+pub fn main() -> ExitCode {
+    let result: anyhow::Result<()> = match Annealfs::try_parse().map(|arguments| arguments.command) {
+        Err(error) => error.exit(),
+    };
+    finish("annealfs", result)
+}
+
+/// Prints a failure as one line. A closed pipe is not a failure: the reader has all it wanted.
+pub fn finish(program: &str, result: anyhow::Result<()>) -> ExitCode {
+    let Err(error) = result else { return ExitCode::SUCCESS };
+    let closed = |cause: &(dyn std::error::Error + 'static)| {
+        cause.downcast_ref::<std::io::Error>().is_some_and(|io| io.kind() == std::io::ErrorKind::BrokenPipe)
+    };
+    if error.chain().any(closed) {
+        return ExitCode::SUCCESS;
+    }
+    eprintln!("{program}: {error:#}");
+    ExitCode::FAILURE
+}

@@ -1,0 +1,22 @@
+//! Something that stores bytes, and its kinds.
+
+use std::io;
+
+/// What annealfs needs from a disk. Offsets and lengths are multiples of 4 KiB.
+///
+/// A read returns what was last written. Until a flush returns, a power cut may leave each 4 KiB
+/// block written since the previous flush at any content that it has had since then.
+pub trait Device: Send + Sync {
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
+
+    fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()>;
+
+    /// Makes durable every write that returned before this call began.
+    fn flush(&self) -> io::Result<()>;
+
+    /// Gives a range's storage back where the device can. Its content is undefined afterwards.
+    fn discard(&self, offset: u64, length: u64) -> io::Result<()>;
+
+    /// In bytes.
+    fn size(&self) -> u64;
+}

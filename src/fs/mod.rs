@@ -1,0 +1,1 @@
+//! Files and directories on logical blocks.

@@ -1,0 +1,11 @@
+//! Pure functions from accesses and a cost to a plan.
+
+mod address;
+mod cylinder_map;
+mod hot_table;
+mod placement;
+
+pub use address::{BLOCK_BYTES, BLOCK_SIZE, Block, Cylinder, Physical, Position, Slot, Span};
+pub use cylinder_map::CylinderMap;
+pub use hot_table::{HotRun, HotTable};
+pub use placement::{Piece, Placement};

@@ -1,0 +1,77 @@
+//! From a logical block to a place on the device: through the hot table, then the cylinder map.
+
+use super::{Block, Cylinder, CylinderMap, HotTable, Physical, Position, Span};
+use std::sync::Arc;
+
+/// Consecutive blocks of the device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Piece {
+    pub start: Physical,
+    pub len: u64,
+}
+
+/// Where every logical block is. Cheap to clone.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Placement {
+    /// Where position 0 starts.
+    pub origin: Physical,
+    pub cylinder_blocks: u64,
+    pub cylinders: u32,
+    /// The logical blocks that serve as slots. They lie in ordinary cylinders.
+    pub hot_area: Span,
+    pub map: Arc<CylinderMap>,
+    pub hot: Arc<HotTable>,
+}
+
+impl Placement {
+    pub fn cylinder_of(&self, block: Block) -> Cylinder {
+        Cylinder((block.0 / self.cylinder_blocks) as u32)
+    }
+
+    pub fn span_of(&self, cylinder: Cylinder) -> Span {
+        Span::new(Block(u64::from(cylinder.0) * self.cylinder_blocks), self.cylinder_blocks)
+    }
+
+    pub fn start_of(&self, position: Position) -> Physical {
+        self.origin + u64::from(position.0) * self.cylinder_blocks
+    }
+
+    /// Calls `visit` with the parts of `span` in order, each hot part replaced by its slots' blocks.
+    pub fn redirect(&self, span: Span, mut visit: impl FnMut(Span)) {
+        let mut next = span.start;
+        for run in self.hot.within(span) {
+            if next < run.home.start {
+                visit(Span::between(next, run.home.start));
+            }
+            visit(Span::new(self.hot_area.start + run.slot.0, run.home.len));
+            next = run.home.end();
+        }
+        if next < span.end() {
+            visit(Span::between(next, span.end()));
+        }
+    }
+
+    /// Appends the pieces that hold `span`, in order. Pieces that are adjacent are joined, also
+    /// with the last one already there.
+    pub fn locate_into(&self, span: Span, pieces: &mut Vec<Piece>) {
+        self.redirect(span, |mut rest| {
+            while !rest.is_empty() {
+                let within = rest.start.0 % self.cylinder_blocks;
+                let len = rest.len.min(self.cylinder_blocks - within);
+                let start = self.start_of(self.map.position(self.cylinder_of(rest.start))) + within;
+                match pieces.last_mut() {
+                    Some(last) if last.start + last.len == start => last.len += len,
+                    _ => pieces.push(Piece { start, len }),
+                }
+                rest = Span::new(rest.start + len, rest.len - len);
+            }
+        });
+    }
+
+    /// The pieces that hold `span`, in order.
+    pub fn locate(&self, span: Span) -> Vec<Piece> {
+        let mut pieces = Vec::new();
+        self.locate_into(span, &mut pieces);
+        pieces
+    }
+}

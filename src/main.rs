@@ -1,0 +1,5 @@
+//! The `annealfs` program.
+
+fn main() -> std::process::ExitCode {
+    annealfs::cli::main()
+}

@@ -1,0 +1,1 @@
+//! Traces through `layout` and `drive` in virtual time.

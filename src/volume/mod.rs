@@ -1,0 +1,1 @@
+//! Logical blocks over a device.
