@@ -2,10 +2,14 @@
 
 mod address;
 mod cylinder_map;
+mod hot_list;
 mod hot_table;
 mod placement;
+mod prefetcher;
 
 pub use address::{BLOCK_BYTES, BLOCK_SIZE, Block, Cylinder, Physical, Position, Slot, Span};
 pub use cylinder_map::CylinderMap;
+pub use hot_list::{BlockCounts, HotOrder};
 pub use hot_table::{HotRun, HotTable};
 pub use placement::{Piece, Placement};
+pub use prefetcher::{NO_CHAIN, Prefetcher};
