@@ -1,0 +1,55 @@
+//! Loading the trace that a command line names.
+
+use super::progress;
+use crate::trace::{self, ReadOptions, Trace};
+use anyhow::{Context, Result, bail};
+use std::fs::File;
+use std::io::{self, IsTerminal};
+use std::path::Path;
+
+/// The options of every command that takes a trace.
+#[derive(Clone, Debug, Default, clap::Args)]
+#[command(next_help_heading = "Input")]
+pub struct TraceOptions {
+    /// Of a trace that holds several devices, use this one, or `all` end to end [default: the busiest]
+    #[arg(long, value_name = "NAME")]
+    device: Option<String>,
+    /// The unit of a DiskSim ASCII trace's times [default: judged from the times]
+    #[arg(long, value_name = "UNIT")]
+    time_unit: Option<TimeUnit>,
+}
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+enum TimeUnit {
+    S,
+    Ms,
+    Us,
+    Ns,
+}
+
+impl TraceOptions {
+    /// Reads the trace at `path`, or standard input for `-`, and prints its notes on standard error.
+    pub fn load(&self, path: &Path) -> Result<Trace> {
+        let time_unit_s = self.time_unit.map(|unit| match unit {
+            TimeUnit::S => 1.0,
+            TimeUnit::Ms => 1e-3,
+            TimeUnit::Us => 1e-6,
+            TimeUnit::Ns => 1e-9,
+        });
+        let options = ReadOptions { device: self.device.clone(), time_unit_s };
+        let trace = if path == Path::new("-") {
+            if io::stdin().is_terminal() {
+                bail!("standard input is a terminal; pipe a trace in, or name a file");
+            }
+            trace::read(io::stdin().lock(), &options).context("standard input")?
+        } else {
+            let file = File::open(path).with_context(|| format!("cannot open {}", path.display()))?;
+            let bar = progress::bar("reading", file.metadata()?.len());
+            trace::read(bar.wrap_read(file), &options).with_context(|| path.display().to_string())?
+        };
+        for note in &trace.notes {
+            eprintln!("note: {note}");
+        }
+        Ok(trace)
+    }
+}
