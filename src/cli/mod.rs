@@ -1,5 +1,6 @@
 //! The commands: one verb a file, each with its options struct and a `run`.
 
+pub mod drive;
 pub mod input;
 pub mod progress;
 pub mod units;

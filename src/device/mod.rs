@@ -1,5 +1,11 @@
 //! Something that stores bytes, and its kinds.
 
+mod emulated;
+mod scheduled;
+
+pub use emulated::{Activity, Emulated};
+pub use scheduled::Scheduled;
+
 use std::io;
 
 /// What annealfs needs from a disk. Offsets and lengths are multiples of 4 KiB.

@@ -1,0 +1,32 @@
+//! The drive that `--drive`, `drive=` and `emulate=` name.
+
+use crate::drive::Profile;
+use anyhow::{Context, Result, bail, ensure};
+use std::fs::File;
+use std::io::{ErrorKind, Read};
+
+const LONGEST_PROFILE_BYTES: u64 = 1 << 20;
+
+/// A built-in profile by its name, or else one from a file such as `annealfs probe` writes.
+pub fn load(name_or_file: &str) -> Result<Profile> {
+    if let Some(profile) = Profile::named(name_or_file) {
+        return Ok(profile);
+    }
+    let mut bytes = Vec::new();
+    match File::open(name_or_file)
+        .and_then(|file| file.take(LONGEST_PROFILE_BYTES + 1).read_to_end(&mut bytes))
+    {
+        Err(error) if error.kind() == ErrorKind::NotFound => bail!(
+            "`{name_or_file}` is neither a profile file nor a known drive; choose from {}",
+            Profile::NAMES.join(", ")
+        ),
+        result => result.with_context(|| format!("cannot read the drive profile {name_or_file}"))?,
+    };
+    parse(&bytes).with_context(|| format!("{name_or_file} is not a drive profile"))
+}
+
+fn parse(bytes: &[u8]) -> Result<Profile> {
+    ensure!(!bytes.is_empty(), "it is empty");
+    ensure!(bytes.len() as u64 <= LONGEST_PROFILE_BYTES, "it is larger than 1 MiB");
+    Ok(Profile::from_toml(str::from_utf8(bytes).context("it is not UTF-8 text")?)?)
+}
