@@ -2,6 +2,7 @@
 
 mod address;
 mod cylinder_map;
+mod cylinders;
 mod hot_list;
 mod hot_table;
 mod placement;
@@ -9,6 +10,7 @@ mod prefetcher;
 
 pub use address::{BLOCK_BYTES, BLOCK_SIZE, Block, Cylinder, Physical, Position, Slot, Span};
 pub use cylinder_map::CylinderMap;
+pub use cylinders::*;
 pub use hot_list::{BlockCounts, HotOrder};
 pub use hot_table::{HotRun, HotTable};
 pub use placement::{Piece, Placement};

@@ -1,0 +1,43 @@
+//! The methods of Corbett and others: a greedy chain, and annealing that heats up again.
+
+use super::board::Board;
+use super::graph::Graph;
+use super::search::{Search, cooled};
+
+const HEATINGS: u32 = 3;
+
+/// Starts with the most frequent pair, and goes on to the most frequent successor not yet placed.
+/// Where there is none, the chain starts anew with the most frequent pair that is left.
+pub(super) fn chain(graph: &Graph) -> Vec<u32> {
+    let heaviest = |node: u32| graph.edges(node).iter().map(|edge| edge.outward).fold(0.0, f32::max);
+    let mut starts: Vec<(f32, u32)> = graph.nodes().map(|node| (heaviest(node), node)).collect();
+    starts.sort_by(|first, second| second.0.total_cmp(&first.0));
+    let mut placed = vec![false; graph.node_count()];
+    let mut order = Vec::new();
+    for (_, start) in starts {
+        let mut next = (!placed[start as usize]).then_some(start);
+        while let Some(node) = next {
+            placed[node as usize] = true;
+            order.push(node);
+            let free = graph.edges(node).iter().filter(|edge| edge.outward > 0.0 && !placed[edge.neighbour as usize]);
+            next = free.max_by(|first, second| first.outward.total_cmp(&second.outward)).map(|edge| edge.neighbour);
+        }
+    }
+    order
+}
+
+/// Anneals by blind swaps, cooling and heating again, each time less, and keeps the best.
+pub(super) fn anneal<'a>(mut best: Board<'a>, search: &mut Search) -> Board<'a> {
+    for heating in 0..HEATINGS {
+        let mut board = best.clone();
+        let per_node = board.energy() / board.positions().len() as f64;
+        let hot = per_node / f64::from(4 << (2 * heating));
+        let phase = search.phase(1.0 / f64::from(HEATINGS - heating));
+        while let Some(progress) = search.progress(phase) {
+            board.attempt_blind_swap(cooled(hot, per_node / 1000.0, progress), search);
+            search.record(board.energy());
+        }
+        best = best.or_better(board);
+    }
+    best
+}
