@@ -2,6 +2,7 @@
 
 pub mod drive;
 pub mod input;
+mod plan;
 pub mod progress;
 pub mod units;
 
@@ -17,12 +18,14 @@ pub struct Annealfs {
 }
 
 #[derive(Debug, Subcommand)]
-enum Command {}
+enum Command {
+    Plan(plan::Options),
+}
 
 /// Runs the `annealfs` program on the process's arguments.
 pub fn main() -> ExitCode {
-    let result: anyhow::Result<()> = match Annealfs::try_parse().map(|arguments| arguments.command) {
-        Err(error) => error.exit(),
+    let result = match Annealfs::parse().command {
+        Command::Plan(options) => plan::run(&options),
     };
     finish("annealfs", result)
 }

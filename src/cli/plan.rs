@@ -2,7 +2,9 @@
 
 use super::input::TraceOptions;
 use super::{drive, progress, units};
-use crate::layout::{Algorithm, Cost, Cylinder, CylinderMap, Effort, Markov, OrderTest, arrange, order_tests};
+use crate::layout::{
+    Algorithm, Cost, Cylinder, CylinderMap, Effort, Markov, OrderTest, arrange, order_tests,
+};
 use anyhow::{Result, anyhow, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use std::io::{self, BufWriter, Write};
@@ -63,7 +65,8 @@ enum CostName {
 }
 
 fn algorithm_parser() -> impl TypedValueParser<Value = Algorithm> {
-    let values = Algorithm::ALL.map(|algorithm| PossibleValue::new(algorithm.name()).help(algorithm.summary()));
+    let values =
+        Algorithm::ALL.map(|algorithm| PossibleValue::new(algorithm.name()).help(algorithm.summary()));
     PossibleValuesParser::new(values).try_map(|name| Algorithm::named(&name).ok_or("no such algorithm"))
 }
 

@@ -90,7 +90,13 @@ impl Algorithm {
 ///
 /// The visited cylinders are ordered in one stretch, and the others move only to make room. The
 /// curve is in the algorithm's own cost, and is empty for one that does not search.
-pub fn arrange(algorithm: Algorithm, visits: &[Cylinder], cylinders: u32, cost: &Cost, effort: Effort) -> CylinderPlan {
+pub fn arrange(
+    algorithm: Algorithm,
+    visits: &[Cylinder],
+    cylinders: u32,
+    cost: &Cost,
+    effort: Effort,
+) -> CylinderPlan {
     let mut counts: FxHashMap<Cylinder, f64> = FxHashMap::default();
     visits.iter().for_each(|&cylinder| *counts.entry(cylinder).or_default() += 1.0);
     let mut counts: Vec<_> = counts.into_iter().collect();
@@ -143,8 +149,12 @@ impl Problem<'_> {
             }),
             Algorithm::CarsonGreedy => self.in_row(Transitions::new(&graph()), search, carson::greedy),
             Algorithm::CarsonAnneal => self.in_row(Transitions::new(&graph()), search, carson::anneal),
-            Algorithm::CarsonGreedyVisits => self.in_row(Visits::new(&requests(), self.counts), search, carson::greedy),
-            Algorithm::CarsonAnnealVisits => self.in_row(Visits::new(&requests(), self.counts), search, carson::anneal),
+            Algorithm::CarsonGreedyVisits => {
+                self.in_row(Visits::new(&requests(), self.counts), search, carson::greedy)
+            }
+            Algorithm::CarsonAnnealVisits => {
+                self.in_row(Visits::new(&requests(), self.counts), search, carson::anneal)
+            }
             Algorithm::CorbettChain => (self.positions(&corbett::chain(&graph())), None),
             Algorithm::CorbettAnneal => {
                 let graph = graph();
@@ -182,7 +192,12 @@ impl Problem<'_> {
         (board.positions().to_vec(), Some(board.energy()))
     }
 
-    fn in_row<R: Row>(&self, mut row: R, search: &mut Search, method: fn(&mut R, &mut Search) -> f64) -> Solution {
+    fn in_row<R: Row>(
+        &self,
+        mut row: R,
+        search: &mut Search,
+        method: fn(&mut R, &mut Search) -> f64,
+    ) -> Solution {
         let energy = method(&mut row, search);
         (self.positions(row.order()), Some(energy))
     }

@@ -63,7 +63,9 @@ impl<'a> Proposer<'a> {
             match (search.below(16), from.abs_diff(to) <= LONGEST_RUN) {
                 (0 | 1, _) => self.carry_run(board, from, to),
                 (2 | 3, true) => self.insert(board, from, to),
-                (4, true) => self.remap(board, from.min(to), from.max(to), |at| from.max(to) - at + from.min(to)),
+                (4, true) => {
+                    self.remap(board, from.min(to), from.max(to), |at| from.max(to) - at + from.min(to))
+                }
                 _ => self.swap(board, from, to, 1),
             }
         }
@@ -108,7 +110,8 @@ impl<'a> Proposer<'a> {
 
     /// Moves the node on `from` with the consecutive nodes that lie in line with it.
     fn carry_run(&mut self, board: &Board, from: u32, to: u32) {
-        let joined = |at: u32| board.occupant(at).is_some_and(|node| board.occupant(at + 1) == Some(node + 1));
+        let joined =
+            |at: u32| board.occupant(at).is_some_and(|node| board.occupant(at + 1) == Some(node + 1));
         let before = (0..from).rev().take(LONGEST_RUN as usize / 2).take_while(|&at| joined(at)).count();
         let after = (from..).take(LONGEST_RUN as usize / 2).take_while(|&at| joined(at)).count();
         let (first, len) = (from - before as u32, (before + 1 + after) as u32);

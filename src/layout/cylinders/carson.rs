@@ -131,9 +131,16 @@ pub(super) struct Visits<'a> {
 impl<'a> Visits<'a> {
     /// `counts` says how often each node occurs in `requests`.
     pub fn new(requests: &'a [u32], counts: &'a [f64]) -> Self {
-        let before = counts.iter().scan(0.0, |sum, count| Some(std::mem::replace(sum, *sum + count))).collect();
+        let before =
+            counts.iter().scan(0.0, |sum, count| Some(std::mem::replace(sum, *sum + count))).collect();
         let nodes = 0..counts.len();
-        Self { requests, counts, order: nodes.clone().map(|node| node as u32).collect(), places: nodes.collect(), before }
+        Self {
+            requests,
+            counts,
+            order: nodes.clone().map(|node| node as u32).collect(),
+            places: nodes.collect(),
+            before,
+        }
     }
 
     fn count_at(&self, place: usize) -> f64 {

@@ -19,8 +19,13 @@ pub(super) fn chain(graph: &Graph) -> Vec<u32> {
         while let Some(node) = next {
             placed[node as usize] = true;
             order.push(node);
-            let free = graph.edges(node).iter().filter(|edge| edge.outward > 0.0 && !placed[edge.neighbour as usize]);
-            next = free.max_by(|first, second| first.outward.total_cmp(&second.outward)).map(|edge| edge.neighbour);
+            let free = graph
+                .edges(node)
+                .iter()
+                .filter(|edge| edge.outward > 0.0 && !placed[edge.neighbour as usize]);
+            next = free
+                .max_by(|first, second| first.outward.total_cmp(&second.outward))
+                .map(|edge| edge.neighbour);
         }
     }
     order

@@ -2,24 +2,24 @@
 
 mod algorithm;
 mod anneal;
+mod board;
 mod carson;
 mod corbett;
-mod geist;
-mod linear;
-mod order_tests;
-mod ring;
-mod board;
 mod cost;
+mod geist;
 mod graph;
+mod linear;
 mod markov;
+mod order_tests;
 mod plan;
+mod ring;
 mod search;
 #[cfg(test)]
 mod tests;
 
 pub use algorithm::{Algorithm, arrange};
-pub use order_tests::{OrderTest, order_tests};
 pub use cost::Cost;
 pub use markov::Markov;
+pub use order_tests::{OrderTest, order_tests};
 pub use plan::{CylinderPlan, plan_cylinders};
 pub use search::Effort;

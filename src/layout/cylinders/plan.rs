@@ -53,11 +53,15 @@ pub fn plan_cylinders(
     // The graph charges a crossing the shortest seek even while it is free, so parting adds that too.
     let parting_ms = profile.revolution_ms() / 2.0 + cost.between(0, 1);
     let bonds: Vec<f64> = cylinders.iter().map(|&from| model.crossing_weight(from) * parting_ms).collect();
-    let rules = Rules { graph: &graph, cost: &cost, places: 0..placement.cylinders, charge: &charge, bonds: &bonds };
+    let rules =
+        Rules { graph: &graph, cost: &cost, places: 0..placement.cylinders, charge: &charge, bonds: &bonds };
 
     let mut search = Search::new(effort, cylinders.len());
     let board = improve(&rules, &homes, &fares, &mut search);
-    CylinderPlan { map: remapped(present, &cylinders, board.positions()), curve: search.into_curve(board.energy()) }
+    CylinderPlan {
+        map: remapped(present, &cylinders, board.positions()),
+        curve: search.into_curve(board.energy()),
+    }
 }
 
 /// `map` with each of `cylinders` on its position. Others move only if they are in the way.
@@ -72,7 +76,12 @@ pub(super) fn remapped(map: &CylinderMap, cylinders: &[Cylinder], positions: &[u
 /// Anneals from `homes`, and again from the busy nodes gathered in one stretch: seek time is concave,
 /// so no single move draws two distant groups together. Returns the better result. `fares` holds
 /// what each node pays for leaving home.
-pub(super) fn improve<'a>(rules: &'a Rules<'a>, homes: &[u32], fares: &[f64], search: &mut Search) -> Board<'a> {
+pub(super) fn improve<'a>(
+    rules: &'a Rules<'a>,
+    homes: &[u32],
+    fares: &[f64],
+    search: &mut Search,
+) -> Board<'a> {
     let present = Board::new(rules, homes.to_vec());
     search.record(present.energy());
     if rules.graph.edge_count() == 0 {
@@ -97,7 +106,12 @@ pub(super) fn improve<'a>(rules: &'a Rules<'a>, homes: &[u32], fares: &[f64], se
 }
 
 /// The best of gathering, in each of `orders`, all nodes and ever fewer of those most worth moving.
-fn best_gathering<'a>(present: &Board<'a>, orders: &[Vec<u32>], fares: &[f64], search: &mut Search) -> Option<Board<'a>> {
+fn best_gathering<'a>(
+    present: &Board<'a>,
+    orders: &[Vec<u32>],
+    fares: &[f64],
+    search: &mut Search,
+) -> Option<Board<'a>> {
     let graph = present.rules.graph;
     let strengths: Vec<f64> = graph.nodes().map(|node| graph.strength(node)).collect();
     let worth = |node: u32| strengths[node as usize] / fares[node as usize].max(1e-9);
@@ -112,7 +126,10 @@ fn best_gathering<'a>(present: &Board<'a>, orders: &[Vec<u32>], fares: &[f64], s
             let members: Vec<u32> = order.iter().copied().filter(|&node| chosen[node as usize]).collect();
             let middle = median(&members, &strengths) as u32;
             for centre in centres(present, &members, &strengths, fares) {
-                let board = Board::new(present.rules, gather(present, &members, centre.saturating_sub(middle), fares));
+                let board = Board::new(
+                    present.rules,
+                    gather(present, &members, centre.saturating_sub(middle), fares),
+                );
                 search.spend(graph.edge_count() + 32 * graph.node_count());
                 if board.energy() < best.as_ref().map_or(f64::INFINITY, Board::energy) {
                     best = Some(board);

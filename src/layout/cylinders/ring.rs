@@ -21,7 +21,11 @@ pub(super) fn arrange(graph: &Graph, mut order: Vec<u32>, search: &mut Search, p
             // Going past a neighbour turns the seeks to it backwards, and those from it forwards.
             let edges = graph.edges(node).iter();
             neighbours.clear();
-            neighbours.extend(edges.map(|edge| (places[edge.neighbour as usize], f64::from(2.0 * edge.outward - edge.weight))));
+            neighbours.extend(
+                edges.map(|edge| {
+                    (places[edge.neighbour as usize], f64::from(2.0 * edge.outward - edge.weight))
+                }),
+            );
             neighbours.sort_unstable_by(|first, second| first.0.total_cmp(&second.0));
             places[node as usize] = draw_place(&neighbours, order.len() as f64, temperature, search);
             search.spend(32 + 12 * neighbours.len());

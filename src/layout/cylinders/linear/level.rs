@@ -60,7 +60,8 @@ impl<'a> Level<'a> {
             for edge in self.graph.edges(node) {
                 let other = edge.neighbour as usize;
                 let apart = places.as_ref().map_or(1, |places| places[other].abs_diff(places[node as usize]));
-                let bond = edge.weight / (self.sizes[other] * apart as f32) * search.random.random_range(1.0..1.2);
+                let bond =
+                    edge.weight / (self.sizes[other] * apart as f32) * search.random.random_range(1.0..1.2);
                 if bond > favourite.0 {
                     favourite = (bond, edge.neighbour);
                 }
@@ -81,7 +82,8 @@ impl<'a> Level<'a> {
 
     fn merged(&self, partners: Vec<u32>) -> Level<'static> {
         let leaders = || self.graph.nodes().filter(|&node| node < partners[node as usize]);
-        let members = |leader: u32| [leader, partners[leader as usize]].into_iter().filter(|&node| node != NONE);
+        let members =
+            |leader: u32| [leader, partners[leader as usize]].into_iter().filter(|&node| node != NONE);
         let mut parents = vec![NONE; partners.len()];
         let mut sizes = Vec::new();
         for leader in leaders() {

@@ -104,8 +104,9 @@ impl<'a> Line<'a> {
         let jolt = |place: usize| temperature * noise.at(start + place);
         let mut choice = Choice { place: from, rise: 0.0, score: -jolt(from) };
         let margin = HOPELESS * temperature;
-        let scanned = self.scan(from, (from + 1..last + 1).enumerate(), 1.0, (ahead, margin), jolt, &mut choice)
-            + self.scan(from, (first..from).rev().enumerate(), -1.0, (behind, margin), jolt, &mut choice);
+        let scanned =
+            self.scan(from, (from + 1..last + 1).enumerate(), 1.0, (ahead, margin), jolt, &mut choice)
+                + self.scan(from, (first..from).rev().enumerate(), -1.0, (behind, margin), jolt, &mut choice);
         self.carry(from, choice.place);
         self.energy += choice.rise;
         for edge in edges {

@@ -36,21 +36,29 @@ pub(super) fn arrange(graph: &Graph, search: &mut Search, phase: Phase) -> Vec<u
     let mut best = cycles.run(&finest, None, quick, cycles.search.part(phase, 0.7));
     while cycles.search.progress(starts).is_some() {
         let other = cycles.run(&finest, None, quick, cycles.search.part(phase, 0.5));
-        if other.energy < best.energy { best = other; }
+        if other.energy < best.energy {
+            best = other;
+        }
         cycles.search.record(best.energy);
     }
     let again = cycles.search.part(phase, 0.3);
     while cycles.search.progress(again).is_some() {
-        let other = cycles.run(&finest, Some(best.order.clone()), Schedule { heat: 0.05, sweeps: 60.0 }, again);
-        if other.energy <= best.energy { best = other; }
+        let other =
+            cycles.run(&finest, Some(best.order.clone()), Schedule { heat: 0.05, sweeps: 60.0 }, again);
+        if other.energy <= best.energy {
+            best = other;
+        }
         cycles.search.record(best.energy);
     }
     let rounds = 3;
     for round in 0..rounds {
         let part = cycles.search.part(phase, 1.0 / (rounds - round) as f64);
         let heat = 0.2 * 0.5f64.powi(round);
-        let other = cycles.anneal(&finest, best.order.clone(), Schedule { heat, sweeps: f64::INFINITY }, part);
-        if other.energy <= best.energy { best = other; }
+        let other =
+            cycles.anneal(&finest, best.order.clone(), Schedule { heat, sweeps: f64::INFINITY }, part);
+        if other.energy <= best.energy {
+            best = other;
+        }
         cycles.search.record(best.energy);
     }
     best.order
@@ -63,7 +71,13 @@ struct Cycles<'a, 'b> {
 
 impl Cycles<'_, '_> {
     /// One cycle through `level` and all coarser ones, from `start` or from nothing.
-    fn run(&mut self, level: &Level, start: Option<Vec<u32>>, schedule: Schedule, phase: Phase) -> Arrangement {
+    fn run(
+        &mut self,
+        level: &Level,
+        start: Option<Vec<u32>>,
+        schedule: Schedule,
+        phase: Phase,
+    ) -> Arrangement {
         let order = match level.coarser(start.as_deref(), self.search) {
             Some(coarse) => {
                 let start = start.map(|order| coarse.contract(&order));

@@ -8,7 +8,8 @@ const EFFORT: Effort = Effort::new(200_000, 5);
 
 /// Sixty scattered cylinders, some far busier than others, mostly visited in a ring.
 fn habit() -> Vec<Cylinder> {
-    let steps = walk(6000, |[_, last], draw| if draw < 500 { (last + 1) % 60 } else { (draw % 60).pow(2) / 60 });
+    let steps =
+        walk(6000, |[_, last], draw| if draw < 500 { (last + 1) % 60 } else { (draw % 60).pow(2) / 60 });
     cylinders(steps.iter().map(|step| step.0 * 37 % 61))
 }
 
@@ -22,7 +23,8 @@ fn every_algorithm_repeatably_lowers_its_own_cost_within_the_disk() {
     for algorithm in Algorithm::ALL {
         let cost = algorithm.cost(&Cost::Distance, 61);
         let map = arrange(algorithm, &visits, 61, &cost, EFFORT).map;
-        let [before, after] = [&CylinderMap::default(), &map].map(|map| cost.total(&Markov::fit(&visits), map));
+        let [before, after] =
+            [&CylinderMap::default(), &map].map(|map| cost.total(&Markov::fit(&visits), map));
         assert!(after < 0.9 * before, "{algorithm:?}: {before} to {after}");
         assert!(map.displaced().iter().all(|(cylinder, position)| cylinder.0 < 61 && position.0 < 61));
         assert_eq!(arrange(algorithm, &visits, 61, &cost, EFFORT).map, map, "{algorithm:?}");
@@ -79,7 +81,8 @@ fn the_organ_pipe_puts_the_busiest_in_the_middle() {
 
 #[test]
 fn the_chain_follows_the_likeliest_successor() {
-    let map = arrange(Algorithm::CorbettChain, &cylinders([2, 0, 3, 1, 2, 0]), 4, &Cost::Distance, EFFORT).map;
+    let map =
+        arrange(Algorithm::CorbettChain, &cylinders([2, 0, 3, 1, 2, 0]), 4, &Cost::Distance, EFFORT).map;
     assert_eq!([2, 0, 3, 1].map(|n| map.position(Cylinder(n)).0), [0, 1, 2, 3]);
 }
 
@@ -88,7 +91,8 @@ fn tiny_traces_and_no_effort_give_a_permutation_of_the_disk() {
     for algorithm in Algorithm::ALL {
         for visits in [&[][..], &[3], &[3, 3], &[0, 3], &[3, 0, 3, 1]] {
             for (steps, cost) in [(0, Cost::Distance), (u64::MAX, Cost::Circular { positions: 4 })] {
-                let plan = arrange(algorithm, &cylinders(visits.iter().copied()), 4, &cost, Effort::new(steps, 0));
+                let plan =
+                    arrange(algorithm, &cylinders(visits.iter().copied()), 4, &cost, Effort::new(steps, 0));
                 assert!(plan.map.displaced().iter().all(|(_, position)| position.0 < 4));
             }
         }

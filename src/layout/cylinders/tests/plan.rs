@@ -26,8 +26,20 @@ fn habit(cylinders: &[Cylinder]) -> Markov {
     Markov::fit(&cylinders.repeat(100))
 }
 
-fn plan(model: &Markov, from: &CylinderMap, pinned: &[Cylinder], fare: &dyn Fn(Cylinder) -> f64) -> CylinderPlan {
-    plan_cylinders(model, &placement(from.clone()), pinned, &Profile::default(), fare, Effort::new(100_000, 1))
+fn plan(
+    model: &Markov,
+    from: &CylinderMap,
+    pinned: &[Cylinder],
+    fare: &dyn Fn(Cylinder) -> f64,
+) -> CylinderPlan {
+    plan_cylinders(
+        model,
+        &placement(from.clone()),
+        pinned,
+        &Profile::default(),
+        fare,
+        Effort::new(100_000, 1),
+    )
 }
 
 fn spread(map: &CylinderMap, cylinders: &[Cylinder]) -> u32 {
