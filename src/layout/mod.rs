@@ -7,6 +7,8 @@ mod hot_list;
 mod hot_table;
 mod placement;
 mod prefetcher;
+mod round;
+mod sequences;
 
 pub use address::{BLOCK_BYTES, BLOCK_SIZE, Block, Cylinder, Physical, Position, Slot, Span};
 pub use cylinder_map::CylinderMap;
@@ -15,3 +17,4 @@ pub use hot_list::{BlockCounts, HotOrder};
 pub use hot_table::{HotRun, HotTable};
 pub use placement::{Piece, Placement};
 pub use prefetcher::{NO_CHAIN, Prefetcher};
+pub use round::{Forecast, Prediction, Round, RoundSettings, Verdict, forecast, plan_round};

@@ -80,10 +80,10 @@ impl Prefetcher {
         if chain == NO_CHAIN {
             return Vec::new();
         }
-        let earned = self.note_demand(slots.start.0..slots.end.0) * REWARD;
         if self.credit.len() >= MOST_CHAINS {
             self.credit.clear();
         }
+        let earned = self.note_demand(chain, slots.start.0..slots.end.0) * REWARD;
         let credit = (self.credit.get(&chain).unwrap_or(&FIRST_CREDIT) + earned).min(self.depth);
         let limit = slots.end.0 + self.depth;
         let frontier = self.first_unknown(slots.end.0..limit);
@@ -99,14 +99,15 @@ impl Prefetcher {
     }
 
     /// Marks `slots` as asked for, and returns how many of them speak for reading ahead.
-    fn note_demand(&mut self, slots: Range<u64>) -> u64 {
+    fn note_demand(&mut self, chain: u32, slots: Range<u64>) -> u64 {
         let is_seen = |slot: u64| self.group(slot).seen & bit(slot) != 0;
         let foreseen = slots.clone().filter(|&slot| self.is_ahead(Slot(slot))).count() as u64;
         let fresh = slots.clone().filter(|&slot| !is_seen(slot)).count() as u64;
         let follows = (slots.start.saturating_sub(SKIP)..slots.start).any(is_seen);
         let last = Slot(slots.end - 1);
         if fresh == 0 && self.last_asked != Some(last) {
-            // The reader has lost what it had, so it will want what follows again too.
+            // The reader has lost what it had, and may want what follows again too: a new guess.
+            self.credit.entry(chain).and_modify(|credit| *credit = FIRST_CREDIT.min(*credit));
             for index in slots.start / GROUP..=(slots.end + self.depth) / GROUP {
                 self.groups.entry(index).and_modify(|group| group.seen = 0);
             }

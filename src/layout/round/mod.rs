@@ -1,0 +1,258 @@
+//! One round of adapting: what to move, if anything. A mount and a replay both decide here.
+//!
+//! A tier is fitted to an earlier part of the log and judged on the rest. Only if that predicts a
+//! gain is it fitted again to the whole log, and that plan returned.
+
+mod forecast;
+#[cfg(test)]
+mod tests;
+mod verdict;
+
+pub use forecast::{Forecast, forecast};
+pub use verdict::{Prediction, Verdict};
+
+use super::sequences::{Atoms, Contents, fade, plan_hot_area};
+use super::{BLOCK_BYTES, Cylinder, Effort, HotTable, Markov, Placement, Span, plan_cylinders};
+use crate::drive::Profile;
+use crate::trace::{Access, Op};
+use rustc_hash::FxHashSet;
+use std::sync::Arc;
+
+/// Moving uses time in which the disk is idle, which is worth this much of foreground time.
+const IDLE_WORTH: f64 = 0.01;
+/// However large a cylinder, moving it is charged at most this share of a mean one's seeking.
+const MOST_FARE: f64 = 0.03;
+const STEPS_PER_CYLINDER: u64 = 1000;
+const MOST_STEPS: u64 = 2_000_000;
+
+/// What a round may do.
+#[derive(Clone, Copy)]
+pub struct RoundSettings<'a> {
+    pub cylinders: bool,
+    pub hot: bool,
+    /// Applies the plans whatever gain is predicted.
+    pub force: bool,
+    /// Cylinders that must stay where they are.
+    pub pinned: &'a [Cylinder],
+    pub seed: u64,
+    /// Asked now and then. Once it says yes the round ends soon, and its result is of no use.
+    pub stop: &'a (dyn Fn() -> bool + Sync),
+}
+
+impl Default for RoundSettings<'_> {
+    fn default() -> Self {
+        Self { cylinders: true, hot: true, force: false, pinned: &[], seed: 0, stop: &|| false }
+    }
+}
+
+/// What a round decided.
+#[derive(Clone, Debug)]
+pub struct Round {
+    /// Where everything should be.
+    pub placement: Placement,
+    /// The exchanges that lead to its cylinder map.
+    pub exchanges: Vec<(Cylinder, Cylinder)>,
+    /// How many blocks get a new slot, and how many leave the hot area.
+    pub blocks_in: u64,
+    pub blocks_out: u64,
+    /// The modelled time of all the moves, were every cylinder full.
+    pub moving_ms: f64,
+    pub cylinders: Verdict,
+    /// Judged with the cylinders where this round leaves them.
+    pub hot: Verdict,
+}
+
+type Planner<'a> = &'a dyn Fn(&[Access], &Placement) -> Placement;
+
+/// Plans both tiers from `accesses`, which are in order of time.
+pub fn plan_round(
+    accesses: &[Access],
+    placement: &Placement,
+    profile: &Profile,
+    settings: &RoundSettings,
+) -> Round {
+    let mut cuts = cuts(accesses, placement);
+    let mut target = placement.clone();
+    let (mut cylinders, mut hot) = (Verdict::Off, Verdict::Off);
+    let hot_cuts = cuts.clone();
+    if settings.cylinders {
+        // Cylinders can be worth moving although no block in them is used twice.
+        cuts.insert(0, accesses.len() * 2 / 3);
+        let planner = |log: &[Access], present: &Placement| fit_cylinders(log, present, profile, settings);
+        cylinders = decide(accesses, &cuts, &[&planner], &mut target, profile, settings);
+    }
+    if settings.hot && !placement.hot_area.is_empty() {
+        let [sequences, busy] = [Contents::Sequences, Contents::SequencesAndBusyBlocks].map(|contents| {
+            move |log: &[Access], present: &Placement| Placement {
+                hot: Arc::new(plan_hot_area(log, present, contents)),
+                ..present.clone()
+            }
+        });
+        hot = decide(accesses, &hot_cuts, &[&sequences, &busy], &mut target, profile, settings);
+    }
+
+    let exchanges = placement.map.exchanges_to(&target.map);
+    let (arriving, leaving) = (changes(&target.hot, &placement.hot), changes(&placement.hot, &target.hot));
+    let moving_ms = exchanges.len() as f64 * exchange_ms(placement, profile)
+        + arriving.iter().chain(&leaving).map(|span| copy_ms(span.len, profile)).sum::<f64>();
+    let blocks_in = arriving.iter().map(|span| span.len).sum();
+    let blocks_out = placement.hot.blocks().saturating_sub(shared_blocks(&placement.hot, &target.hot));
+    Round { placement: target, exchanges, blocks_in, blocks_out, moving_ms, cylinders, hot }
+}
+
+/// Tries `planners` at each cut until one predicts a gain, and lets the best change `placement`.
+fn decide(
+    accesses: &[Access],
+    cuts: &[usize],
+    planners: &[Planner],
+    placement: &mut Placement,
+    profile: &Profile,
+    settings: &RoundSettings,
+) -> Verdict {
+    let mut verdict = Verdict::TooLittleSeen;
+    let mut chosen = planners[0];
+    for &cut in cuts.iter().filter(|&&cut| cut > 0) {
+        let (earlier, later) = accesses.split_at(cut);
+        let before = forecast(later, placement, profile);
+        let mut best: Option<(Prediction, Planner)> = None;
+        for &planner in planners.iter().take_while(|_| !(settings.stop)()) {
+            let trial = planner(earlier, placement);
+            if trial != *placement {
+                let prediction = Prediction::compare(&before, &forecast(later, &trial, profile));
+                // A later planner moves more, so it must be better by a margin.
+                if best.is_none_or(|(best, _)| prediction.after_ms < 0.99 * best.after_ms) {
+                    best = Some((prediction, planner));
+                }
+            }
+        }
+        match best {
+            Some((prediction, planner)) if prediction.is_convincing() => {
+                (verdict, chosen) = (Verdict::Gain(prediction), planner);
+                break;
+            }
+            Some((prediction, _)) if verdict.prediction().is_none() => verdict = Verdict::NoGain(prediction),
+            _ => {}
+        }
+    }
+    if verdict.moves() || settings.force || verdict == Verdict::TooLittleSeen {
+        let plan = chosen(accesses, placement);
+        if plan == *placement {
+            return if cuts.iter().any(|&cut| cut > 0) { Verdict::Settled } else { Verdict::TooLittleSeen };
+        }
+        if settings.force && !verdict.moves() {
+            verdict = Verdict::Forced(verdict.prediction());
+        }
+        if verdict.moves() {
+            *placement = plan;
+        }
+    }
+    verdict
+}
+
+/// Where to cut the log into a part to fit and a part to judge on, the most telling cut first.
+///
+/// A cut is of use only with repeats on both sides, so it is placed among them: among the repeated
+/// reads that are not yet hot, where there is most to gain, and then among all. The late cuts find a
+/// habit that has only just begun or changed.
+fn cuts(accesses: &[Access], placement: &Placement) -> Vec<usize> {
+    let (atoms, requests) = Atoms::of(accesses, placement);
+    let mut seen = [Op::Read, Op::Write].map(|_| vec![false; atoms.len()]);
+    let (mut repeats, mut at_home) = (Vec::new(), Vec::new());
+    for request in &requests {
+        let used = &mut seen[request.op as usize][request.atoms.start as usize..request.atoms.end as usize];
+        if used.iter().all(|&seen| seen) {
+            repeats.push(request.access);
+            if request.op == Op::Read && placement.hot.slot_of(request.span.start).is_none() {
+                at_home.push(request.access);
+            }
+        }
+        used.fill(true);
+    }
+    let last = |repeats: &[usize], share| repeats.get(repeats.len() - repeats.len().div_ceil(share)).copied();
+    let latest_process = at_home.chunk_by(|&a, &b| accesses[a].stream == accesses[b].stream).next_back();
+    let cuts = [
+        last(&at_home, 3),
+        last(&repeats, 3),
+        last(&at_home, 8),
+        latest_process.map(|repeats| repeats[0]),
+        last(&repeats, 16),
+    ];
+    let mut distinct = FxHashSet::default();
+    cuts.into_iter().flatten().filter(|&cut| distinct.insert(cut)).collect()
+}
+
+fn fit_cylinders(
+    accesses: &[Access],
+    placement: &Placement,
+    profile: &Profile,
+    settings: &RoundSettings,
+) -> Placement {
+    let now_s = accesses.last().map_or(0.0, |access| access.time_s);
+    let cylinder_bytes = placement.cylinder_blocks * BLOCK_BYTES;
+    let mut model = Markov::default();
+    let mut visited = FxHashSet::default();
+    let mut seeking_ms = 0.0;
+    let mut previous: Option<Span> = None;
+    for access in accesses {
+        let weight = fade(now_s - access.time_s);
+        placement.redirect(Span::covering(access.offset, access.size.into()), |span| {
+            let last_of = |span: Span| placement.cylinder_of(span.start + (span.len - 1));
+            let (mut first, last) = (placement.cylinder_of(span.start), last_of(span));
+            match previous.replace(span) {
+                Some(previous) if previous.end() == span.start => first = last_of(previous),
+                Some(previous) if last_of(previous) != first => {
+                    model.observe(last_of(previous), first, weight);
+                    let [from, to] =
+                        [last_of(previous), first].map(|cylinder| placement.map.position(cylinder).0);
+                    seeking_ms += weight * profile.seek_ms(u64::from(from.abs_diff(to)) * cylinder_bytes);
+                    visited.insert(first);
+                }
+                _ => {}
+            }
+            (first.0..last.0).for_each(|from| model.observe_crossing(Cylinder(from), weight));
+        });
+    }
+    if visited.is_empty() {
+        return placement.clone();
+    }
+    let fare_ms = match settings.force {
+        true => 0.0,
+        false => f64::min(
+            IDLE_WORTH * exchange_ms(placement, profile) / 2.0,
+            MOST_FARE * seeking_ms / visited.len() as f64,
+        ),
+    };
+    let pace = |_| f64::from((settings.stop)());
+    let steps = (STEPS_PER_CYLINDER * visited.len() as u64).min(MOST_STEPS);
+    let effort = Effort { steps, seed: settings.seed, pace: Some(&pace) };
+    let map = plan_cylinders(&model, placement, settings.pinned, profile, &|_| fare_ms, effort).map;
+    Placement { map: Arc::new(map), ..placement.clone() }
+}
+
+/// An exchange goes through the spare cylinder: three copies.
+fn exchange_ms(placement: &Placement, profile: &Profile) -> f64 {
+    3.0 * copy_ms(placement.cylinder_blocks, profile)
+}
+
+fn copy_ms(blocks: u64, profile: &Profile) -> f64 {
+    profile.revolution_ms() + 2.0 * profile.transfer_ms(blocks * BLOCK_BYTES)
+}
+
+/// The blocks of `table` that `other` does not have in the same slots.
+fn changes(table: &HotTable, other: &HotTable) -> Vec<Span> {
+    let mut spans = Vec::new();
+    for run in table.runs() {
+        let mut next = run.home.start;
+        for same in other.within(run.home).filter(|part| part.slot == run.narrowed(part.home).slot) {
+            spans.push(Span::between(next, same.home.start));
+            next = same.home.end();
+        }
+        spans.push(Span::between(next, run.home.end()));
+    }
+    spans.retain(|span| !span.is_empty());
+    spans
+}
+
+fn shared_blocks(table: &HotTable, other: &HotTable) -> u64 {
+    table.runs().iter().flat_map(|run| other.within(run.home)).map(|part| part.home.len).sum()
+}

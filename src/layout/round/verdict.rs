@@ -1,0 +1,73 @@
+//! Whether a tier's plan is worth carrying out.
+
+use super::forecast::Forecast;
+use serde::{Deserialize, Serialize};
+
+/// A gain of this share of the time needs no further evidence.
+const PLAIN_GAIN: f64 = 0.05;
+/// A smaller gain must be this many standard errors from none,
+const STANDARD_ERRORS: f64 = 3.0;
+/// and at least this share.
+const LEAST_GAIN: f64 = 0.005;
+
+/// The modelled time of a later part of the log, under a plan fitted to the part before it.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Prediction {
+    pub accesses: u64,
+    pub before_ms: f64,
+    pub after_ms: f64,
+    standard_error_ms: f64,
+}
+
+impl Prediction {
+    pub(super) fn compare(before: &[Forecast], after: &[Forecast]) -> Self {
+        let total = |forecasts: &[Forecast]| forecasts.iter().map(|one| one.service_ms).sum();
+        let squares: f64 = before.iter().zip(after).map(|(a, b)| (a.service_ms - b.service_ms).powi(2)).sum();
+        Self {
+            accesses: before.len() as u64,
+            before_ms: total(before),
+            after_ms: total(after),
+            standard_error_ms: squares.sqrt(),
+        }
+    }
+
+    /// The share of the time that is saved; negative for a loss.
+    pub fn gain(&self) -> f64 {
+        if self.before_ms > 0.0 { 1.0 - self.after_ms / self.before_ms } else { 0.0 }
+    }
+
+    pub(super) fn is_convincing(&self) -> bool {
+        let steady = self.before_ms - self.after_ms >= STANDARD_ERRORS * self.standard_error_ms;
+        self.gain() >= if steady { LEAST_GAIN } else { PLAIN_GAIN }
+    }
+}
+
+/// What a round decided for one tier.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Verdict {
+    /// The tier is switched off, or there is no hot area.
+    Off,
+    /// The log is too short to test a plan on, or nothing in it recurs.
+    TooLittleSeen,
+    /// The plan is what is there already.
+    Settled,
+    /// The plan would not clearly save time.
+    NoGain(Prediction),
+    Gain(Prediction),
+    /// The plan is applied as asked, although no gain is predicted.
+    Forced(Option<Prediction>),
+}
+
+impl Verdict {
+    pub fn moves(&self) -> bool {
+        matches!(self, Self::Gain(_) | Self::Forced(_))
+    }
+
+    pub fn prediction(&self) -> Option<Prediction> {
+        match *self {
+            Self::NoGain(prediction) | Self::Gain(prediction) => Some(prediction),
+            Self::Forced(prediction) => prediction,
+            Self::Off | Self::TooLittleSeen | Self::Settled => None,
+        }
+    }
+}
