@@ -5,6 +5,14 @@ mod scheduled;
 
 pub use emulated::{Activity, Emulated};
 pub use scheduled::Scheduled;
+mod buffer;
+mod file;
+mod lock;
+mod memory;
+
+pub use buffer::Buffer;
+pub use file::FileDevice;
+pub use memory::MemoryDevice;
 
 use std::io;
 
@@ -17,7 +25,9 @@ pub trait Device: Send + Sync {
 
     fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()>;
 
-    /// Makes durable every write that returned before this call began.
+    /// Makes durable every write that returned before this call began. The caller is tracked so that
+    /// a test device can ignore one protocol's flush and show that it is needed.
+    #[track_caller]
     fn flush(&self) -> io::Result<()>;
 
     /// Gives a range's storage back where the device can. Its content is undefined afterwards.

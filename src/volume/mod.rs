@@ -1,1 +1,220 @@
 //! Logical blocks over a device.
+//!
+//! A logical block keeps its number and its content wherever the cylinder map and the hot table
+//! put it.
+
+mod activity;
+mod cache;
+mod checksum;
+mod disk;
+mod error;
+mod exchange;
+mod format;
+mod hot;
+mod log;
+mod migrate;
+mod open;
+mod prefetch;
+mod requester;
+mod stored;
+mod superblock;
+mod twin;
+
+pub use activity::Activity;
+pub use checksum::{Seal, checksum};
+pub use error::{Error, Result};
+pub use format::Format;
+pub use migrate::Host;
+pub use open::{Clock, Options};
+pub use requester::{Requester, before_waiting};
+pub use stored::Progress;
+pub use superblock::{FORMAT_VERSION, Record, Superblock};
+pub use twin::Health;
+
+use crate::device::Device;
+use crate::layout::{BLOCK_BYTES, BLOCK_SIZE, Block, Cylinder, Placement, Prefetcher, Span};
+use crate::trace::{Access, Op};
+use parking_lot::{Mutex, RwLock};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::{Arc, OnceLock};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+/// The cylinder that holds nothing. Every exchange passes through its place; no plan may move it.
+pub const SPARE: Cylinder = Cylinder(0);
+
+pub struct Volume {
+    disk: disk::Disk,
+    superblock: Superblock,
+    options: Options,
+    /// A reader keeps its `Arc` until its read has ended; a move waits for that.
+    placement: Mutex<Arc<Placement>>,
+    /// A writer holds this lock until its write has ended.
+    transit: RwLock<Option<Arc<migrate::Transit>>>,
+    /// Held by whoever changes the placement or the plan.
+    moving: Mutex<()>,
+    progress: Mutex<Progress>,
+    map_record: Mutex<twin::Twin>,
+    table_record: Mutex<twin::Twin>,
+    anchor_record: Mutex<(twin::Twin, Vec<u8>)>,
+    learned_record: Mutex<twin::Twin>,
+    log: log::Log,
+    cache: Mutex<cache::Cache>,
+    prefetcher: Mutex<Prefetcher>,
+    fetch_queue: OnceLock<crossbeam_channel::Sender<Arc<cache::Fetch>>>,
+    activity: Activity,
+}
+
+impl Volume {
+    pub fn superblock(&self) -> &Superblock {
+        &self.superblock
+    }
+
+    pub fn device(&self) -> &dyn Device {
+        &*self.disk.device
+    }
+
+    pub fn seal(&self) -> Seal {
+        Seal::of(&self.superblock.uuid)
+    }
+
+    /// The logical blocks that can be read and written.
+    pub fn usable(&self) -> Span {
+        self.superblock.usable()
+    }
+
+    /// A copy of where every block is now.
+    pub fn current_placement(&self) -> Placement {
+        Placement::clone(&self.placement())
+    }
+
+    fn placement(&self) -> Arc<Placement> {
+        self.placement.lock().clone()
+    }
+
+    pub fn activity(&self) -> &Activity {
+        &self.activity
+    }
+
+    pub fn now(&self) -> SystemTime {
+        (self.options.clock)()
+    }
+
+    fn now_us(&self) -> u64 {
+        self.now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_micros() as u64)
+    }
+
+    /// Fails if the volume was opened read-only, or if a write or a flush has failed.
+    pub fn check_writable(&self) -> Result<()> {
+        self.disk.check_writable()
+    }
+
+    fn span(&self, start: Block, bytes: usize) -> Result<Span> {
+        let span = Span::new(start, bytes as u64 / BLOCK_BYTES);
+        if self.usable().encloses(span) {
+            return Ok(span);
+        }
+        Err(Error::Damaged(format!("block {start} lies outside the volume")))
+    }
+
+    /// Reads whole blocks. A [`crate::device::Buffer`] saves a copy.
+    pub fn read(&self, start: Block, buffer: &mut [u8]) -> Result<()> {
+        let span = self.span(start, buffer.len())?;
+        let requester = requester::current();
+        let _in_flight = requester.map(|_| self.activity.begin());
+        if let Some(requester) = requester {
+            if self.options.logging {
+                self.log.record(self.now_us(), Op::Read, span, requester.stream);
+            }
+            let table = self.placement().hot.clone();
+            self.follow_sequences(&table, span);
+        }
+        let bytes = |part: Span| {
+            (part.start - start) as usize * BLOCK_SIZE..(part.end() - start) as usize * BLOCK_SIZE
+        };
+        let taken = self.cache.lock().take(span);
+        let mut next = start;
+        for held in taken {
+            if !held.is_ready() {
+                before_waiting();
+            }
+            if let Some(data) = held.wait() {
+                buffer[bytes(held.span)].copy_from_slice(data);
+                let missing = Span::between(next, held.span.start);
+                self.read_from_disk(missing, &mut buffer[bytes(missing)])?;
+                next = held.span.end();
+            }
+        }
+        let missing = Span::between(next, span.end());
+        self.read_from_disk(missing, &mut buffer[bytes(missing)])
+    }
+
+    fn read_from_disk(&self, span: Span, buffer: &mut [u8]) -> Result<()> {
+        if span.is_empty() {
+            return Ok(());
+        }
+        before_waiting();
+        let placement = self.placement();
+        self.disk.read_pieces(&placement.locate(span), buffer)
+    }
+
+    /// Writes whole blocks. They are durable after the next [`Volume::flush`].
+    pub fn write(&self, start: Block, data: &[u8]) -> Result<()> {
+        let span = self.span(start, data.len())?;
+        let _in_flight = requester::current().map(|_| self.activity.begin());
+        if self.options.logging {
+            self.log.gather_write(span);
+        }
+        let transit = self.transit.read();
+        let here = self.placement().locate(span);
+        let moving = transit.as_ref().map(|transit| (transit, transit.next.locate(span)));
+        let written = match moving.filter(|(_, there)| *there != here) {
+            None => self.disk.write_pieces(&here, data),
+            Some((transit, there)) => {
+                let _no_copy = transit.copying.read();
+                let both =
+                    self.disk.write_pieces(&here, data).and_then(|()| self.disk.write_pieces(&there, data));
+                transit.doubled_writes.fetch_add(1, SeqCst);
+                both
+            }
+        };
+        self.cache.lock().take(span);
+        written
+    }
+
+    #[track_caller]
+    pub fn flush(&self) -> Result<()> {
+        let _in_flight = requester::current().map(|_| self.activity.begin());
+        before_waiting();
+        self.log.record_gathered(self.now_us());
+        self.disk.flush()
+    }
+
+    /// Gives the storage of blocks that hold nothing back to the device.
+    pub fn discard(&self, span: Span) -> Result<()> {
+        self.check_writable()?;
+        let _no_move = self.transit.read();
+        let pieces = self.placement().locate(span);
+        let discard = |piece: &crate::layout::Piece| {
+            self.disk.device.discard(piece.start.offset(), piece.len * BLOCK_BYTES)
+        };
+        Ok(pieces.iter().try_for_each(discard)?)
+    }
+
+    /// Writes the accesses that wait in memory to the log: all, or only if they fill a block.
+    pub fn store_log(&self, all: bool) -> Result<()> {
+        if all || self.log.is_due() { self.log.store(&self.disk) } else { Ok(()) }
+    }
+
+    /// The logged accesses, oldest first, in logical addresses and seconds since 1970.
+    pub fn accesses(&self) -> Result<Vec<Access>> {
+        if self.check_writable().is_ok() {
+            self.store_log(true)?;
+        }
+        Ok(self.log.accesses(&self.disk))
+    }
+
+    /// How many accesses were left out of the log since the volume was opened.
+    pub fn dropped_accesses(&self) -> u64 {
+        self.log.dropped.load(Relaxed)
+    }
+}

@@ -1,0 +1,149 @@
+//! An image file or a block device.
+//!
+//! Reads are direct, so that no block is cached twice and the kernel adds no read-ahead of its own.
+//! Writes go through the page cache, which merges and sorts them until the next flush.
+
+use super::buffer::ALIGNMENT;
+use super::{Buffer, Device, lock};
+use rustix::fs::{Advice, FallocateFlags};
+use std::fs::{File, OpenOptions};
+use std::io::{self, ErrorKind, Seek, SeekFrom};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+/// Write-back is started each time this much has been written, so that a flush finds little to do.
+const WRITE_BEHIND_BYTES: u64 = 8 << 20;
+
+/// An open, locked image.
+#[derive(Debug)]
+pub struct FileDevice {
+    // The fields close in this order, and `file` holds the lock, so it comes last.
+    /// Keeps the kernel's own filesystems off a block device.
+    claim: Option<File>,
+    direct: Option<File>,
+    file: File,
+    is_block_device: bool,
+    size: u64,
+    written_bytes: AtomicU64,
+}
+
+fn in_use(by: &str) -> io::Error {
+    io::Error::new(ErrorKind::ResourceBusy, format!("in use by {by}"))
+}
+
+impl FileDevice {
+    /// Opens and locks an image. One that is in use gives [`ErrorKind::ResourceBusy`].
+    pub fn open(path: &Path, writable: bool) -> io::Result<Self> {
+        let kind = std::fs::metadata(path)?.file_type();
+        let is_block_device = kind.is_block_device();
+        if !is_block_device && !kind.is_file() {
+            return Err(io::Error::new(ErrorKind::InvalidInput, "neither a file nor a block device"));
+        }
+        let mut file = OpenOptions::new().read(true).write(writable).open(path)?;
+        if !lock::acquire(&file, writable)? {
+            return Err(in_use("another annealfs program; unmount it or wait for that to end"));
+        }
+        let reopen = |flags| OpenOptions::new().read(true).custom_flags(flags).open(path);
+        let claim = match (is_block_device && writable).then(|| reopen(libc::O_EXCL)).transpose() {
+            Err(error) if error.kind() == ErrorKind::ResourceBusy => {
+                return Err(in_use("the system; unmount or release it first"));
+            }
+            other => other?,
+        };
+        let size = file.seek(SeekFrom::End(0))?;
+        // Only advice: reads are right without it.
+        let _ = rustix::fs::fadvise(&file, 0, None, Advice::Random);
+        let direct = reopen(libc::O_DIRECT).ok();
+        Ok(Self { claim, direct, file, is_block_device, size, written_bytes: AtomicU64::new(0) })
+    }
+
+    /// Makes others wait for the image from now on, where they would have been refused.
+    pub fn announce_leaving(&self) -> io::Result<()> {
+        lock::announce_leaving(&self.file)
+    }
+
+    /// Whether this is a block device that says it has no platter.
+    pub fn is_solid_state(&self) -> bool {
+        let Some(number) = self.file.metadata().ok().filter(|_| self.is_block_device).map(|it| it.rdev())
+        else {
+            return false;
+        };
+        let node = format!("/sys/dev/block/{}:{}", rustix::fs::major(number), rustix::fs::minor(number));
+        // A partition has no queue of its own.
+        ["queue", "../queue"]
+            .iter()
+            .find_map(|queue| std::fs::read_to_string(format!("{node}/{queue}/rotational")).ok())
+            .is_some_and(|rotational| rotational.trim() == "0")
+    }
+
+    fn read_exactly(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        let Some(direct) = &self.direct else { return self.file.read_exact_at(buffer, offset) };
+        if buffer.as_ptr().addr().is_multiple_of(ALIGNMENT) {
+            return direct.read_exact_at(buffer, offset);
+        }
+        let mut aligned = Buffer::zeroed(buffer.len());
+        direct.read_exact_at(&mut aligned, offset)?;
+        buffer.copy_from_slice(&aligned);
+        Ok(())
+    }
+
+    /// Writing past the end of a shortened file would fill the gap with zeros and hide the loss.
+    fn check_whole(&self) -> io::Result<()> {
+        let whole = self.is_block_device || (&self.file).seek(SeekFrom::End(0))? >= self.size;
+        if whole { Ok(()) } else { Err(cut_short()) }
+    }
+}
+
+fn cut_short() -> io::Error {
+    io::Error::new(ErrorKind::UnexpectedEof, "the image was cut short")
+}
+
+impl Drop for FileDevice {
+    fn drop(&mut self) {
+        // Whoever waits for the lock claims the device next.
+        self.claim.take();
+    }
+}
+
+impl Device for FileDevice {
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.read_exactly(offset, buffer)
+            .map_err(|error| if error.kind() == ErrorKind::UnexpectedEof { cut_short() } else { error })
+    }
+
+    fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()> {
+        self.check_whole()?;
+        self.file.write_all_at(data, offset)?;
+        // Small writes are left to gather: many are to the same block.
+        if data.len() > ALIGNMENT * 2 {
+            let before = self.written_bytes.fetch_add(data.len() as u64, Relaxed);
+            if before % WRITE_BEHIND_BYTES + data.len() as u64 >= WRITE_BEHIND_BYTES {
+                // SAFETY: the call takes integers only. A failure shows at the next flush.
+                unsafe { libc::sync_file_range(self.file.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE) };
+            }
+        }
+        Ok(())
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.check_whole()?;
+        self.file.sync_data()
+    }
+
+    fn discard(&self, offset: u64, length: u64) -> io::Result<()> {
+        if self.is_block_device {
+            const BLKDISCARD: libc::Ioctl = 0x1277;
+            // SAFETY: the descriptor is open, and the call reads two integers that outlive it.
+            let failed = unsafe { libc::ioctl(self.file.as_raw_fd(), BLKDISCARD, &[offset, length]) } != 0;
+            return if failed { Err(io::Error::last_os_error()) } else { Ok(()) };
+        }
+        let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        Ok(rustix::fs::fallocate(&self.file, punch, offset, length)?)
+    }
+
+    fn size(&self) -> u64 {
+        self.size
+    }
+}

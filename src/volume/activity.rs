@@ -1,0 +1,68 @@
+//! Whether programs are using the disk, so that background work can yield and can sleep.
+
+use parking_lot::{Condvar, Mutex};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+
+/// Counts the device requests that are made for programs.
+#[derive(Default)]
+pub struct Activity {
+    begun: AtomicU64,
+    ended: AtomicU64,
+    watched: AtomicBool,
+    closed: Mutex<bool>,
+    changed: Condvar,
+}
+
+pub(super) struct InFlight<'a>(&'a Activity);
+
+impl Drop for InFlight<'_> {
+    fn drop(&mut self) {
+        self.0.ended.fetch_add(1, SeqCst);
+    }
+}
+
+impl Activity {
+    pub(super) fn begin(&self) -> InFlight<'_> {
+        self.begun.fetch_add(1, SeqCst);
+        if self.watched.load(SeqCst) && self.watched.swap(false, SeqCst) {
+            let _closed = self.closed.lock();
+            self.changed.notify_all();
+        }
+        InFlight(self)
+    }
+
+    /// How many requests have begun. The disk was idle between two equal readings.
+    pub fn requests(&self) -> u64 {
+        self.begun.load(SeqCst)
+    }
+
+    /// Whether a request is waiting for the disk now.
+    pub fn is_busy(&self) -> bool {
+        self.ended.load(SeqCst) != self.begun.load(SeqCst)
+    }
+
+    /// Sleeps until more than `seen` requests have begun. Returns `false` once closed.
+    pub fn wait_beyond(&self, seen: u64) -> bool {
+        let mut closed = self.closed.lock();
+        loop {
+            self.watched.store(true, SeqCst);
+            if *closed || self.requests() > seen {
+                return !*closed;
+            }
+            self.changed.wait(&mut closed);
+        }
+    }
+
+    /// Sleeps for `duration`. Returns `false` once closed.
+    pub fn sleep(&self, duration: std::time::Duration) -> bool {
+        let mut closed = self.closed.lock();
+        self.changed.wait_while_for(&mut closed, |closed| !*closed, duration);
+        !*closed
+    }
+
+    /// Ends every wait, now and later.
+    pub fn close(&self) {
+        *self.closed.lock() = true;
+        self.changed.notify_all();
+    }
+}

@@ -1,0 +1,138 @@
+//! Blocks that were read ahead and have not been asked for yet.
+//!
+//! A block leaves when it is read, because from then on the layers above hold it, or when it is
+//! written. An entry exists from before its read begins, so no write can slip between the two.
+
+use crate::device::Buffer;
+use crate::layout::{BLOCK_SIZE, Block, Span};
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::{Arc, OnceLock};
+
+/// One read ahead of demand.
+pub(super) struct Fetch {
+    /// What is read, in the order of `data`.
+    pub(super) spans: Vec<Span>,
+    /// Set when the read has ended; `None` if it failed.
+    pub(super) data: OnceLock<Option<Buffer>>,
+}
+
+impl Fetch {
+    pub(super) fn blocks(&self) -> u64 {
+        self.spans.iter().map(|span| span.len).sum()
+    }
+}
+
+/// Consecutive blocks of one fetch.
+#[derive(Clone)]
+pub(super) struct Held {
+    pub(super) span: Span,
+    fetch: Arc<Fetch>,
+    /// How many blocks of the fetch precede these.
+    index: u64,
+}
+
+impl Held {
+    fn narrowed(&self, span: Span) -> Self {
+        Self { span, fetch: self.fetch.clone(), index: self.index + (span.start - self.span.start) }
+    }
+
+    pub(super) fn is_ready(&self) -> bool {
+        self.fetch.data.get().is_some()
+    }
+
+    /// Waits for the read, and returns these blocks unless it failed.
+    pub(super) fn wait(&self) -> Option<&[u8]> {
+        let data = self.fetch.data.wait().as_ref()?;
+        Some(&data[self.index as usize * BLOCK_SIZE..][..self.span.len as usize * BLOCK_SIZE])
+    }
+}
+
+pub(super) struct Cache {
+    held: BTreeMap<Block, Held>,
+    /// The fetches that take memory, oldest first, each with the number of its blocks still held.
+    fetches: VecDeque<(Arc<Fetch>, u64)>,
+    blocks: u64,
+    most_blocks: u64,
+}
+
+/// Bounds the search for a fetch when many are tiny.
+const MOST_FETCHES: usize = 2048;
+
+impl Cache {
+    pub(super) fn new(most_blocks: u64) -> Self {
+        Self { held: BTreeMap::new(), fetches: VecDeque::new(), blocks: 0, most_blocks }
+    }
+
+    fn overlapping(&self, span: Span) -> impl Iterator<Item = &Held> {
+        let before =
+            self.held.range(..span.start).next_back().filter(|(_, held)| held.span.end() > span.start);
+        before.into_iter().chain(self.held.range(span.start..span.end())).map(|(_, held)| held)
+    }
+
+    /// Removes what is held of `span` and returns it, in order.
+    pub(super) fn take(&mut self, span: Span) -> Vec<Held> {
+        let mut taken: Vec<Held> = self.overlapping(span).cloned().collect();
+        for held in &mut taken {
+            self.held.remove(&held.span.start);
+            for rest in
+                [Span::between(held.span.start, span.start), Span::between(span.end(), held.span.end())]
+            {
+                if !rest.is_empty() {
+                    self.held.insert(rest.start, held.narrowed(rest));
+                }
+            }
+            *held = held.narrowed(held.span.overlap(span).unwrap_or(held.span));
+            if let Some(index) = self.fetches.iter().rposition(|(fetch, _)| Arc::ptr_eq(fetch, &held.fetch)) {
+                self.fetches[index].1 -= held.span.len;
+                if self.fetches[index].1 == 0 {
+                    self.forget(index);
+                }
+            }
+        }
+        taken
+    }
+
+    fn forget(&mut self, index: usize) {
+        let Some((fetch, left)) = self.fetches.remove(index) else { return };
+        self.blocks -= fetch.blocks();
+        for span in fetch.spans.iter().filter(|_| left > 0) {
+            let its_own = |_: &Block, held: &mut Held| Arc::ptr_eq(&held.fetch, &fetch);
+            self.held.extract_if(span.start..span.end(), its_own).for_each(drop);
+        }
+    }
+
+    pub(super) fn holds(&self, block: Block) -> bool {
+        self.overlapping(Span::new(block, 1)).next().is_some()
+    }
+
+    /// Enters a fetch of what is not yet held of `spans`, which must not overlap. The caller must
+    /// see that its `data` is set.
+    pub(super) fn begin(&mut self, spans: &[Span]) -> Option<Arc<Fetch>> {
+        let mut missing = Vec::new();
+        for &span in spans {
+            let mut next = span.start;
+            for held in self.overlapping(span) {
+                missing.push(Span::between(next, held.span.start));
+                next = held.span.end();
+            }
+            missing.push(Span::between(next, span.end()));
+        }
+        missing.retain(|span| !span.is_empty());
+        let fetch = Arc::new(Fetch { spans: missing, data: OnceLock::new() });
+        let blocks = fetch.blocks();
+        if blocks == 0 || blocks > self.most_blocks {
+            return None;
+        }
+        while self.blocks + blocks > self.most_blocks || self.fetches.len() >= MOST_FETCHES {
+            self.forget(0);
+        }
+        let mut index = 0;
+        for &span in &fetch.spans {
+            self.held.insert(span.start, Held { span, fetch: fetch.clone(), index });
+            index += span.len;
+        }
+        self.blocks += blocks;
+        self.fetches.push_back((fetch.clone(), blocks));
+        Some(fetch)
+    }
+}

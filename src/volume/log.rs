@@ -1,0 +1,189 @@
+//! The access log: a ring in the unmapped area, behind a bounded queue in memory.
+//!
+//! Nothing here is flushed or trusted. A block that fails its checksum is skipped.
+
+use super::Result;
+use super::checksum::Seal;
+use super::disk::Disk;
+use super::superblock::Superblock;
+use crate::device::Buffer;
+use crate::layout::{BLOCK_BYTES, BLOCK_SIZE, Block, Physical, Span};
+use crate::trace::{Access, Op};
+use crossbeam_channel::{Receiver, Sender};
+use parking_lot::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use zerocopy::little_endian::{U16, U32, U64};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
+
+const QUEUE_ENTRIES: usize = 1 << 16;
+const BLOCK_ENTRIES: usize = 170;
+const LONGEST_ENTRY_BLOCKS: u64 = 4096;
+const MOST_GATHERED_WRITES: usize = 8192;
+
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+struct Entry {
+    time_us: U64,
+    block: U64,
+    stream: U32,
+    blocks: U16,
+    is_write: U16,
+}
+
+/// A block of the ring. The block before the ring is one too, with no entries and the sequence
+/// number to be used next.
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+struct Page {
+    seal: U32,
+    count: U32,
+    sequence: U64,
+    entries: [Entry; BLOCK_ENTRIES],
+}
+
+pub(super) struct Log {
+    head: Physical,
+    ring_blocks: u64,
+    seal: Seal,
+    usable: Span,
+    queue: (Sender<Entry>, Receiver<Entry>),
+    /// Writes since the last flush. The device gets them merged and in order, so the log does too.
+    gathered: Mutex<Vec<Span>>,
+    /// The sequence number of the next page, once the head has been read.
+    next: Mutex<Option<u64>>,
+    pub(super) dropped: AtomicU64,
+}
+
+impl Log {
+    pub(super) fn new(superblock: &Superblock) -> Self {
+        Self {
+            head: superblock.log_start(),
+            ring_blocks: u64::from(superblock.log_blocks.get()) - 1,
+            seal: Seal::of(&superblock.uuid),
+            usable: superblock.usable(),
+            queue: crossbeam_channel::bounded(QUEUE_ENTRIES),
+            gathered: Mutex::default(),
+            next: Mutex::default(),
+            dropped: AtomicU64::new(0),
+        }
+    }
+
+    /// Never waits: what does not fit the queue is dropped and counted.
+    pub(super) fn record(&self, time_us: u64, op: Op, span: Span, stream: u32) {
+        for part in span.chunks(LONGEST_ENTRY_BLOCKS) {
+            let entry = Entry {
+                time_us: time_us.into(),
+                block: part.start.0.into(),
+                stream: stream.into(),
+                blocks: (part.len as u16).into(),
+                is_write: u16::from(op == Op::Write).into(),
+            };
+            if self.queue.0.try_send(entry).is_err() {
+                self.dropped.fetch_add(1, Relaxed);
+            }
+        }
+    }
+
+    pub(super) fn gather_write(&self, span: Span) {
+        let mut gathered = self.gathered.lock();
+        if gathered.iter_mut().rev().take(4).any(|earlier| join(earlier, span)) {
+            return;
+        }
+        if gathered.len() < MOST_GATHERED_WRITES {
+            gathered.push(span);
+        } else {
+            self.dropped.fetch_add(1, Relaxed);
+        }
+    }
+
+    pub(super) fn record_gathered(&self, time_us: u64) {
+        let mut spans = std::mem::take(&mut *self.gathered.lock());
+        spans.sort_unstable();
+        spans.dedup_by(|later, earlier| join(earlier, *later));
+        spans.into_iter().for_each(|span| self.record(time_us, Op::Write, span, 0));
+    }
+
+    /// Whether enough is queued to be worth a write.
+    pub(super) fn is_due(&self) -> bool {
+        self.queue.1.len() >= BLOCK_ENTRIES
+    }
+
+    fn page<'a>(&self, block: &'a [u8]) -> Option<&'a Page> {
+        Page::ref_from_bytes(block).ok().filter(|_| self.seal.holds(block))
+    }
+
+    fn write_page(&self, disk: &Disk, place: Physical, sequence: u64, entries: &[Entry]) -> Result<()> {
+        let mut page =
+            Page { count: (entries.len() as u32).into(), sequence: sequence.into(), ..Page::new_zeroed() };
+        page.entries[..entries.len()].copy_from_slice(entries);
+        self.seal.apply(page.as_mut_bytes());
+        disk.write(place, page.as_bytes())
+    }
+
+    /// Moves what is queued to the ring, over its oldest pages.
+    pub(super) fn store(&self, disk: &Disk) -> Result<()> {
+        let mut next = self.next.lock();
+        let entries: Vec<Entry> = self.queue.1.try_iter().take(QUEUE_ENTRIES).collect();
+        if entries.is_empty() {
+            return Ok(());
+        }
+        let sequence = next.get_or_insert_with(|| {
+            let mut head = Buffer::zeroed(BLOCK_SIZE);
+            let stored = disk.read(self.head, &mut head).ok().and_then(|()| self.page(&head));
+            let after_last = || self.pages(disk).last().map_or(0, |(last, _)| last.wrapping_add(1));
+            stored.map_or_else(after_last, |page| page.sequence.get())
+        });
+        for entries in entries.chunks(BLOCK_ENTRIES) {
+            self.write_page(disk, self.head + 1 + *sequence % self.ring_blocks, *sequence, entries)?;
+            *sequence = sequence.wrapping_add(1);
+        }
+        self.write_page(disk, self.head, *sequence, &[])
+    }
+
+    /// The ring's good pages, oldest first.
+    fn pages(&self, disk: &Disk) -> Vec<(u64, Vec<Entry>)> {
+        let mut pages = Vec::new();
+        let mut buffer = Buffer::default();
+        for part in Span::new(Block(1), self.ring_blocks).chunks(128) {
+            let blocks = buffer.scratch(part.len as usize * BLOCK_SIZE);
+            if disk.read(self.head + part.start.0, blocks).is_ok() {
+                let entries =
+                    |page: &Page| page.entries.iter().take(page.count.get() as usize).copied().collect();
+                let good = blocks.chunks(BLOCK_SIZE).filter_map(|block| self.page(block));
+                pages.extend(good.map(|page| (page.sequence.get(), entries(page))));
+            }
+        }
+        pages.sort_by_key(|&(sequence, _)| sequence);
+        pages
+    }
+
+    /// What the ring holds, oldest first. Times never go back, even if the clock did.
+    pub(super) fn accesses(&self, disk: &Disk) -> Vec<Access> {
+        let _no_store = self.next.lock();
+        let (mut latest_us, mut shift_us) = (0u64, 0u64);
+        let entries = self.pages(disk).into_iter().flat_map(|(_, entries)| entries);
+        let access = |entry: Entry| {
+            let span = Span::new(Block(entry.block.get()), entry.blocks.get().into());
+            let time_us = entry.time_us.get().saturating_add(shift_us);
+            shift_us += latest_us.saturating_sub(time_us);
+            latest_us = latest_us.max(time_us);
+            (self.usable.encloses(span) && !span.is_empty()).then(|| Access {
+                time_s: latest_us as f64 / 1e6,
+                op: if entry.is_write.get() == 0 { Op::Read } else { Op::Write },
+                offset: span.start.offset(),
+                size: (span.len * BLOCK_BYTES) as u32,
+                stream: entry.stream.get(),
+            })
+        };
+        entries.filter_map(access).collect()
+    }
+}
+
+/// Extends `earlier` over `later` if that starts in it or at its end.
+fn join(earlier: &mut Span, later: Span) -> bool {
+    let touches = (earlier.start..=earlier.end()).contains(&later.start);
+    if touches {
+        *earlier = Span::between(earlier.start, earlier.end().max(later.end()));
+    }
+    touches
+}

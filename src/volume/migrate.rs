@@ -1,0 +1,147 @@
+//! Changing the placement while programs read and write. Both tiers move data this way.
+//!
+//! A migration only ever writes to places that the present placement does not use, so stopping or
+//! losing power at any point leaves a placement whose blocks are all there.
+
+use super::checksum::checksum;
+use super::{Error, Result, Volume};
+use crate::device::Buffer;
+use crate::layout::{BLOCK_SIZE, Placement, Span};
+use parking_lot::RwLock;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+/// The most that is copied at once, and so the longest that another request waits behind a move.
+const PIECE_BLOCKS: u64 = 128;
+
+/// What a move needs from the layers above.
+pub trait Host {
+    /// The parts of `span`, a span of usable blocks, that hold something or are being written.
+    fn in_use(&self, span: Span) -> Result<Vec<Span>>;
+
+    /// Asked before each piece of work. It may wait for foreground work to pass, and `false` stops
+    /// the move. Once the filesystem is unmounted it must say `false`: someone may be copying the
+    /// image, having read a map that points at the place to be overwritten next.
+    fn proceed(&self) -> bool;
+}
+
+/// A migration under way.
+pub(super) struct Transit {
+    pub(super) next: Arc<Placement>,
+    /// Shared by writes to moving blocks, and exclusive while a copy of such blocks is put down.
+    pub(super) copying: RwLock<()>,
+    /// How many writes have gone to both places.
+    pub(super) doubled_writes: AtomicU64,
+}
+
+impl Volume {
+    /// Moves `moving`, every block whose place differs, to where `next` has it. `publish` makes
+    /// `next` the placement on disk.
+    pub(super) fn migrate(
+        &self,
+        next: Placement,
+        moving: &[Span],
+        host: &dyn Host,
+        publish: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        self.disk.check_writable()?;
+        let present = self.placement();
+        let transit = Transit { next: Arc::new(next), copying: RwLock::new(()), doubled_writes: 0.into() };
+        let transit = Arc::new(transit);
+        let mut copier =
+            Copier { volume: self, present: &present, transit: &transit, host, buffers: <_>::default() };
+
+        // From here on writes go to both places, so whichever placement survives a cut has them.
+        *self.transit.write() = Some(transit.clone());
+        let moved = (|| {
+            let copied = copier.copy(moving)?;
+            // The copies are on the platter before any map points at them.
+            self.disk.flush()?;
+            copier.verify(copied)?;
+            publish()
+        })();
+        let mut writers = self.transit.write();
+        if moved.is_ok() {
+            *self.placement.lock() = transit.next.clone();
+        }
+        *writers = None;
+        drop(writers);
+
+        // The old places may be overwritten next, so reads that are still aimed at them must end.
+        let readers = Arc::downgrade(&present);
+        drop(present);
+        while moved.is_ok() && readers.strong_count() > 0 {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        moved
+    }
+}
+
+struct Copier<'a> {
+    volume: &'a Volume,
+    present: &'a Placement,
+    transit: &'a Transit,
+    host: &'a dyn Host,
+    buffers: [Buffer; 2],
+}
+
+impl Copier<'_> {
+    fn proceed(&self) -> Result<()> {
+        if self.host.proceed() { Ok(()) } else { Err(Error::Stopped) }
+    }
+
+    /// Copies what is in use, in the order of the disk, and returns each piece's checksum.
+    fn copy(&mut self, moving: &[Span]) -> Result<Vec<(Span, u32)>> {
+        self.proceed()?;
+        let mut pieces = Vec::new();
+        for &span in moving {
+            pieces.extend(self.host.in_use(span)?.into_iter().flat_map(|used| used.chunks(PIECE_BLOCKS)));
+        }
+        pieces.sort_by_cached_key(|&piece| self.present.locate(piece)[0].start);
+        pieces.into_iter().map(|piece| Ok((piece, self.copy_piece(piece)?))).collect()
+    }
+
+    fn copy_piece(&mut self, piece: Span) -> Result<u32> {
+        self.proceed()?;
+        let disk = &self.volume.disk;
+        let (from, to) = (self.present.locate(piece), self.transit.next.locate(piece));
+        let [data, found] = self.buffers.each_mut().map(|it| it.scratch(piece.len as usize * BLOCK_SIZE));
+        let writes = self.transit.doubled_writes.load(SeqCst);
+        disk.read_pieces(&from, data)?;
+        let _no_writes = self.transit.copying.write();
+        if self.transit.doubled_writes.load(SeqCst) != writes {
+            disk.read_pieces(&from, data)?;
+        }
+        // Zeros are not written over zeros, which keeps the holes of a sparse image.
+        let needless =
+            data.iter().all(|&byte| byte == 0) && disk.read_pieces(&to, found).is_ok() && found == data;
+        if !needless {
+            disk.write_pieces(&to, data)?;
+        }
+        Ok(checksum(data))
+    }
+
+    /// Reads the copies back, so that a bad sector at the new place cannot take the only good one.
+    fn verify(&mut self, mut copied: Vec<(Span, u32)>) -> Result<()> {
+        copied.sort_by_cached_key(|&(piece, _)| self.transit.next.locate(piece)[0].start);
+        for (piece, sum) in copied {
+            self.proceed()?;
+            let (disk, to) = (&self.volume.disk, self.transit.next.locate(piece));
+            let [data, found] = self.buffers.each_mut().map(|it| it.scratch(piece.len as usize * BLOCK_SIZE));
+            disk.read_pieces(&to, found)?;
+            if checksum(found) == sum {
+                continue;
+            }
+            // A program may have written there since.
+            let _no_writes = self.transit.copying.write();
+            disk.read_pieces(&self.present.locate(piece), data)?;
+            disk.read_pieces(&to, found)?;
+            if found != data {
+                let why = format!("the copy of block {} did not read back, so it was not moved", piece.start);
+                return Err(std::io::Error::other(why).into());
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,149 @@
+//! Creating and opening a volume, and the records that the layers above keep in it.
+
+use super::cache::Cache;
+use super::disk::Disk;
+use super::log::Log;
+use super::twin::{Health, Twin};
+use super::{Error, Progress, Record, Result, Superblock, Volume, stored};
+use crate::device::Device;
+use crate::layout::{BLOCK_BYTES, CylinderMap, Physical, Placement, Prefetcher};
+use parking_lot::Mutex;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+/// Tells the time of day.
+pub type Clock = Arc<dyn Fn() -> SystemTime + Send + Sync>;
+
+/// How to open a volume.
+#[derive(Clone)]
+pub struct Options {
+    pub writable: bool,
+    /// Whether to log accesses.
+    pub logging: bool,
+    /// The most memory for blocks that were read ahead.
+    pub read_ahead_bytes: u64,
+    pub clock: Clock,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { writable: true, logging: true, read_ahead_bytes: 64 << 20, clock: Arc::new(SystemTime::now) }
+    }
+}
+
+impl Volume {
+    /// Writes an empty volume's records. It can be opened only after [`Superblock::write`], which
+    /// the caller leaves until the filesystem in it is whole.
+    pub fn create(device: Arc<dyn Device>, superblock: Superblock, options: Options) -> Result<Self> {
+        let disk = Disk::new(device.clone(), true);
+        // A format that is cut must not leave the old superblocks over new records.
+        for place in superblock.places() {
+            disk.write(place, &[0; crate::layout::BLOCK_SIZE])?;
+        }
+        disk.flush()?;
+        for record in Record::ALL {
+            let map = (record == Record::Map)
+                .then(|| stored::encode_map(&CylinderMap::default(), &Progress::default()));
+            Twin::new(&superblock, record).write(&disk, &map.unwrap_or_default())?;
+        }
+        Self::load(device, superblock, options)
+    }
+
+    /// Reads the superblock, the map and the hot table. If the volume is writable, a copy of a
+    /// record that is behind or damaged is written again.
+    pub fn open(device: Arc<dyn Device>, options: Options) -> Result<Self> {
+        let superblock = Superblock::read(&*device)?;
+        Self::load(device, superblock, options)
+    }
+
+    fn load(device: Arc<dyn Device>, superblock: Superblock, options: Options) -> Result<Self> {
+        let disk = Disk::new(device, options.writable);
+        let [mut map_record, mut table_record, mut anchor_record, learned_record] =
+            Record::ALL.map(|record| Twin::new(&superblock, record));
+        let (map_bytes, anchor) = (map_record.read(&disk)?, anchor_record.read(&disk)?);
+        let table_bytes = table_record.read(&disk)?;
+        let (map, progress) = stored::decode_map(&map_bytes, superblock.cylinders.get())?;
+        let placement = Placement {
+            origin: Physical(superblock.origin.get()),
+            cylinder_blocks: superblock.cylinder_blocks.get().into(),
+            cylinders: superblock.cylinders.get(),
+            hot_area: superblock.hot_area(),
+            map: Arc::new(map),
+            hot: Arc::new(stored::decode_table(&table_bytes, &superblock)?),
+        };
+        if options.writable {
+            // A killed daemon may have left writes that were read just now and are not yet durable.
+            disk.flush()?;
+            let records = [
+                (&mut map_record, &map_bytes),
+                (&mut table_record, &table_bytes),
+                (&mut anchor_record, &anchor),
+            ];
+            for (record, payload) in records {
+                if record.health != [Health::Current; 2] {
+                    record.write(&disk, payload)?;
+                }
+            }
+        }
+        Ok(Self {
+            disk,
+            log: Log::new(&superblock),
+            superblock,
+            placement: Mutex::new(Arc::new(placement)),
+            transit: <_>::default(),
+            moving: Mutex::default(),
+            progress: Mutex::new(progress),
+            map_record: Mutex::new(map_record),
+            table_record: Mutex::new(table_record),
+            anchor_record: Mutex::new((anchor_record, anchor)),
+            learned_record: Mutex::new(learned_record),
+            cache: Mutex::new(Cache::new(options.read_ahead_bytes / BLOCK_BYTES)),
+            prefetcher: Mutex::new(Prefetcher::new(options.read_ahead_bytes / BLOCK_BYTES)),
+            fetch_queue: <_>::default(),
+            activity: <_>::default(),
+            options,
+        })
+    }
+
+    /// The state of a record's two copies.
+    pub fn health(&self, record: Record) -> [Health; 2] {
+        match record {
+            Record::Map => self.map_record.lock().health,
+            Record::HotTable => self.table_record.lock().health,
+            Record::Anchor => self.anchor_record.lock().0.health,
+            Record::Learned => {
+                self.learned();
+                self.learned_record.lock().health
+            }
+        }
+    }
+
+    /// The small record from which the filesystem finds everything else.
+    pub fn anchor(&self) -> Vec<u8> {
+        self.anchor_record.lock().1.clone()
+    }
+
+    /// Replaces the anchor durably.
+    pub fn store_anchor(&self, anchor: &[u8]) -> Result<()> {
+        let (record, payload) = &mut *self.anchor_record.lock();
+        record.write(&self.disk, anchor)?;
+        *payload = anchor.to_vec();
+        Ok(())
+    }
+
+    /// What was last given to [`Volume::store_learned`], or nothing if that is lost.
+    pub fn learned(&self) -> Vec<u8> {
+        self.learned_record.lock().read(&self.disk).unwrap_or_default()
+    }
+
+    /// The most bytes that [`Volume::store_learned`] takes.
+    pub fn learned_capacity(&self) -> usize {
+        self.learned_record.lock().capacity()
+    }
+
+    pub fn store_learned(&self, learned: &[u8]) -> Result<(), Error> {
+        // Reading finds the generation to go on from.
+        self.learned();
+        self.learned_record.lock().write(&self.disk, learned)
+    }
+}

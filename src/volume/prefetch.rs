@@ -1,0 +1,107 @@
+//! Reading ahead of demand: along learned sequences, and where the filesystem asks.
+
+use super::Volume;
+use super::cache::Fetch;
+use crate::device::Buffer;
+use crate::layout::{BLOCK_SIZE, Block, HotTable, Span};
+use std::sync::Arc;
+
+/// The largest single read.
+const FETCH_BLOCKS: u64 = 256;
+pub(super) const QUEUED_FETCHES: usize = 64;
+const THREADS: usize = 2;
+
+impl Volume {
+    /// Starts the threads that read ahead. Without them the caller does that reading itself.
+    pub fn start_prefetching(self: &Arc<Self>) -> std::io::Result<()> {
+        let (sender, receiver) = crossbeam_channel::bounded::<Arc<Fetch>>(QUEUED_FETCHES);
+        for _ in 0..THREADS {
+            let (receiver, volume) = (receiver.clone(), Arc::downgrade(self));
+            std::thread::Builder::new().name("prefetch".into()).spawn(move || {
+                while let Some((fetch, volume)) = receiver.recv().ok().zip(volume.upgrade()) {
+                    volume.fetch(&fetch);
+                }
+            })?;
+        }
+        self.fetch_queue.get_or_init(|| sender);
+        Ok(())
+    }
+
+    fn fetch(&self, fetch: &Fetch) {
+        let placement = self.placement();
+        let mut pieces = Vec::new();
+        fetch.spans.iter().for_each(|&span| placement.locate_into(span, &mut pieces));
+        let mut data = Buffer::zeroed(fetch.blocks() as usize * BLOCK_SIZE);
+        let read = self.disk.read_pieces(&pieces, &mut data);
+        fetch.data.get_or_init(|| read.ok().map(|()| data));
+    }
+
+    /// Has `spans` read in the background, in their order. A full queue drops the rest.
+    fn prefetch(&self, spans: impl Iterator<Item = Span>) {
+        let mut batch = Vec::new();
+        let mut blocks = 0;
+        for span in spans.flat_map(|span| span.chunks(FETCH_BLOCKS)) {
+            if blocks + span.len > FETCH_BLOCKS {
+                self.enqueue(&std::mem::take(&mut batch));
+                blocks = 0;
+            }
+            batch.push(span);
+            blocks += span.len;
+        }
+        self.enqueue(&batch);
+    }
+
+    fn enqueue(&self, spans: &[Span]) {
+        let queue = self.fetch_queue.get();
+        if spans.is_empty() || queue.is_some_and(|queue| queue.is_full()) {
+            return;
+        }
+        let Some(fetch) = self.cache.lock().begin(spans) else { return };
+        match queue {
+            Some(queue) if queue.try_send(fetch.clone()).is_err() => drop(fetch.data.set(None)),
+            Some(_) => {}
+            None => self.fetch(&fetch),
+        }
+    }
+
+    /// Tells the prefetcher of a read, and follows its advice.
+    pub(super) fn follow_sequences(&self, table: &HotTable, span: Span) {
+        for run in table.within(span) {
+            let ahead = self.prefetcher.lock().observe(table, run.slots());
+            for slots in ahead {
+                self.prefetch(table.in_slots(slots).map(|run| run.home));
+            }
+        }
+    }
+
+    /// The parts of `span` that are usable and not hot: hot blocks come with their sequences.
+    fn cold_parts(&self, span: Span) -> Vec<Span> {
+        let mut parts = Vec::new();
+        if let Some(span) = span.overlap(self.usable()) {
+            self.placement().redirect(span, |part| parts.extend(part.overlap(span)));
+        }
+        parts
+    }
+
+    pub fn is_hot(&self, block: Block) -> bool {
+        self.placement().hot.slot_of(block).is_some()
+    }
+
+    /// Starts reading `span`, which is likely to be wanted soon.
+    pub fn read_ahead(&self, span: Span) {
+        self.prefetch(self.cold_parts(span).into_iter());
+    }
+
+    /// If reading `block` would go to its home on the disk, reads all of `around` now.
+    pub fn read_around(&self, block: Block, around: Span) {
+        if self.is_hot(block) || self.cache.lock().holds(block) {
+            return;
+        }
+        let parts = self.cold_parts(around);
+        let fetch = self.cache.lock().begin(&parts);
+        if let Some(fetch) = fetch {
+            super::requester::before_waiting();
+            self.fetch(&fetch);
+        }
+    }
+}

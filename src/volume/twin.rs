@@ -1,0 +1,165 @@
+//! A record kept twice in the unmapped area.
+//!
+//! An update writes one copy and then the other, so a cut leaves at least one whole, and once the
+//! update has returned either copy is enough.
+
+use super::checksum::{Seal, checksum};
+use super::disk::Disk;
+use super::superblock::{Record, Superblock};
+use super::{Error, Result};
+use crate::device::Buffer;
+use crate::layout::{BLOCK_SIZE, Physical};
+use zerocopy::little_endian::{U16, U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+/// What every block of a copy starts with.
+#[derive(Clone, Copy, PartialEq, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+struct Header {
+    seal: U32,
+    record: U16,
+    index: U16,
+    generation: U64,
+    /// The length and checksum of the whole payload.
+    length: U32,
+    checksum: U32,
+}
+
+const HEADER_SIZE: usize = size_of::<Header>();
+pub(super) const PAYLOAD_SIZE: usize = BLOCK_SIZE - HEADER_SIZE;
+
+/// The state in which a copy was found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Health {
+    Current,
+    /// Older than its twin or half written, as a cut in an update leaves it.
+    Behind,
+    Damaged,
+}
+
+enum Found {
+    Whole(u64, Vec<u8>),
+    /// The first block is of this generation, and a later one is unreadable.
+    Broken(u64),
+    Torn,
+    Unreadable,
+}
+
+pub(super) struct Twin {
+    record: Record,
+    places: [(Physical, Physical); 2],
+    blocks: u64,
+    seal: Seal,
+    generation: u64,
+    pub(super) health: [Health; 2],
+}
+
+impl Twin {
+    pub(super) fn new(superblock: &Superblock, record: Record) -> Self {
+        Self {
+            record,
+            places: [0, 1].map(|copy| superblock.record_places(record, copy)),
+            blocks: superblock.record_blocks(record),
+            seal: Seal::of(&superblock.uuid),
+            generation: 0,
+            health: [Health::Current; 2],
+        }
+    }
+
+    /// The longest payload, in bytes.
+    pub(super) fn capacity(&self) -> usize {
+        self.blocks as usize * PAYLOAD_SIZE
+    }
+
+    fn header(&self, block: &[u8], index: usize) -> Option<Header> {
+        let (header, _) = Header::read_from_prefix(block).ok()?;
+        let placed = header.record.get() == self.record as u16 && usize::from(header.index.get()) == index;
+        (placed && self.seal.holds(block) && header.length.get() as usize <= self.capacity())
+            .then_some(header)
+    }
+
+    fn read_copy(&self, disk: &Disk, copy: usize) -> Found {
+        let (head_place, body_place) = self.places[copy];
+        let mut head = Buffer::zeroed(BLOCK_SIZE);
+        let Some(first) = disk.read(head_place, &mut head).ok().and_then(|()| self.header(&head, 0)) else {
+            return Found::Unreadable;
+        };
+        let (length, generation) = (first.length.get() as usize, first.generation.get());
+        let mut body = Buffer::zeroed(length.saturating_sub(1) / PAYLOAD_SIZE * BLOCK_SIZE);
+        if !body.is_empty() && disk.read(body_place, &mut body).is_err() {
+            return Found::Broken(generation);
+        }
+        let mut payload = head[HEADER_SIZE..].to_vec();
+        for (index, block) in body.chunks(BLOCK_SIZE).enumerate() {
+            if self.header(block, index + 1).is_none() {
+                return Found::Broken(generation);
+            }
+            payload.extend_from_slice(&block[HEADER_SIZE..]);
+        }
+        payload.truncate(length);
+        if checksum(&payload) == first.checksum.get() {
+            Found::Whole(generation, payload)
+        } else {
+            Found::Torn
+        }
+    }
+
+    /// Returns the newest whole copy, and notes the health of both.
+    pub(super) fn read(&mut self, disk: &Disk) -> Result<Vec<u8>> {
+        let copies = [0, 1].map(|copy| self.read_copy(disk, copy));
+        let whole = copies.iter().filter_map(|found| match found {
+            Found::Whole(generation, payload) => Some((*generation, payload)),
+            _ => None,
+        });
+        let Some((newest, payload)) = whole.max_by_key(|&(generation, _)| generation) else {
+            self.health = [Health::Damaged; 2];
+            return Err(Error::Damaged(format!("both copies of the {} are damaged", self.record.name())));
+        };
+        self.generation = newest;
+        self.health = copies.each_ref().map(|found| match *found {
+            Found::Whole(generation, _) if generation == newest => Health::Current,
+            Found::Broken(generation) if generation == newest => Health::Damaged,
+            Found::Unreadable => Health::Damaged,
+            _ => Health::Behind,
+        });
+        Ok(payload.clone())
+    }
+
+    /// Replaces the record durably.
+    pub(super) fn write(&mut self, disk: &Disk, payload: &[u8]) -> Result<()> {
+        if payload.len() > self.capacity() {
+            return Err(Error::Invalid(format!("the {} has outgrown its area", self.record.name())));
+        }
+        self.generation = self.generation.saturating_add(1);
+        let mut blocks = Buffer::zeroed(payload.len().div_ceil(PAYLOAD_SIZE).max(1) * BLOCK_SIZE);
+        let mut header = Header {
+            seal: 0.into(),
+            record: (self.record as u16).into(),
+            index: 0.into(),
+            generation: self.generation.into(),
+            length: (payload.len() as u32).into(),
+            checksum: checksum(payload).into(),
+        };
+        let mut parts = payload.chunks(PAYLOAD_SIZE);
+        for block in blocks.chunks_mut(BLOCK_SIZE) {
+            let part = parts.next().unwrap_or_default();
+            block[..HEADER_SIZE].copy_from_slice(header.as_bytes());
+            block[HEADER_SIZE..][..part.len()].copy_from_slice(part);
+            self.seal.apply(block);
+            header.index += 1;
+        }
+        // The only good copy must not be the one that a cut tears.
+        let order = if self.health[1] == Health::Current { [0, 1] } else { [1, 0] };
+        for copy in order {
+            let (head_place, body_place) = self.places[copy];
+            disk.write(head_place, &blocks[..BLOCK_SIZE])?;
+            if blocks.len() > BLOCK_SIZE {
+                disk.write(body_place, &blocks[BLOCK_SIZE..])?;
+            }
+            // This copy is whole before the other is touched, and both before the caller goes on.
+            disk.flush()?;
+            self.health[copy] = Health::Current;
+        }
+        Ok(())
+    }
+}
