@@ -16,3 +16,6 @@ pub use collect::{Pacing, Trace};
 pub use error::Error;
 pub use read::{ReadOptions, read};
 pub use write::write_csv;
+
+#[cfg(test)]
+mod tests;
