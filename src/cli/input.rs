@@ -5,6 +5,7 @@ use crate::trace::{self, ReadOptions, Trace};
 use anyhow::{Context, Result, bail};
 use std::fs::File;
 use std::io::{self, IsTerminal};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 /// The options of every command that takes a trace.
@@ -52,4 +53,14 @@ impl TraceOptions {
         }
         Ok(trace)
     }
+}
+
+/// Creates the file for a result, unless it is the very `input` that the result comes from.
+pub fn create_output(path: &Path, input: &Path) -> Result<File> {
+    let input = if input == Path::new("-") { Path::new("/dev/stdin") } else { input };
+    let identity = |path: &Path| path.metadata().ok().map(|metadata| (metadata.dev(), metadata.ino()));
+    if identity(path).is_some_and(|output| Some(output) == identity(input)) {
+        bail!("{} is the input; name another file for the output", path.display());
+    }
+    File::create(path).with_context(|| format!("cannot create {}", path.display()))
 }

@@ -4,6 +4,7 @@ pub mod drive;
 pub mod input;
 mod plan;
 pub mod progress;
+mod replay;
 pub mod units;
 
 use clap::{Parser, Subcommand};
@@ -20,12 +21,14 @@ pub struct Annealfs {
 #[derive(Debug, Subcommand)]
 enum Command {
     Plan(plan::Options),
+    Replay(Box<replay::Options>),
 }
 
 /// Runs the `annealfs` program on the process's arguments.
 pub fn main() -> ExitCode {
     let result = match Annealfs::parse().command {
         Command::Plan(options) => plan::run(&options),
+        Command::Replay(options) => replay::run(&options),
     };
     finish("annealfs", result)
 }

@@ -88,7 +88,7 @@ pub fn run(options: &Options) -> Result<()> {
             (Cost::time(&profile, size), "ms of modelled seeking")
         }
     };
-    order_tests(&visits).iter().for_each(report_order);
+    order_tests(&visits).iter().for_each(|test| eprintln!("{}", describe_order(test)));
 
     let maps = search(options, &visits, cylinders, &cost);
     let model = Markov::fit(&visits);
@@ -115,9 +115,10 @@ fn load_visits(options: &Options) -> Result<(Vec<Cylinder>, u32)> {
     Ok((visits.collect(), highest as u32 + 1))
 }
 
-fn report_order(test: &OrderTest) {
+/// The outcome of a test, and a warning if the trace is too short for it.
+pub(super) fn describe_order(test: &OrderTest) -> String {
     let OrderTest { order, chi_squared, degrees, paper_degrees, .. } = *test;
-    eprintln!(
+    let mut text = format!(
         "Markov order {order} against {}: order {order} is {} at the 0.001 level (χ² = {chi_squared:.0}, \
          {degrees:.0} degrees of freedom, z = {:.1}; by Geist's count of {paper_degrees:.0}, z = {:.1})",
         order + 1,
@@ -126,11 +127,12 @@ fn report_order(test: &OrderTest) {
         test.score(paper_degrees),
     );
     if test.too_short() {
-        eprintln!(
-            "warning: the trace is too short for this test: it has {} observations and needs about {:.0}",
+        text += &format!(
+            "\nwarning: the trace is too short for this test: it has {} observations and needs about {:.0}",
             test.observations, test.observations_needed
         );
     }
+    text
 }
 
 /// Runs the searches side by side, and returns each one's map.

@@ -41,7 +41,8 @@ pub struct ScratchFile {
 impl ScratchFile {
     /// Creates the file, or opens one that an earlier run created.
     pub fn open(path: &Path) -> io::Result<Self> {
-        let foreign = || io::Error::other("it exists, and `annealfs replay` did not create it; name a new file");
+        let foreign =
+            || io::Error::other("it exists, and `annealfs replay` did not create it; name a new file");
         let mut options = OpenOptions::new();
         options.read(true).write(true).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK);
         let file = match options.clone().create_new(true).open(path) {
@@ -53,7 +54,8 @@ impl ScratchFile {
             Err(_) if !path.symlink_metadata()?.is_file() => return Err(foreign()),
             Err(_) => {
                 let (file, mut label) = (options.open(path)?, [0; LABEL.len()]);
-                if !file.metadata()?.is_file() || file.read_exact_at(&mut label, 0).is_err() || label != LABEL {
+                if !file.metadata()?.is_file() || file.read_exact_at(&mut label, 0).is_err() || label != LABEL
+                {
                     return Err(foreign());
                 }
                 file
@@ -72,7 +74,10 @@ impl ScratchFile {
             spans = vec![Span::covering(0, last.end().offset())];
         }
         let mut hasher = xxhash_rust::xxh3::Xxh3::new();
-        spans.iter().flat_map(|span| [span.start.0, span.len]).for_each(|number| hasher.update(&number.to_le_bytes()));
+        spans
+            .iter()
+            .flat_map(|span| [span.start.0, span.len])
+            .for_each(|number| hasher.update(&number.to_le_bytes()));
         let (hash, mut stored) = (hasher.digest().to_le_bytes(), [0; 8]);
         if self.file.read_exact_at(&mut stored, LABEL.len() as u64).is_ok() && stored == hash {
             return Ok(());
@@ -129,7 +134,8 @@ impl ScratchFile {
 
 /// The blocks that `accesses` touch, as the fewest spans, in order.
 fn touched(accesses: &[Access]) -> Vec<Span> {
-    let mut spans: Vec<_> = accesses.iter().map(|access| Span::covering(access.offset, access.size.into())).collect();
+    let mut spans: Vec<_> =
+        accesses.iter().map(|access| Span::covering(access.offset, access.size.into())).collect();
     spans.sort_unstable();
     spans.dedup_by(|next, kept| {
         let joins = next.start <= kept.end();

@@ -88,7 +88,8 @@ fn spreadsheet_and_windows_forms_read_like_the_clean_file() {
         CLEAN.trim_end().to_owned(),
         format!("sep=;\n{}", CLEAN.replace(',', ";").replace('.', ",")),
         format!("Disk 0 of 2024,,,\n\n{}", CLEAN.replace('\n', "\n,,,\n\n")),
-        "Size,Note,Op,Time (s),Offset\n4096.0,\"a,\nb\",read,0,\"1,048,576\"\n512,,w,1.25,1.9336628736E+10\n".into(),
+        "Size,Note,Op,Time (s),Offset\n4096.0,\"a,\nb\",read,0,\"1,048,576\"\n512,,w,1.25,1.9336628736E+10\n"
+            .into(),
         "time;op;offset;size\n0;R;1.048.576;4.096\n1,250;W;19 336 628 736;512\n".into(),
     ] {
         assert_eq!(native(&text), CLEAN, "{text}");

@@ -1,0 +1,97 @@
+//! What it costs the drive to get from one placement to the next.
+
+use super::route::bytes_of;
+use crate::drive::{Drive, Profile};
+use crate::layout::{BLOCK_BYTES, Cylinder, HotRun, HotTable, Piece, Placement, Position, Span};
+use serde::Serialize;
+
+/// Hot blocks are read in disk order and then written in disk order, this many at a time.
+const BATCH_BLOCKS: u64 = 8192;
+
+/// The work of rearranging, summed over all periods.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+pub struct Moves {
+    pub exchanges: u64,
+    /// Blocks copied into the hot area or back home.
+    pub hot_blocks: u64,
+    pub copied_bytes: u64,
+    pub drive_s: f64,
+}
+
+/// Plays the copies on a drive of their own: they belong in idle time, and delay no scored request.
+pub(super) struct Mover {
+    drive: Drive,
+    now_ms: f64,
+    pub moves: Moves,
+}
+
+impl Mover {
+    pub fn new(profile: &Profile) -> Self {
+        Self { drive: Drive::new(profile), now_ms: 0.0, moves: Moves::default() }
+    }
+
+    pub fn rearrange(&mut self, from: &Placement, to: &Placement) {
+        let mut bare = Placement { hot: Default::default(), ..from.clone() };
+        self.copy_runs(&bare, changed(&from.hot, &to.hot), false);
+        self.exchange_cylinders(from, to);
+        bare.map = to.map.clone();
+        self.copy_runs(&bare, changed(&to.hot, &from.hot), true);
+    }
+
+    /// A trace does not tell which blocks are in use, so whole cylinders are copied, through a spare.
+    fn exchange_cylinders(&mut self, from: &Placement, to: &Placement) {
+        let mut map = (*from.map).clone();
+        let at =
+            |position: Position| vec![Piece { start: from.start_of(position), len: from.cylinder_blocks }];
+        let spare = Position(from.cylinders - 1);
+        for (first, second) in from.map.exchanges_to(&to.map) {
+            let [one, other] = [first, second].map(|cylinder: Cylinder| map.position(cylinder));
+            for (source, destination) in [(one, spare), (other, one), (spare, other)] {
+                self.copy(at(source), at(destination));
+            }
+            map.exchange(first, second);
+            self.moves.exchanges += 1;
+        }
+    }
+
+    fn copy_runs(&mut self, bare: &Placement, runs: impl Iterator<Item = HotRun>, inwards: bool) {
+        let mut runs = runs.peekable();
+        while runs.peek().is_some() {
+            let (mut homes, mut slots, mut blocks) = (Vec::new(), Vec::new(), 0);
+            while let Some(run) = runs.next_if(|_| blocks < BATCH_BLOCKS) {
+                bare.locate_into(run.home, &mut homes);
+                bare.locate_into(Span::new(bare.hot_area.start + run.slot.0, run.home.len), &mut slots);
+                blocks += run.home.len;
+            }
+            self.moves.hot_blocks += blocks;
+            if inwards { self.copy(homes, slots) } else { self.copy(slots, homes) }
+        }
+    }
+
+    fn copy(&mut self, sources: Vec<Piece>, destinations: Vec<Piece>) {
+        let bytes = sources.iter().map(|piece| piece.len * BLOCK_BYTES).sum();
+        self.moves.copied_bytes = self.moves.copied_bytes.saturating_add(bytes);
+        for (mut pieces, write) in [(sources, false), (destinations, true)] {
+            pieces.sort_unstable_by_key(|piece| piece.start);
+            for bytes in pieces.into_iter().map(bytes_of) {
+                self.now_ms =
+                    self.drive.serve(self.now_ms, bytes.start, bytes.end - bytes.start, write).done_ms;
+            }
+        }
+        self.now_ms = self.drive.flush(self.now_ms).done_ms;
+        self.moves.drive_s = self.now_ms / 1000.0;
+    }
+}
+
+/// The parts of `table` that `other` does not hold in the same slots.
+fn changed(table: &HotTable, other: &HotTable) -> impl Iterator<Item = HotRun> {
+    table.runs().iter().flat_map(|run| {
+        let (mut parts, mut next) = (Vec::new(), run.home.start);
+        for kept in other.within(run.home).filter(|kept| run.narrowed(kept.home).slot == kept.slot) {
+            parts.push(Span::between(next, kept.home.start));
+            next = kept.home.end();
+        }
+        parts.push(Span::between(next, run.home.end()));
+        parts.into_iter().filter(|part| !part.is_empty()).map(|part| run.narrowed(part))
+    })
+}
