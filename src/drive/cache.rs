@@ -30,10 +30,14 @@ impl Segments {
         }
     }
 
+    pub fn continued_by(&self, sector: u64) -> Option<usize> {
+        self.runs.iter().position(|run| run.start <= sector && sector <= run.end)
+    }
+
     /// Frees a segment for a new run: the one that it continues, or else the least recently used.
     /// Returns where the run then starts.
     pub fn claim(&mut self, sector: u64) -> u64 {
-        match self.runs.iter().position(|run| run.start <= sector && sector <= run.end) {
+        match self.continued_by(sector) {
             Some(index) => self.runs.remove(index).start,
             None => {
                 self.runs.truncate(self.count.saturating_sub(1));

@@ -37,10 +37,13 @@ pub(super) struct Geometry {
 
 impl Geometry {
     pub fn new(profile: &Profile) -> Self {
-        let (mut first_sector, mut first_cylinder, mut first_turns) = (0, 0, 0.0);
+        let (mut first_sector, mut first_cylinder, mut first_turns) = (0, 0, 0.0_f64);
         let mut bands = Vec::with_capacity(profile.zones.len());
         for zone in &profile.zones {
             let sector_turns = 1.0 / f64::from(zone.sectors);
+            if let Some(start) = zone.start {
+                first_turns += (f64::from(start) * sector_turns - first_turns).rem_euclid(1.0);
+            }
             let band = Band {
                 first_sector,
                 first_cylinder,
@@ -75,7 +78,8 @@ impl Geometry {
 
     /// How many sectors lie wholly before a point of the spiral.
     pub fn sectors_before(&self, turns: f64) -> u64 {
-        let band = &self.bands[self.bands.partition_point(|band| band.first_turns <= turns).max(1) - 1];
+        let next = self.bands.partition_point(|band| band.first_turns <= turns).max(1);
+        let (band, end) = (&self.bands[next - 1], self.bands.get(next).map_or(u64::MAX, |band| band.first_sector));
         let in_band = turns - band.first_turns;
         let cylinder = (in_band / band.cylinder_turns) as u64;
         let in_cylinder = in_band - cylinder as f64 * band.cylinder_turns;
@@ -83,6 +87,6 @@ impl Geometry {
         let in_track = in_cylinder - f64::from(surface) * band.track_turns;
         let sectors = ((in_track * f64::from(band.track_sectors)) as u32).min(band.track_sectors);
         let passed = u64::from(surface * band.track_sectors + sectors).min(band.cylinder_sectors);
-        cylinder.saturating_mul(band.cylinder_sectors).saturating_add(band.first_sector + passed)
+        cylinder.saturating_mul(band.cylinder_sectors).saturating_add(band.first_sector + passed).min(end)
     }
 }

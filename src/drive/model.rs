@@ -242,7 +242,9 @@ impl Drive {
     }
 
     fn write(&mut self, start_ms: f64, sectors: Range<u64>) -> f64 {
-        let mut ready_ms = start_ms + self.overhead.write_ms[usize::from(self.wrote_last)];
+        let hit = self.segments.continued_by(sectors.start).is_some();
+        let overhead_ms = if hit { self.overhead.write_hit_ms } else { self.overhead.write_miss_ms };
+        let mut ready_ms = start_ms + overhead_ms[usize::from(self.wrote_last)];
         if !self.dirty.could_hold(&sectors) {
             let pass = self.write_through(ready_ms, sectors.clone());
             self.charge(&pass);
@@ -268,8 +270,8 @@ impl Drive {
 
     fn write_through(&mut self, ready_ms: f64, sectors: Range<u64>) -> Pass {
         self.stop_reading_ahead(ready_ms);
-        let start = self.segments.claim(sectors.start);
-        self.segments.keep(start..sectors.end);
+        self.segments.claim(sectors.start);
+        self.segments.keep(sectors.clone());
         self.mechanism.pass(ready_ms, &sectors, true)
     }
 }
@@ -306,7 +308,7 @@ impl Forecast<'_> {
                 return (0.0, 0.0);
             }
         }
-        let overhead_ms = if write { drive.overhead.write_ms } else { drive.overhead.read_miss_ms }[after];
+        let overhead_ms = if write { drive.overhead.write_miss_ms } else { drive.overhead.read_miss_ms }[after];
         let pass = drive.mechanism.plan(&self.head, self.now_ms + overhead_ms, &sectors, write);
         (pass.seek_ms, pass.done_ms - self.now_ms)
     }

@@ -36,6 +36,8 @@ pub(super) struct Zone {
     /// Unused sectors at the end of each cylinder.
     #[serde(default)]
     pub spares: u32,
+    /// How many sectors past the index mark the zone begins, if not where the skew would put it.
+    pub start: Option<u32>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -56,7 +58,9 @@ pub(super) struct Seek {
 pub(super) struct Overhead {
     pub read_hit_ms: [f64; 2],
     pub read_miss_ms: [f64; 2],
-    pub write_ms: [f64; 2],
+    /// For a write that begins in or right after a cached run.
+    pub write_hit_ms: [f64; 2],
+    pub write_miss_ms: [f64; 2],
     pub read_completion_ms: f64,
 }
 

@@ -52,6 +52,7 @@ impl Profile {
             within(&key("sectors"), zone.sectors, 1..=1 << 20)?;
             within(&key("track_skew"), zone.track_skew, 0..=zone.sectors)?;
             within(&key("cylinder_skew"), zone.cylinder_skew, 0..=zone.sectors)?;
+            within(&key("start"), zone.start.unwrap_or(0), 0..=zone.sectors - 1)?;
             within(&key("spares"), zone.spares, 0..=zone.sectors - 1)?;
         }
         let sectors = |zone: &Zone| zone.cylinders as f64 * zone.cylinder_sectors(self.heads) as f64;
@@ -79,7 +80,8 @@ impl Profile {
         for after in 0..2 {
             within("overhead.read_hit_ms", overhead.read_hit_ms[after], TIME_MS)?;
             within("overhead.read_miss_ms", overhead.read_miss_ms[after], TIME_MS)?;
-            within("overhead.write_ms", overhead.write_ms[after], TIME_MS)?;
+            within("overhead.write_hit_ms", overhead.write_hit_ms[after], TIME_MS)?;
+            within("overhead.write_miss_ms", overhead.write_miss_ms[after], TIME_MS)?;
         }
         within("overhead.read_completion_ms", overhead.read_completion_ms, TIME_MS)?;
         within("cache.segments", cache.segments, 0..=1024)?;
