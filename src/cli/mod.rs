@@ -3,6 +3,7 @@
 pub mod drive;
 pub mod input;
 mod plan;
+mod probe;
 pub mod progress;
 mod replay;
 pub mod units;
@@ -22,6 +23,7 @@ pub struct Annealfs {
 enum Command {
     Plan(plan::Options),
     Replay(Box<replay::Options>),
+    Probe(probe::Options),
 }
 
 /// Runs the `annealfs` program on the process's arguments.
@@ -29,6 +31,7 @@ pub fn main() -> ExitCode {
     let result = match Annealfs::parse().command {
         Command::Plan(options) => plan::run(&options),
         Command::Replay(options) => replay::run(&options),
+        Command::Probe(options) => probe::run(&options),
     };
     finish("annealfs", result)
 }

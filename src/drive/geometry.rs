@@ -79,7 +79,8 @@ impl Geometry {
     /// How many sectors lie wholly before a point of the spiral.
     pub fn sectors_before(&self, turns: f64) -> u64 {
         let next = self.bands.partition_point(|band| band.first_turns <= turns).max(1);
-        let (band, end) = (&self.bands[next - 1], self.bands.get(next).map_or(u64::MAX, |band| band.first_sector));
+        let (band, end) =
+            (&self.bands[next - 1], self.bands.get(next).map_or(u64::MAX, |band| band.first_sector));
         let in_band = turns - band.first_turns;
         let cylinder = (in_band / band.cylinder_turns) as u64;
         let in_cylinder = in_band - cylinder as f64 * band.cylinder_turns;

@@ -9,12 +9,15 @@ mod geometry;
 mod mechanism;
 mod model;
 mod policy;
+pub mod probe;
 mod profile;
 mod queue;
-mod validate;
+#[cfg(test)]
+mod tests;
+mod text;
 
 pub use model::{Drive, Service};
 pub use policy::Policy;
 pub use profile::Profile;
 pub use queue::Queue;
-pub use validate::ProfileError;
+pub use text::ProfileError;

@@ -308,7 +308,8 @@ impl Forecast<'_> {
                 return (0.0, 0.0);
             }
         }
-        let overhead_ms = if write { drive.overhead.write_miss_ms } else { drive.overhead.read_miss_ms }[after];
+        let overhead_ms =
+            if write { drive.overhead.write_miss_ms } else { drive.overhead.read_miss_ms }[after];
         let pass = drive.mechanism.plan(&self.head, self.now_ms + overhead_ms, &sectors, write);
         (pass.seek_ms, pass.done_ms - self.now_ms)
     }

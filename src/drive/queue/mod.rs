@@ -2,6 +2,9 @@
 //!
 //! Requests are kept in order of offset, so that a choice takes logarithmic time at any length.
 
+#[cfg(test)]
+mod tests;
+
 use super::{Drive, Policy, Profile};
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Bound::{Excluded, Unbounded};

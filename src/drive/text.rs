@@ -1,4 +1,4 @@
-//! Reading a profile from text. The limits here keep the model's arithmetic finite and its work
+//! A profile as text. The limits on what is read keep the model's arithmetic finite and its work
 //! per request bounded, whatever a file says.
 
 use super::profile::{Profile, Zone};
@@ -38,6 +38,10 @@ impl Profile {
         profile.validate_seek()?;
         profile.validate_controller()?;
         Ok(profile)
+    }
+
+    pub fn to_toml(&self) -> String {
+        toml::to_string(self).expect("a profile holds only what TOML can express")
     }
 
     fn validate_geometry(&self) -> Result<(), ProfileError> {

@@ -1,0 +1,81 @@
+//! The time of one revolution.
+//!
+//! Two reads of one block from the platter end a whole number of revolutions apart. The speed is
+//! the one at which most of many such gaps come out whole.
+
+use super::ProbeError;
+use super::session::Session;
+use rand::RngExt;
+use rand::seq::SliceRandom;
+use std::f64::consts::TAU;
+use std::ops::Range;
+
+const RPM: Range<f64> = 2_400.0..16_000.0;
+/// How many places are read in rotation: the first of these that outlasts the drive's cache.
+const CYCLES: [usize; 3] = [64, 256, 1024];
+const GAPS: usize = 320;
+const LONGEST_PAUSE_MS: f64 = 16.0;
+/// By chance a speed scores within about four standard deviations of nothing.
+const SIGNIFICANT_DEVIATIONS: f64 = 6.0;
+
+pub(super) struct Rotation {
+    pub revolution_ms: f64,
+    /// After this many reads elsewhere, a block has left the drive's cache.
+    pub evicting_reads: usize,
+}
+
+pub(super) fn measure(session: &mut Session) -> Result<Rotation, ProbeError> {
+    for places in CYCLES {
+        if let Some(gaps_ms) = gaps_ms(session, places)? {
+            let revolution_ms = common_period_ms(&gaps_ms).ok_or(ProbeError::NoRhythm)?;
+            return Ok(Rotation { revolution_ms, evicting_reads: places });
+        }
+    }
+    Err(ProbeError::Cached)
+}
+
+/// The gaps between reads of the same block, unless the cache holds on to `places` blocks.
+fn gaps_ms(session: &mut Session, places: usize) -> Result<Option<Vec<f64>>, ProbeError> {
+    let mut blocks: Vec<(u64, Option<f64>)> = (0..places).map(|_| (session.random_offset(), None)).collect();
+    let (mut gaps_ms, mut hits) = (Vec::new(), 0);
+    while gaps_ms.len() < GAPS {
+        // The order and the pauses vary, or a device that is merely steady would seem to turn.
+        for neighbours in blocks.chunks_mut(places / 4) {
+            neighbours.shuffle(&mut session.random);
+        }
+        for (offset, last_ms) in &mut blocks {
+            let pause_ms = session.random.random_range(0.0..LONGEST_PAUSE_MS);
+            session.pause(pause_ms);
+            let timing = session.read_block(*offset)?;
+            if timing.from_platter {
+                gaps_ms.extend(last_ms.replace(timing.done_ms).map(|last_ms| timing.done_ms - last_ms));
+            } else {
+                hits += 1;
+            }
+            if hits > GAPS / 4 {
+                return Ok(None);
+            }
+            session.progress(0.0..0.15, gaps_ms.len().min(GAPS), GAPS);
+        }
+    }
+    Ok(Some(gaps_ms))
+}
+
+fn common_period_ms(gaps_ms: &[f64]) -> Option<f64> {
+    let score = |rpm: f64| gaps_ms.iter().map(|gap_ms| (TAU * gap_ms * rpm / 60_000.0).cos()).sum::<f64>();
+    let best = |from_rpm: f64, to_rpm: f64, step_rpm: f64| {
+        let speeds =
+            (0..=((to_rpm - from_rpm) / step_rpm) as u32).map(|step| from_rpm + f64::from(step) * step_rpm);
+        speeds.map(|rpm| (score(rpm), rpm)).max_by(|a, b| a.0.total_cmp(&b.0))
+    };
+    // One step turns the platter by an eighth more in the mean gap.
+    let step_rpm = 60_000.0 / 8.0 / (gaps_ms.iter().sum::<f64>() / gaps_ms.len() as f64);
+    let refined = |rpm: f64| best(rpm - step_rpm, rpm + step_rpm, step_rpm / 64.0);
+    let (top, rpm) = refined(best(RPM.start, RPM.end, step_rpm)?.1)?;
+    if top < SIGNIFICANT_DEVIATIONS * (gaps_ms.len() as f64 / 2.0).sqrt() {
+        return None;
+    }
+    // Every multiple of the true speed fits as well, so take the lowest speed that does.
+    let fractions = (1..=(rpm / RPM.start).max(1.0) as u32).rev().map(|divisor| rpm / f64::from(divisor));
+    fractions.into_iter().find(|&rpm| score(rpm) > 0.7 * top).map(|rpm| 60_000.0 / rpm)
+}
