@@ -3,6 +3,7 @@
 use super::session::{Session, quantile};
 use super::{BLOCK_BYTES, LONGEST_READ_BYTES, ProbeError};
 use crate::drive::profile::Zone;
+use std::f64::consts::TAU;
 
 pub(super) const SECTOR_BYTES: u32 = 512;
 const STRIPS: u64 = 64;
@@ -62,10 +63,28 @@ fn bytes_per_ms(
             break;
         }
     }
-    // Spans of several tracks even out the skews, and their median ignores a lost turn.
-    let lag = ends_ms.len() / 3;
-    let mut spans_ms: Vec<f64> = ends_ms.iter().zip(&ends_ms[lag..]).map(|(from, to)| to - from).collect();
-    Ok((lag as u64 * read_bytes) as f64 / quantile(&mut spans_ms, 0.5))
+    Ok(read_bytes as f64 / pace_ms(&ends_ms, revolution_ms))
+}
+
+/// The time that the head spends on each of a row of reads. A reader that falls behind loses whole
+/// revolutions, so the true pace is the one that explains the platter's angle at the reads' ends.
+fn pace_ms(ends_ms: &[f64], revolution_ms: f64) -> f64 {
+    const STEPS: u32 = 1000;
+    let slowest_ms = 1.05 * (ends_ms[ends_ms.len() - 1] - ends_ms[0]) / (ends_ms.len() - 1) as f64;
+    // Paces that differ by a revolution fit equally well.
+    let range_ms = (0.7 * slowest_ms).min(0.9 * revolution_ms);
+    let fit = |pace_ms: f64| {
+        let angles = ends_ms
+            .iter()
+            .zip(0..)
+            .map(|(end_ms, index)| TAU * (end_ms - f64::from(index) * pace_ms) / revolution_ms);
+        let (sines, cosines) =
+            angles.fold((0.0, 0.0), |sums: (f64, f64), angle| (sums.0 + angle.sin(), sums.1 + angle.cos()));
+        sines.hypot(cosines)
+    };
+    let paces_ms = (0..STEPS).map(|step| slowest_ms - range_ms * f64::from(step) / f64::from(STEPS));
+    let fits = paces_ms.map(|pace_ms| (fit(pace_ms), pace_ms));
+    fits.max_by(|a, b| a.0.total_cmp(&b.0)).map_or(slowest_ms, |(_, pace_ms)| pace_ms)
 }
 
 /// The zones that sustain the bands' rates when each track is followed by a pause of `skew_ms`.
