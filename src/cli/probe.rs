@@ -1,7 +1,8 @@
 //! `annealfs probe`: measures a drive and prints its profile.
 
 use super::progress;
-use crate::drive::probe::{self, BLOCK_BYTES, LONGEST_READ_BYTES, Subject};
+use crate::device::Buffer;
+use crate::drive::probe::{self, LONGEST_READ_BYTES, Subject};
 use anyhow::{Context, Result, ensure};
 use indicatif::ProgressBar;
 use std::fs::{self, File};
@@ -39,8 +40,7 @@ pub fn run(options: &Options) -> Result<()> {
 struct Disk {
     file: File,
     size: u64,
-    /// A block longer than any read, so that an aligned part can be taken.
-    buffer: Vec<u8>,
+    buffer: Buffer,
     epoch: Instant,
     bar: ProgressBar,
 }
@@ -55,7 +55,7 @@ impl Disk {
             opened => opened?,
         };
         let size = file.seek(SeekFrom::End(0))?;
-        let buffer = vec![0; (LONGEST_READ_BYTES + BLOCK_BYTES) as usize];
+        let buffer = Buffer::zeroed(LONGEST_READ_BYTES as usize);
         Ok(Self { file, size, buffer, epoch: Instant::now(), bar: progress::bar("probing", PROGRESS_STEPS) })
     }
 }
@@ -78,8 +78,7 @@ impl Subject for Disk {
     }
 
     fn read(&mut self, offset: u64, size: u64) -> io::Result<()> {
-        let aligned = self.buffer.as_ptr().align_offset(BLOCK_BYTES as usize);
-        self.file.read_exact_at(&mut self.buffer[aligned..aligned + size as usize], offset)
+        self.file.read_exact_at(&mut self.buffer[..size as usize], offset)
     }
 
     fn progress(&mut self, share: f64) {

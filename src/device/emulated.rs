@@ -99,3 +99,42 @@ impl Device for Emulated {
         self.inner.size()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::device::MemoryDevice;
+
+    const SIZE: u64 = 1 << 30;
+
+    fn emulated() -> Emulated {
+        Emulated::new(Arc::new(MemoryDevice::new(SIZE)), &Profile::default())
+    }
+
+    #[test]
+    fn reads_of_many_threads_share_one_head_and_never_return_early() {
+        let device = &emulated();
+        std::thread::scope(|scope| {
+            for thread in 0..8 {
+                scope.spawn(move || device.read_at(thread * SIZE / 8, &mut [0; 4096]).unwrap());
+            }
+        });
+        let activity = device.activity();
+        assert_eq!((activity.reads, activity.read_bytes), (8, 8 * 4096));
+        assert!(activity.seek_ms >= 7.0 * Profile::default().seek_ms(100 << 30));
+        assert!(device.epoch.elapsed().as_secs_f64() * 1000.0 >= activity.busy_ms);
+    }
+
+    #[test]
+    fn a_flush_waits_until_the_head_has_written_what_was_cached() {
+        let device = emulated();
+        device.write_at(SIZE - 4096, &[7; 4096]).unwrap();
+        assert_eq!(device.activity().seek_ms, 0.0);
+        device.flush().unwrap();
+        let full_stroke_ms = Profile::default().seek_ms(u64::MAX);
+        assert!(device.epoch.elapsed().as_secs_f64() * 1000.0 >= 0.99 * full_stroke_ms);
+        let mut block = [0; 4096];
+        device.read_at(SIZE - 4096, &mut block).unwrap();
+        assert_eq!(block, [7; 4096]);
+    }
+}

@@ -91,3 +91,78 @@ impl Device for Scheduled {
         self.inner.size()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::device::MemoryDevice;
+    use std::thread;
+
+    const SIZE: u64 = 64 << 20;
+
+    /// Notes the offsets of reads, which wait while the test holds the lock, and fails all else.
+    #[derive(Default)]
+    struct Gate(Mutex<Vec<u64>>);
+
+    impl Device for Gate {
+        fn read_at(&self, offset: u64, _: &mut [u8]) -> io::Result<()> {
+            self.0.lock().push(offset >> 20);
+            Ok(())
+        }
+
+        fn write_at(&self, _: u64, _: &[u8]) -> io::Result<()> {
+            Err(io::ErrorKind::Unsupported.into())
+        }
+
+        fn flush(&self) -> io::Result<()> {
+            Err(io::ErrorKind::Unsupported.into())
+        }
+
+        fn discard(&self, _: u64, _: u64) -> io::Result<()> {
+            Err(io::ErrorKind::Unsupported.into())
+        }
+
+        fn size(&self) -> u64 {
+            SIZE
+        }
+    }
+
+    #[test]
+    fn waiting_threads_go_in_the_policys_order_even_after_a_failure() {
+        let gate = Arc::new(Gate::default());
+        let device = &Scheduled::new(gate.clone(), Policy::Clook, &Profile::default());
+        assert!(device.write_at(0, &[0; 4096]).is_err());
+        thread::scope(|scope| {
+            let _closed = gate.0.lock();
+            for (waiting, mebibytes) in [30, 50, 10, 40, 20].into_iter().enumerate() {
+                scope.spawn(move || device.read_at(mebibytes << 20, &mut [0; 4096]).unwrap());
+                let arrived = |state: &State| state.busy && state.queue.len() == waiting;
+                while !arrived(&device.state.lock()) {
+                    thread::yield_now();
+                }
+            }
+        });
+        assert_eq!(*gate.0.lock(), [30, 40, 50, 10, 20]);
+    }
+
+    #[test]
+    fn every_thread_reads_back_its_own_writes_under_every_policy() {
+        for &policy in Policy::all() {
+            let device = &Scheduled::new(Arc::new(MemoryDevice::new(SIZE)), policy, &Profile::default());
+            thread::scope(|scope| {
+                for thread in 0..8 {
+                    scope.spawn(move || {
+                        for round in 0..30 {
+                            let (offset, data) = ((round * 8 + thread) << 18, [(round + thread) as u8; 4096]);
+                            let mut found = [0xff; 4096];
+                            device.write_at(offset, &data).unwrap();
+                            device.read_at(offset, &mut found).unwrap();
+                            assert_eq!(found, data);
+                        }
+                    });
+                }
+            });
+            assert!(!device.state.lock().busy);
+        }
+    }
+}

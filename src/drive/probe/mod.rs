@@ -16,7 +16,7 @@ use session::{Session, quantile};
 use std::io;
 
 /// The size and the alignment of the reads that find the head's timing.
-pub const BLOCK_BYTES: u64 = 4096;
+const BLOCK_BYTES: u64 = 4096;
 /// The kernel splits a longer read, and the drive may then take the parts out of order.
 pub const LONGEST_READ_BYTES: u64 = 256 << 10;
 const SMALLEST_DISK_BYTES: u64 = 64 << 20;
@@ -73,9 +73,8 @@ pub fn probe(subject: &mut dyn Subject, seed: u64) -> Result<Profile, ProbeError
     if size < SMALLEST_DISK_BYTES {
         return Err(ProbeError::TooSmall(size));
     }
-    let hit_ms = Some(again_ms).filter(|&again_ms| again_ms < cold_ms / 4.0);
-    let overhead_ms = hit_ms.unwrap_or(0.0);
-    session.slowest_hit_ms = overhead_ms * 1.1 + 0.2;
+    session.hit_ms = Some(again_ms).filter(|&again_ms| again_ms < cold_ms / 4.0);
+    let overhead_ms = session.hit_ms.unwrap_or(0.0);
 
     let rotation = rotation::measure(&mut session)?;
     let bands = zones::measure(&mut session, rotation.revolution_ms)?;
@@ -101,7 +100,7 @@ pub fn probe(subject: &mut dyn Subject, seed: u64) -> Result<Profile, ProbeError
         write_miss_ms: each,
         read_completion_ms: 0.0,
     };
-    if hit_ms.is_none() {
+    if session.hit_ms.is_none() {
         profile.cache = Cache::default();
     }
     Ok(profile)

@@ -18,14 +18,15 @@ pub(super) struct Timing {
 pub(super) struct Session<'a> {
     pub subject: &'a mut dyn Subject,
     pub random: StdRng,
-    pub slowest_hit_ms: f64,
+    /// The time of a read from the drive's cache, if it is known to have one.
+    pub hit_ms: Option<f64>,
     deadline_ms: f64,
 }
 
 impl<'a> Session<'a> {
     pub fn new(subject: &'a mut dyn Subject, seed: u64) -> Self {
         let deadline_ms = subject.now_ms() + LONGEST_PROBE_MS;
-        Self { subject, random: StdRng::seed_from_u64(seed), slowest_hit_ms: 0.0, deadline_ms }
+        Self { subject, random: StdRng::seed_from_u64(seed), hit_ms: None, deadline_ms }
     }
 
     pub fn random_offset(&mut self) -> u64 {
@@ -40,7 +41,8 @@ impl<'a> Session<'a> {
         self.subject.read(offset, size).map_err(|source| ProbeError::Read { offset, source })?;
         let done_ms = self.subject.now_ms();
         let latency_ms = done_ms - start_ms;
-        Ok(Timing { latency_ms, done_ms, from_platter: latency_ms > self.slowest_hit_ms })
+        let from_platter = self.hit_ms.is_none_or(|hit_ms| latency_ms > 1.1 * hit_ms + 0.2);
+        Ok(Timing { latency_ms, done_ms, from_platter })
     }
 
     pub fn read_block(&mut self, offset: u64) -> Result<Timing, ProbeError> {

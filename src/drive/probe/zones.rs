@@ -63,14 +63,18 @@ fn bytes_per_ms(
             break;
         }
     }
-    Ok(read_bytes as f64 / pace_ms(&ends_ms, revolution_ms))
+    let pace_ms = pace_ms(&ends_ms, revolution_ms);
+    // Without a cache to read ahead into, a drive misses a turn between any two reads.
+    let missed_ms = if session.hit_ms.is_none() && pace_ms > revolution_ms { revolution_ms } else { 0.0 };
+    Ok(read_bytes as f64 / (pace_ms - missed_ms))
 }
 
 /// The time that the head spends on each of a row of reads. A reader that falls behind loses whole
 /// revolutions, so the true pace is the one that explains the platter's angle at the reads' ends.
 fn pace_ms(ends_ms: &[f64], revolution_ms: f64) -> f64 {
     const STEPS: u32 = 1000;
-    let slowest_ms = 1.05 * (ends_ms[ends_ms.len() - 1] - ends_ms[0]) / (ends_ms.len() - 1) as f64;
+    let mean_ms = (ends_ms[ends_ms.len() - 1] - ends_ms[0]) / (ends_ms.len() - 1) as f64;
+    let slowest_ms = mean_ms + (0.05 * mean_ms).min(0.2 * revolution_ms);
     // Paces that differ by a revolution fit equally well.
     let range_ms = (0.7 * slowest_ms).min(0.9 * revolution_ms);
     let fit = |pace_ms: f64| {
