@@ -31,6 +31,13 @@ pub struct HotTable {
     by_home: Vec<u32>,
 }
 
+/// The runs of a table, cut by whether another table has their blocks in the same slots.
+#[derive(Debug, Default)]
+pub struct Comparison {
+    pub same: Vec<HotRun>,
+    pub different: Vec<HotRun>,
+}
+
 impl HotTable {
     /// The table of these runs, or `None` if one is empty or two share a block or a slot.
     pub fn new(mut runs: Vec<HotRun>) -> Option<Self> {
@@ -71,6 +78,21 @@ impl HotTable {
             let (from, to) = (run.slot.max(slots.start), run.slots().end.min(slots.end));
             (from < to).then(|| run.narrowed(Span::new(run.home.start + (from - run.slot), to - from)))
         })
+    }
+
+    pub fn compare(&self, other: &Self) -> Comparison {
+        let mut parts = Comparison::default();
+        for run in self.runs() {
+            let mut next = run.home.start;
+            for part in other.within(run.home).filter(|part| part.slot == run.narrowed(part.home).slot) {
+                parts.different.push(run.narrowed(Span::between(next, part.home.start)));
+                parts.same.push(run.narrowed(part.home));
+                next = part.home.end();
+            }
+            parts.different.push(run.narrowed(Span::between(next, run.home.end())));
+        }
+        parts.different.retain(|run| !run.home.is_empty());
+        parts
     }
 
     pub fn slot_of(&self, block: Block) -> Option<Slot> {

@@ -14,7 +14,7 @@ pub use address::{BLOCK_BYTES, BLOCK_SIZE, Block, Cylinder, Physical, Position, 
 pub use cylinder_map::CylinderMap;
 pub use cylinders::*;
 pub use hot_list::{BlockCounts, HotOrder};
-pub use hot_table::{HotRun, HotTable};
+pub use hot_table::{Comparison, HotRun, HotTable};
 pub use placement::{Piece, Placement};
 pub use prefetcher::{NO_CHAIN, Prefetcher};
 pub use round::{Forecast, Prediction, Round, RoundSettings, Verdict, forecast, plan_round};

@@ -1,14 +1,16 @@
 //! One request to a disk.
 
+use serde::{Deserialize, Serialize};
+
 /// The direction of a request.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Op {
     Read,
     Write,
 }
 
 /// One request, in the addresses of whoever issued it: before any rearrangement is applied.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Access {
     pub time_s: f64,
     pub op: Op,

@@ -1,27 +1,11 @@
 //! Moving blocks into and out of the hot area.
 
 use super::{Error, Host, Result, Volume, stored};
-use crate::layout::{HotRun, HotTable, Placement, Span};
+use crate::layout::{Comparison, HotRun, HotTable, Placement, Span};
 use std::sync::Arc;
 
 /// How many blocks are admitted under one update of the table, so that a stop loses little work.
 const BATCH_BLOCKS: u64 = 16_384;
-
-/// Splits the runs of `table` into the parts that `other` has in the same slots, and the rest.
-fn compare(table: &HotTable, other: &HotTable) -> (Vec<HotRun>, Vec<HotRun>) {
-    let (mut same, mut different) = (Vec::new(), Vec::new());
-    for run in table.runs() {
-        let mut next = run.home.start;
-        for part in other.within(run.home).filter(|part| part.slot == run.narrowed(part.home).slot) {
-            different.push(run.narrowed(Span::between(next, part.home.start)));
-            same.push(run.narrowed(part.home));
-            next = part.home.end();
-        }
-        different.push(run.narrowed(Span::between(next, run.home.end())));
-    }
-    different.retain(|run| !run.home.is_empty());
-    (same, different)
-}
 
 impl Volume {
     /// The most runs that a hot table may have.
@@ -39,8 +23,8 @@ impl Volume {
             return Err(Error::Invalid("the plan does not fit the hot area".into()));
         }
         let present = self.placement().hot.clone();
-        let (mut runs, mut arriving) = compare(target, &present);
-        let (_, mut leaving) = compare(&present, target);
+        let Comparison { same: mut runs, different: mut arriving } = target.compare(&present);
+        let mut leaving = present.compare(target).different;
         if runs.len() + arriving.len() > most {
             // The steps between would not fit the record, so everything goes home and comes anew.
             (runs, arriving, leaving) = (Vec::new(), target.runs().to_vec(), present.runs().to_vec());

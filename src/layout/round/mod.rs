@@ -34,6 +34,8 @@ pub struct RoundSettings<'a> {
     pub force: bool,
     /// Cylinders that must stay where they are.
     pub pinned: &'a [Cylinder],
+    /// The most runs that a hot table may have.
+    pub most_runs: usize,
     pub seed: u64,
     /// Asked now and then. Once it says yes the round ends soon, and its result is of no use.
     pub stop: &'a (dyn Fn() -> bool + Sync),
@@ -41,7 +43,15 @@ pub struct RoundSettings<'a> {
 
 impl Default for RoundSettings<'_> {
     fn default() -> Self {
-        Self { cylinders: true, hot: true, force: false, pinned: &[], seed: 0, stop: &|| false }
+        Self {
+            cylinders: true,
+            hot: true,
+            force: false,
+            pinned: &[],
+            most_runs: usize::MAX,
+            seed: 0,
+            stop: &|| false,
+        }
     }
 }
 
@@ -84,7 +94,7 @@ pub fn plan_round(
     if settings.hot && !placement.hot_area.is_empty() {
         let [sequences, busy] = [Contents::Sequences, Contents::SequencesAndBusyBlocks].map(|contents| {
             move |log: &[Access], present: &Placement| Placement {
-                hot: Arc::new(plan_hot_area(log, present, contents)),
+                hot: Arc::new(plan_hot_area(log, present, contents, settings.most_runs)),
                 ..present.clone()
             }
         });
@@ -92,10 +102,11 @@ pub fn plan_round(
     }
 
     let exchanges = placement.map.exchanges_to(&target.map);
-    let (arriving, leaving) = (changes(&target.hot, &placement.hot), changes(&placement.hot, &target.hot));
+    let (arriving, leaving) =
+        (target.hot.compare(&placement.hot).different, placement.hot.compare(&target.hot).different);
     let moving_ms = exchanges.len() as f64 * exchange_ms(placement, profile)
-        + arriving.iter().chain(&leaving).map(|span| copy_ms(span.len, profile)).sum::<f64>();
-    let blocks_in = arriving.iter().map(|span| span.len).sum();
+        + arriving.iter().chain(&leaving).map(|run| copy_ms(run.home.len, profile)).sum::<f64>();
+    let blocks_in = arriving.iter().map(|run| run.home.len).sum();
     let blocks_out = placement.hot.blocks().saturating_sub(shared_blocks(&placement.hot, &target.hot));
     Round { placement: target, exchanges, blocks_in, blocks_out, moving_ms, cylinders, hot }
 }
@@ -236,21 +247,6 @@ fn exchange_ms(placement: &Placement, profile: &Profile) -> f64 {
 
 fn copy_ms(blocks: u64, profile: &Profile) -> f64 {
     profile.revolution_ms() + 2.0 * profile.transfer_ms(blocks * BLOCK_BYTES)
-}
-
-/// The blocks of `table` that `other` does not have in the same slots.
-fn changes(table: &HotTable, other: &HotTable) -> Vec<Span> {
-    let mut spans = Vec::new();
-    for run in table.runs() {
-        let mut next = run.home.start;
-        for same in other.within(run.home).filter(|part| part.slot == run.narrowed(part.home).slot) {
-            spans.push(Span::between(next, same.home.start));
-            next = same.home.end();
-        }
-        spans.push(Span::between(next, run.home.end()));
-    }
-    spans.retain(|span| !span.is_empty());
-    spans
 }
 
 fn shared_blocks(table: &HotTable, other: &HotTable) -> u64 {

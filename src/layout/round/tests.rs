@@ -4,8 +4,15 @@ use crate::trace::Op;
 use rand::prelude::*;
 
 const BLOCKS: u64 = 1 << 22;
-const HOT_ONLY: RoundSettings =
-    RoundSettings { cylinders: false, hot: true, force: false, pinned: &[], seed: 0, stop: &|| false };
+const HOT_ONLY: RoundSettings = RoundSettings {
+    cylinders: false,
+    hot: true,
+    force: false,
+    pinned: &[],
+    most_runs: usize::MAX,
+    seed: 0,
+    stop: &|| false,
+};
 
 /// A volume with its log, whose hot area is at the front.
 struct Disk {

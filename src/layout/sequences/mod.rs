@@ -38,7 +38,12 @@ struct Candidate {
 }
 
 /// The hot table for a future like `accesses`, as near to `placement`'s as serves.
-pub(super) fn plan_hot_area(accesses: &[Access], placement: &Placement, contents: Contents) -> HotTable {
+pub(super) fn plan_hot_area(
+    accesses: &[Access],
+    placement: &Placement,
+    contents: Contents,
+    most_runs: usize,
+) -> HotTable {
     let (atoms, requests) = Atoms::of(accesses, placement);
     let now_s = requests.iter().map(|request| request.time_s).fold(f64::MIN, f64::max);
     let episodes = episodes::split(&requests, &atoms);
@@ -60,7 +65,11 @@ pub(super) fn plan_hot_area(accesses: &[Access], placement: &Placement, contents
         candidates.extend(busy_blocks(&requests, &atoms, now_s, &chained));
     }
     let remembers = requests.first().is_none_or(|first| now_s - first.time_s < FORGOTTEN_S);
-    slots::assign(&choose(candidates, placement.hot_area.len), placement, remembers)
+    let table = slots::assign(&choose(candidates, placement.hot_area.len), placement, remembers);
+    if table.runs().len() <= most_runs {
+        return table;
+    }
+    HotTable::new(table.runs()[..most_runs].to_vec()).unwrap_or_default()
 }
 
 /// How much something counts that happened `age_s` ago.

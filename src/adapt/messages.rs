@@ -1,0 +1,89 @@
+//! What a command asks of an adapter, and what it hears back.
+
+use crate::layout::Verdict;
+use crate::trace::Access;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Request {
+    Optimize { dry_run: bool, force: bool },
+    Status,
+    Trace,
+}
+
+/// Any number of `Working` or `Accesses` come first, then one of the others.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Reply {
+    Working(Stage),
+    Accesses(Vec<Access>),
+    Optimized(Report),
+    Status(Box<Status>),
+    EndOfTrace,
+    Failed(String),
+}
+
+/// What a round is doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Stage {
+    Planning,
+    Exchanging { done: u64, total: u64 },
+    MovingBlocks { done: u64, total: u64 },
+}
+
+/// When the next unasked round comes.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Schedule {
+    Never,
+    /// Nothing has been read or written since the last one.
+    AfterUse,
+    /// At the first idle moment from this time on, in seconds since 1970.
+    IdleAfter(f64),
+}
+
+/// What one round decided.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Report {
+    /// When it read the log, in seconds since 1970.
+    pub time_s: f64,
+    pub accesses: u64,
+    pub cylinders: Verdict,
+    pub hot: Verdict,
+    pub exchanges: u64,
+    pub blocks_in: u64,
+    pub blocks_out: u64,
+    /// The modelled time of the moves, were every cylinder full.
+    pub moving_ms: f64,
+}
+
+impl Report {
+    pub fn moves(&self) -> bool {
+        self.cylinders.moves() || self.hot.moves()
+    }
+}
+
+/// What has been learned and moved.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Status {
+    /// This and `exchanges` count over the image's life.
+    pub rounds: u64,
+    pub exchanges: u64,
+    pub pending_exchanges: u64,
+    pub cylinders: u32,
+    pub cylinder_bytes: u64,
+    pub displaced_cylinders: u64,
+    pub hot_blocks: u64,
+    pub hot_capacity_blocks: u64,
+    pub sequences: u64,
+    /// Accesses that came too fast to be logged, since the volume was opened.
+    pub dropped_accesses: u64,
+    pub now_s: f64,
+    pub next_round: Schedule,
+    pub working: Option<Stage>,
+    /// Whether a plan has been begun and not finished.
+    pub interrupted: bool,
+    pub last_round: Option<Report>,
+    /// The last round that moved anything.
+    pub last_move: Option<Report>,
+}

@@ -1,0 +1,113 @@
+//! How a round gives way to programs, tells of its progress, and learns that it should stop.
+
+use super::{Adapter, Stage};
+use crate::layout::Span;
+use crate::volume::{Host, Result};
+use parking_lot::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+const REPORT_EVERY: Duration = Duration::from_millis(100);
+/// A program that has asked for nothing for this long has paused.
+const LULL: Duration = Duration::from_millis(20);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Urgency {
+    Requested,
+    Unasked,
+}
+
+impl Urgency {
+    /// While programs use the disk, a round rests this many times as long as it has just worked.
+    fn rest(self) -> u32 {
+        match self {
+            Self::Requested => 3,
+            Self::Unasked => 50,
+        }
+    }
+}
+
+/// The [`Host`] of one round's moves.
+pub(super) struct Pace<'a> {
+    adapter: &'a Adapter,
+    urgency: Urgency,
+    watch: &'a (dyn Fn(Stage) -> bool + Sync),
+    stopped: AtomicBool,
+    reported: Mutex<Option<Instant>>,
+    /// When the piece of work in hand began, and how many requests programs had made by then.
+    piece: Mutex<(Instant, u64)>,
+}
+
+impl<'a> Pace<'a> {
+    pub fn new(adapter: &'a Adapter, urgency: Urgency, watch: &'a (dyn Fn(Stage) -> bool + Sync)) -> Self {
+        let piece = Mutex::new((Instant::now(), adapter.volume.activity().requests()));
+        Self { adapter, urgency, watch, stopped: false.into(), reported: Mutex::default(), piece }
+    }
+
+    pub fn begin(&self, stage: Stage) {
+        *self.adapter.stage.lock() = Some(stage);
+        *self.reported.lock() = None;
+        self.piece.lock().0 = Instant::now();
+    }
+
+    /// Reports progress if that is due, and says whether the round must end.
+    pub fn should_stop(&self) -> bool {
+        let adapter = self.adapter;
+        let gives_way = self.urgency == Urgency::Unasked && adapter.requested.load(SeqCst) > 0;
+        if gives_way || !adapter.host.proceed() || !self.report() {
+            self.stopped.store(true, SeqCst);
+        }
+        self.stopped.load(SeqCst)
+    }
+
+    fn report(&self) -> bool {
+        let mut reported = self.reported.lock();
+        if reported.is_some_and(|last| last.elapsed() < REPORT_EVERY) {
+            return true;
+        }
+        *reported = Some(Instant::now());
+        let stage = {
+            let mut stage = self.adapter.stage.lock();
+            if let Some(Stage::Exchanging { done, total }) = &mut *stage {
+                *done = total.saturating_sub(self.adapter.volume.progress().pending.len() as u64);
+            }
+            *stage
+        };
+        stage.is_none_or(self.watch)
+    }
+
+    /// Waits for a lull, but not for ever: a disk that is never idle gains most from being rearranged.
+    fn give_way(&self) {
+        let activity = self.adapter.volume.activity();
+        let (began, mut requests) = *self.piece.lock();
+        let until = Instant::now() + began.elapsed() * self.urgency.rest();
+        while (activity.is_busy() || activity.requests() != requests) && !self.should_stop() {
+            let Some(left) = until.checked_duration_since(Instant::now()) else { break };
+            requests = activity.requests();
+            if !activity.sleep(left.min(LULL)) {
+                self.stopped.store(true, SeqCst);
+            }
+        }
+        *self.piece.lock() = (Instant::now(), activity.requests());
+    }
+}
+
+impl Host for Pace<'_> {
+    fn in_use(&self, span: Span) -> Result<Vec<Span>> {
+        self.adapter.host.in_use(span)
+    }
+
+    fn proceed(&self) -> bool {
+        if let Some(Stage::MovingBlocks { done, total }) = &mut *self.adapter.stage.lock() {
+            *done = (*done + 1).min(*total);
+        }
+        self.give_way();
+        !self.should_stop()
+    }
+}
+
+impl Drop for Pace<'_> {
+    fn drop(&mut self) {
+        *self.adapter.stage.lock() = None;
+    }
+}

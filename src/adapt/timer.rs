@@ -1,0 +1,81 @@
+//! The rounds that nobody asks for. While nothing is read or written, the thread sleeps.
+
+use super::memory::Memory;
+use super::pace::{Pace, Urgency};
+use super::{Adapter, Schedule};
+use crate::volume::{Error, Result};
+use std::time::{Duration, Instant};
+
+/// A round that is overdue from an earlier mount waits this long, so that starting up comes first.
+const SETTLING: Duration = Duration::from_secs(60);
+/// The disk is idle after a tenth of the interval without a request, but within these bounds.
+const SHORTEST_IDLE: Duration = Duration::from_millis(20);
+const LONGEST_IDLE: Duration = Duration::from_secs(2);
+/// However short the interval, rounds that move nothing take at most one part in this many of the time.
+const PLANNING_SHARE: u32 = 10;
+
+impl Adapter {
+    /// Does a round every interval in which the volume was used, until its activity is closed.
+    pub fn run(&self) {
+        if let Some(interval) = self.settings.interval {
+            self.repeat(interval);
+        }
+        *self.schedule.lock() = Schedule::Never;
+    }
+
+    fn repeat(&self, interval: Duration) -> Option<()> {
+        let activity = self.volume.activity();
+        let idle = (interval / 10).clamp(SHORTEST_IDLE, LONGEST_IDLE);
+        let first = interval.min(SETTLING);
+        self.wait(idle, idle)?;
+        self.unasked(|pace| self.resume(pace))?;
+
+        self.wait(first.saturating_sub(idle), idle)?;
+        let last_s = Memory::load(&self.volume).last_round.map_or(0.0, |report| report.time_s);
+        let since = Duration::try_from_secs_f64(self.now_s() - last_s).unwrap_or(interval);
+        let mut rest = interval.saturating_sub(since);
+        let is_fresh =
+            |accesses: Vec<crate::trace::Access>| accesses.last().is_some_and(|last| last.time_s > last_s);
+        let mut seen = activity.requests();
+        let mut used = seen > 0 || self.volume.accesses().is_ok_and(is_fresh);
+        loop {
+            let rested = Instant::now();
+            if !used {
+                *self.schedule.lock() = Schedule::AfterUse;
+                activity.wait_beyond(seen).then_some(())?;
+            }
+            self.wait(rest.saturating_sub(rested.elapsed()), idle)?;
+            seen = activity.requests();
+            let began = Instant::now();
+            let moved = self.unasked(|pace| self.round(false, pace).map(|report| report.moves()))?;
+            rest =
+                if moved == Some(false) { interval.max(began.elapsed() * PLANNING_SHARE) } else { interval };
+            used = activity.requests() > seen;
+        }
+    }
+
+    /// Sleeps for `least`, and then until programs have left the disk alone for `idle`.
+    fn wait(&self, least: Duration, idle: Duration) -> Option<()> {
+        let activity = self.volume.activity();
+        *self.schedule.lock() = Schedule::IdleAfter(self.now_s() + least.as_secs_f64());
+        activity.sleep(least.saturating_sub(idle)).then_some(())?;
+        loop {
+            let requests = activity.requests();
+            activity.sleep(idle).then_some(())?;
+            if activity.requests() == requests && !activity.is_busy() {
+                return Some(());
+            }
+        }
+    }
+
+    /// Takes a turn for `work`, and logs its failure. Gives `None` if the volume can no longer be changed.
+    fn unasked<T>(&self, work: impl FnOnce(&Pace) -> Result<T>) -> Option<Option<T>> {
+        let _turn = self.turn.lock();
+        self.volume.check_writable().ok()?;
+        let result = work(&Pace::new(self, Urgency::Unasked, &|_| true));
+        if let Some(error) = result.as_ref().err().filter(|error| !matches!(error, Error::Stopped)) {
+            log::warn!("a round of rearranging failed: {error}");
+        }
+        Some(result.ok())
+    }
+}
