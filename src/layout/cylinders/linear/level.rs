@@ -12,6 +12,8 @@ const COARSEST_NODES: usize = 8;
 /// A level with more edges than this is skipped unless it has shed a good part of the last one's.
 /// That keeps memory linear on graphs without structure, whose edges hardly merge.
 const CHEAP_EDGES: usize = 1 << 20;
+/// A node will not pair over a bond weaker than this share of its strongest.
+const WEAKEST_BOND: f32 = 0.25;
 
 /// A graph whose nodes each stand for `sizes` cylinders.
 pub(super) struct Level<'a> {
@@ -70,7 +72,7 @@ impl<'a> Level<'a> {
                 }
             }
             let mut partner = free.1;
-            if partner == NONE || free.0 < favourite.0 * 0.25 {
+            if partner == NONE || free.0 < favourite.0 * WEAKEST_BOND {
                 partner = std::mem::replace(&mut waiting[favourite.1 as usize], node);
             }
             if partner != NONE && partners[partner as usize] == NONE {

@@ -1,16 +1,32 @@
 //! Minimum Linear Arrangement: the order of nodes with the least total of weight times distance.
 //!
 //! One cycle merges nodes level by level, orders the few that remain, and anneals each level on the
-//! way back, so that large pieces move as one. The search runs quick cycles from nothing, keeps the
-//! best, and then runs ever longer cycles from that.
+//! way back, so that large pieces move as one. The search runs quick cycles from nothing, then ever
+//! longer cycles from the best so far, and ends with slow annealing of single nodes.
 
 mod level;
 mod line;
+mod relax;
 
 use super::graph::Graph;
 use super::search::{Phase, Search, cooled};
 use level::Level;
-use line::{Line, Noise};
+use line::Noise;
+use rand::RngExt;
+use relax::relax;
+
+const QUICK: Schedule = Schedule { heat: 0.1, sweeps: 10.0 };
+/// The heats that a cycle from the best order draws from. Which one pays differs between graphs.
+const CYCLE_HEATS: [f64; 2] = [0.4, 0.02];
+const SWEEP_GROWTH_PER_CYCLE: f64 = 1.05;
+/// A level has about half the nodes of the one below, so it can afford more sweeps.
+const SWEEP_GROWTH_PER_LEVEL: f64 = 1.5;
+/// A budget that pays for this many cycles is also large enough to melt the order and cool it again.
+const AMPLE_CYCLES: u32 = 12;
+const MELTING_HEATS: [f64; 2] = [2.0, 0.3];
+const POLISHING_HEAT: f64 = 0.04;
+const COOLING: f64 = 20.0;
+const MOVES_PER_TEMPERATURE: usize = 64;
 
 /// An order and its energy.
 struct Arrangement {
@@ -18,97 +34,102 @@ struct Arrangement {
     energy: f64,
 }
 
-/// How one cycle anneals each level.
+/// How to anneal a level.
 #[derive(Clone, Copy)]
 struct Schedule {
     /// The first temperature, as a share of the energy per node.
     heat: f64,
-    /// How often each node of the finest level is moved, if the phase lasts.
+    /// How often each node is moved, if the phase lasts.
     sweeps: f64,
 }
 
 /// The best order of `graph`'s nodes found during `phase`.
 pub(super) fn arrange(graph: &Graph, search: &mut Search, phase: Phase) -> Vec<u32> {
     let finest = Level::finest(graph);
-    let mut cycles = Cycles { noise: Noise::new(search), search };
-    let quick = Schedule { heat: 0.1, sweeps: 30.0 };
-    let starts = cycles.search.part(phase, 0.3);
-    let mut best = cycles.run(&finest, None, quick, cycles.search.part(phase, 0.7));
-    while cycles.search.progress(starts).is_some() {
-        let other = cycles.run(&finest, None, quick, cycles.search.part(phase, 0.5));
-        if other.energy < best.energy {
-            best = other;
-        }
-        cycles.search.record(best.energy);
+    let noise = Noise::new(search);
+
+    let starts = search.part(phase, 0.3);
+    let mut best = cycle(&finest, None, QUICK, &noise, search, search.part(phase, 0.7));
+    while search.progress(starts).is_some() {
+        best = best.or_better(cycle(&finest, None, QUICK, &noise, search, search.part(phase, 0.5)));
+        search.record(best.energy);
     }
-    let again = cycles.search.part(phase, 0.3);
-    while cycles.search.progress(again).is_some() {
-        let other =
-            cycles.run(&finest, Some(best.order.clone()), Schedule { heat: 0.05, sweeps: 60.0 }, again);
-        if other.energy <= best.energy {
-            best = other;
-        }
-        cycles.search.record(best.energy);
+
+    let cycles = search.part(phase, 0.85);
+    let (mut count, mut sweeps) = (0, 1.5 * QUICK.sweeps);
+    while search.progress(cycles).is_some_and(|progress| progress < 0.6 || count < AMPLE_CYCLES) {
+        let schedule =
+            Schedule { heat: cooled(CYCLE_HEATS[0], CYCLE_HEATS[1], search.random.random()), sweeps };
+        let other = cycle(&finest, Some(best.order.clone()), schedule, &noise, search, cycles);
+        best = best.or_better(other);
+        search.record(best.energy);
+        (count, sweeps) = (count + 1, sweeps * SWEEP_GROWTH_PER_CYCLE);
     }
-    let rounds = 3;
-    for round in 0..rounds {
-        let part = cycles.search.part(phase, 1.0 / (rounds - round) as f64);
-        let heat = 0.2 * 0.5f64.powi(round);
-        let other =
-            cycles.anneal(&finest, best.order.clone(), Schedule { heat, sweeps: f64::INFINITY }, part);
-        if other.energy <= best.energy {
-            best = other;
-        }
-        cycles.search.record(best.energy);
+
+    let melting = MELTING_HEATS.into_iter().filter(|_| count >= AMPLE_CYCLES).map(|heat| (heat, 0.5));
+    for (heat, share) in melting.chain([(POLISHING_HEAT, 1.0)]) {
+        let schedule = Schedule { heat, sweeps: f64::INFINITY };
+        let other = anneal(&finest, best.order.clone(), schedule, &noise, search, search.part(phase, share));
+        best = best.or_better(other);
+        search.record(best.energy);
     }
     best.order
 }
 
-struct Cycles<'a, 'b> {
-    search: &'a mut Search<'b>,
-    noise: Noise,
+impl Arrangement {
+    /// The other wins a tie, so that the search drifts across plateaus.
+    fn or_better(self, other: Self) -> Self {
+        if other.energy <= self.energy { other } else { self }
+    }
 }
 
-impl Cycles<'_, '_> {
-    /// One cycle through `level` and all coarser ones, from `start` or from nothing.
-    fn run(
-        &mut self,
-        level: &Level,
-        start: Option<Vec<u32>>,
-        schedule: Schedule,
-        phase: Phase,
-    ) -> Arrangement {
-        let order = match level.coarser(start.as_deref(), self.search) {
-            Some(coarse) => {
-                let start = start.map(|order| coarse.contract(&order));
-                let longer = Schedule { sweeps: schedule.sweeps * 1.2, ..schedule };
-                coarse.expand(&self.run(&coarse, start, longer, self.search.part(phase, 0.6)).order)
-            }
-            None => start.unwrap_or_else(|| level.graph.nodes().collect()),
-        };
-        self.anneal(level, order, schedule, phase)
-    }
-
-    fn anneal(&mut self, level: &Level, order: Vec<u32>, schedule: Schedule, phase: Phase) -> Arrangement {
-        let count = order.len();
-        let mut line = Line::new(level, order);
-        self.search.spend(level.graph.edge_count() + 16 * count + 64);
-        let hot = schedule.heat * line.energy() / count as f64;
-        let cold = hot / 30.0;
-        let phase = self.search.part(phase, 1.0);
-        let mut nodes = level.graph.nodes().cycle();
-        let mut moves = 0;
-        while let Some(progress) = self.search.progress(phase) {
-            let progress = progress.max(moves as f64 / (schedule.sweeps * count as f64));
-            if progress >= 1.0 || count < 2 {
-                break;
-            }
-            let temperature = cooled(hot, cold, progress) * (10.0 * (1.0 - progress)).min(1.0);
-            for node in nodes.by_ref().take(count.min(64)) {
-                line.reseat(node, temperature, &self.noise, self.search);
-                moves += 1;
-            }
+/// One cycle through `level` and all coarser ones, from `start` or from nothing.
+fn cycle(
+    level: &Level,
+    start: Option<Vec<u32>>,
+    schedule: Schedule,
+    noise: &Noise,
+    search: &mut Search,
+    phase: Phase,
+) -> Arrangement {
+    let coarse = if search.spent() < 1.0 { level.coarser(start.as_deref(), search) } else { None };
+    let order = match coarse {
+        Some(coarse) => {
+            let start = start.map(|order| coarse.contract(&order));
+            let longer = Schedule { sweeps: schedule.sweeps * SWEEP_GROWTH_PER_LEVEL, ..schedule };
+            coarse.expand(&cycle(&coarse, start, longer, noise, search, search.part(phase, 0.6)).order)
         }
-        Arrangement { energy: line.energy(), order: line.order().to_vec() }
+        None => start.unwrap_or_else(|| level.graph.nodes().collect()),
+    };
+    anneal(level, order, schedule, noise, search, phase)
+}
+
+fn anneal(
+    level: &Level,
+    order: Vec<u32>,
+    schedule: Schedule,
+    noise: &Noise,
+    search: &mut Search,
+    phase: Phase,
+) -> Arrangement {
+    let count = order.len();
+    search.spend(level.graph.edge_count() + 16 * count + 64);
+    let mut line = relax(level, order, search, search.part(phase, 0.5));
+    let hot = schedule.heat * line.energy() / count as f64;
+    let rest = search.part(phase, 1.0);
+    let mut nodes = level.graph.nodes().cycle();
+    let mut moves = 0.0;
+    while let Some(progress) = search.progress(rest) {
+        let progress = progress.max(moves / (schedule.sweeps * count as f64));
+        if progress >= 1.0 {
+            break;
+        }
+        // The last tenth goes on down to zero, where even the lightest nodes settle.
+        let temperature = cooled(hot, hot / COOLING, progress) * (10.0 * (1.0 - progress)).min(1.0);
+        for node in nodes.by_ref().take(count.min(MOVES_PER_TEMPERATURE)) {
+            line.reseat(node, temperature, noise, search);
+            moves += 1.0;
+        }
     }
+    Arrangement { energy: line.energy(), order: line.order().to_vec() }
 }
