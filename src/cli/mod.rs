@@ -6,6 +6,7 @@ mod plan;
 mod probe;
 pub mod progress;
 mod replay;
+mod report;
 pub mod units;
 
 use clap::{Parser, Subcommand};
@@ -24,6 +25,7 @@ enum Command {
     Plan(plan::Options),
     Replay(Box<replay::Options>),
     Probe(probe::Options),
+    Report(Box<report::Options>),
 }
 
 /// Runs the `annealfs` program on the process's arguments.
@@ -32,6 +34,7 @@ pub fn main() -> ExitCode {
         Command::Plan(options) => plan::run(&options),
         Command::Replay(options) => replay::run(&options),
         Command::Probe(options) => probe::run(&options),
+        Command::Report(options) => report::run(&options),
     };
     finish("annealfs", result)
 }

@@ -4,6 +4,7 @@ mod methods;
 mod output;
 
 pub use methods::Methods;
+pub use output::{COLUMNS, describe, row};
 
 use super::input::{TraceOptions, create_output};
 use super::progress;
