@@ -1,1 +1,162 @@
 //! Files and directories on logical blocks.
+//!
+//! Permissions are not checked here: in a mount the kernel does that.
+
+pub mod acl;
+pub mod blob;
+pub mod directory;
+mod error;
+pub mod file;
+mod format;
+pub mod inode;
+pub mod namespace;
+mod orphan;
+mod rename;
+pub mod space;
+pub mod store;
+pub mod tree;
+mod update;
+mod upkeep;
+pub mod xattr;
+
+pub use directory::{Cursor, Entry};
+pub use error::{Error, Result};
+pub use file::Seek;
+pub use format::format;
+pub use inode::{FileKind, Ino, Inode, Time};
+pub use namespace::New;
+pub use rename::Rename;
+pub use update::Update;
+pub use xattr::SetMode;
+
+use crate::device::Device;
+use crate::layout::Span;
+use crate::volume::{self, Volume};
+use parking_lot::{Mutex, MutexGuard, RwLock};
+use rustc_hash::FxHashMap;
+use space::Need;
+use std::sync::Arc;
+use store::{Store, Transaction};
+
+pub const DEFAULT_CACHE_BYTES: u64 = 256 << 20;
+const CONTENT_LOCKS: usize = 251;
+
+/// How full a filesystem is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Usage {
+    pub blocks: u64,
+    pub free_blocks: u64,
+    /// The free blocks that new data may take.
+    pub available_blocks: u64,
+    pub inodes: u64,
+}
+
+/// An open filesystem. Any number of threads may use it at once.
+pub struct Filesystem {
+    store: Store,
+    index: directory::Index,
+    /// Whoever changes a file's content holds the lock that its number selects.
+    content_locks: [Mutex<()>; CONTENT_LOCKS],
+    holds: Mutex<FxHashMap<Ino, u64>>,
+    /// Shared by the threads that are freeing deleted files.
+    reaping: RwLock<()>,
+    tails: Mutex<file::Tails>,
+    ahead: Mutex<file::ReadAhead>,
+}
+
+impl Filesystem {
+    /// Opens the filesystem on `device`, recovering it if need be. `cache_bytes` bounds metadata
+    /// and read-ahead together. If it is not writable, nothing is written.
+    pub fn open(device: Arc<dyn Device>, options: volume::Options, cache_bytes: u64) -> Result<Self> {
+        let read_ahead_bytes = cache_bytes * 3 / 8;
+        let volume = Volume::open(device, volume::Options { read_ahead_bytes, ..options })?;
+        let store = Store::open(Arc::new(volume), cache_bytes - read_ahead_bytes)?;
+        let filesystem = Self {
+            index: directory::Index::new(&store.hash_key()),
+            store,
+            content_locks: [const { Mutex::new(()) }; CONTENT_LOCKS],
+            holds: Mutex::default(),
+            reaping: RwLock::default(),
+            tails: Mutex::default(),
+            ahead: Mutex::default(),
+        };
+        if filesystem.volume().check_writable().is_ok()
+            && let Err(error) = filesystem.reap_orphans()
+        {
+            log::error!("cannot look for deleted files: {error}");
+        }
+        Ok(filesystem)
+    }
+
+    pub fn volume(&self) -> &Arc<Volume> {
+        self.store.volume()
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    /// False once a mount has ended; see [`volume::Host::proceed`].
+    pub fn is_attached(&self) -> bool {
+        self.store.is_attached()
+    }
+
+    /// The parts of `span` that a move must copy.
+    pub fn in_use(&self, span: Span) -> volume::Result<Vec<Span>> {
+        self.store.in_use(span).map_err(|error| match error {
+            Error::Volume(error) => error,
+            other => volume::Error::Invalid(other.to_string()),
+        })
+    }
+
+    /// Returns once every change made so far is durable.
+    pub fn sync(&self) -> Result<()> {
+        self.store.sync()
+    }
+
+    /// Makes everything durable, stores the access log and leaves the journal empty. Nothing may
+    /// change the filesystem afterwards.
+    pub fn close(&self) -> Result<()> {
+        if let Err(volume::Error::ReadOnly) = self.volume().check_writable() {
+            return Ok(());
+        }
+        self.store.close()?;
+        Ok(self.volume().store_log(true)?)
+    }
+
+    pub fn usage(&self) -> Usage {
+        self.await_reaping();
+        let (blocks, totals) = (self.store.area().len, self.store.totals());
+        let free_blocks = blocks.saturating_sub(totals.used_blocks.get());
+        let available_blocks = free_blocks.saturating_sub(Need::NewData.floor(blocks));
+        Usage { blocks, free_blocks, available_blocks, inodes: totals.inodes.get() }
+    }
+
+    pub fn now(&self) -> Time {
+        self.volume().now().into()
+    }
+
+    fn lock_content(&self, ino: Ino) -> MutexGuard<'_, ()> {
+        let lock = &self.content_locks[ino.0 as usize % CONTENT_LOCKS];
+        lock.try_lock().unwrap_or_else(|| {
+            volume::before_waiting();
+            lock.lock()
+        })
+    }
+
+    /// Space that a deletion is still freeing counts as free.
+    fn retry_after_reaping<T>(&self, mut work: impl FnMut() -> Result<T>) -> Result<T> {
+        match work() {
+            Err(Error::NoSpace) => {
+                self.await_reaping();
+                work()
+            }
+            other => other,
+        }
+    }
+
+    /// A transaction that adds metadata.
+    fn transact_growing<T>(&self, mut work: impl FnMut(&mut Transaction) -> tree::Step<T>) -> Result<T> {
+        self.retry_after_reaping(|| self.store.transact(Need::NewMetadata, &mut work))
+    }
+}

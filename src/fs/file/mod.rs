@@ -1,0 +1,19 @@
+//! The bytes of regular files.
+//!
+//! No write changes a byte that a committed checksum covers. An overwrite goes to new blocks. An
+//! append may rewrite the last block in place, because its checksum covers only the bytes in use.
+
+mod ahead;
+pub mod extent;
+mod read;
+mod resize;
+mod sparse;
+mod write;
+
+pub(super) use ahead::ReadAhead;
+pub(super) use resize::finish_shrinking;
+pub use sparse::Seek;
+pub(super) use write::Tails;
+
+/// A file of at most this size that has no blocks keeps its bytes beside its inode.
+pub const INLINE_BYTES: u64 = 512;

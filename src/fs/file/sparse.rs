@@ -1,0 +1,127 @@
+//! Holes: reserving blocks, punching them out, and finding them.
+
+use super::extent::{self, Extent};
+use super::write::purpose;
+use crate::fs::inode::LARGEST_FILE_BYTES;
+use crate::fs::space::Need;
+use crate::fs::tree::Kind;
+use crate::fs::{Error, Filesystem, Ino, Inode, Result, blob};
+use crate::layout::{BLOCK_BYTES, BLOCK_SIZE};
+use std::ops::Range;
+
+const EXTENTS_AT_ONCE: usize = 64;
+
+/// What to look for. Reserved blocks count as a hole.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Seek {
+    Data,
+    Hole,
+}
+
+fn byte_range(offset: u64, length: u64) -> Result<Range<u64>> {
+    let end = offset.checked_add(length).filter(|&end| end <= LARGEST_FILE_BYTES).ok_or(Error::TooLarge)?;
+    if length == 0 { Err(Error::Invalid) } else { Ok(offset..end) }
+}
+
+impl Filesystem {
+    /// Reserves blocks for the holes in a range. What was reserved before space ran out stays so.
+    pub fn reserve(&self, ino: Ino, offset: u64, length: u64, keep_size: bool) -> Result<()> {
+        let bytes = byte_range(offset, length)?;
+        let _changing = self.lock_content(ino);
+        self.move_inline_to_block(&self.store.query(|tree| Inode::load_file(tree, ino))?)?;
+        let (mut blocks, mut goal) = (offset / BLOCK_BYTES..bytes.end.div_ceil(BLOCK_BYTES), None);
+        while !blocks.is_empty() {
+            let next = self.store.query(|tree| extent::within(tree, ino, &blocks, 1))?.pop();
+            if let Some(mapped) = next.as_ref().filter(|next| next.first == blocks.start) {
+                (blocks.start, goal) = (mapped.end(), Some(mapped.span.end()));
+                continue;
+            }
+            let hole = next.map_or(blocks.end, |next| next.first) - blocks.start;
+            let claim = self.retry_after_reaping(|| {
+                self.store.claim(Need::NewData, purpose(ino, blocks.end), goal, hole, 1)
+            })?;
+            let reserved = Extent::reserved(blocks.start, claim.spans()[0]);
+            self.store.transact(Need::NewMetadata, |transaction| {
+                let mut inode = Inode::load(transaction, ino)?;
+                transaction.use_blocks(reserved.span);
+                extent::insert(transaction, &mut inode, &reserved)?;
+                inode.store(transaction)
+            })?;
+            claim.keep();
+            (blocks.start, goal) = (reserved.end(), Some(reserved.span.end()));
+        }
+        let now = self.now();
+        self.store.transact(Need::Overwrite, |transaction| {
+            let mut inode = Inode::load(transaction, ino)?;
+            inode.size = inode.size.max(if keep_size { 0 } else { bytes.end });
+            inode.touch(now);
+            inode.store(transaction)
+        })
+    }
+
+    /// Makes a range read as zeros, and frees the whole blocks in it. The size stays.
+    pub fn punch(&self, ino: Ino, offset: u64, length: u64) -> Result<()> {
+        let bytes = byte_range(offset, length)?;
+        let _changing = self.lock_content(ino);
+        let whole = offset.div_ceil(BLOCK_BYTES)..bytes.end / BLOCK_BYTES;
+        let head_end = (whole.start * BLOCK_BYTES).min(bytes.end);
+        self.zero_in_block(ino, offset..head_end)?;
+        self.zero_in_block(ino, (whole.end * BLOCK_BYTES).max(head_end)..bytes.end)?;
+        let (mut next, now) = (Some(whole.start), self.now());
+        while let Some(first) = next {
+            next = self.store.transact(Need::Removal, |transaction| {
+                let mut inode = Inode::load_file(transaction, ino)?;
+                let mut inline = blob::load(transaction, ino, Kind::Inline)?;
+                inline.iter_mut().take(bytes.end as usize).skip(offset as usize).for_each(|byte| *byte = 0);
+                blob::store(transaction, ino, Kind::Inline, &inline)?;
+                let next = extent::free(transaction, &mut inode, first..whole.end)?;
+                inode.touch(now);
+                inode.store(transaction).map(|()| next)
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Writes zeros over the bytes of a range within one block that the block holds.
+    fn zero_in_block(&self, ino: Ino, bytes: Range<u64>) -> Result<()> {
+        let block = bytes.start / BLOCK_BYTES;
+        let held = self.store.query(|tree| extent::within(tree, ino, &(block..block + 1), 1))?.pop();
+        let held_end =
+            held.filter(Extent::is_written).map_or(0, |held| block * BLOCK_BYTES + held.tail_bytes as u64);
+        match bytes.end.min(held_end).saturating_sub(bytes.start) as usize {
+            0 => Ok(()),
+            length => self.write_some(ino, bytes.start, &[0; BLOCK_SIZE][..length]).map(drop),
+        }
+    }
+
+    /// The first offset from `offset` on that holds what is looked for. The end is a hole.
+    pub fn seek(&self, ino: Ino, offset: u64, wanted: Seek) -> Result<u64> {
+        let (size, has_inline) = self.store.query(|tree| {
+            let inode = Inode::load_file(tree, ino)?;
+            Ok((inode.size, inode.blocks == 0 && !blob::load(tree, ino, Kind::Inline)?.is_empty()))
+        })?;
+        if offset >= size {
+            return Err(Error::PastEnd);
+        }
+        if has_inline && offset < BLOCK_BYTES {
+            return Ok(if wanted == Seek::Data { offset } else { size.min(BLOCK_BYTES) });
+        }
+        let mut blocks = offset / BLOCK_BYTES..size.div_ceil(BLOCK_BYTES);
+        let at = |block: u64| (block * BLOCK_BYTES).clamp(offset, size);
+        loop {
+            let extents = self.store.query(|tree| extent::within(tree, ino, &blocks, EXTENTS_AT_ONCE))?;
+            for extent in &extents {
+                match wanted {
+                    Seek::Data if extent.is_written() => return Ok(at(extent.first)),
+                    Seek::Hole if !extent.is_written() || extent.first > blocks.start => {
+                        return Ok(at(blocks.start));
+                    }
+                    _ => blocks.start = extent.end(),
+                }
+            }
+            if extents.len() < EXTENTS_AT_ONCE {
+                return if wanted == Seek::Hole { Ok(at(blocks.start)) } else { Err(Error::PastEnd) };
+            }
+        }
+    }
+}

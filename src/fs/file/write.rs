@@ -1,0 +1,247 @@
+//! Writing: the data goes to the volume first, and one transaction then points the file at it.
+
+use super::INLINE_BYTES;
+use super::extent::{self, Extent, MOST_BLOCKS};
+use crate::device::Buffer;
+use crate::fs::inode::LARGEST_FILE_BYTES;
+use crate::fs::space::{Need, Purpose};
+use crate::fs::store::{Claim, Written, digest};
+use crate::fs::tree::Kind;
+use crate::fs::{Error, Filesystem, Ino, Inode, Result, blob};
+use crate::layout::{BLOCK_BYTES, BLOCK_SIZE, Block, Span};
+use std::borrow::Cow;
+use std::collections::VecDeque;
+use std::ops::Range;
+
+/// The most blocks and the most runs of them that one transaction writes.
+const PIECE_BLOCKS: u64 = 256;
+const PIECE_SPANS: usize = 16;
+/// A file that grows past this many blocks gets a window of its own.
+const LARGE_BLOCKS: u64 = 256;
+const MOST_TAILS: usize = 64;
+
+/// The blocks that were last written in part, since the next write is likely to need them.
+#[derive(Default)]
+pub struct Tails(VecDeque<(Block, Box<[u8]>)>);
+
+/// Where the blocks of a piece go.
+struct Target<'a> {
+    /// Consecutive in the file, from the piece's first block on.
+    spans: Vec<Span>,
+    /// The first of `spans`, if the file has those blocks already.
+    in_place: Option<Span>,
+    claim: Option<Claim<'a>>,
+    need: Need,
+}
+
+/// The purpose for which a file takes blocks when it reaches block `end`.
+pub(super) fn purpose(ino: Ino, end: u64) -> Purpose {
+    if end > LARGE_BLOCKS { Purpose::LargeFile(ino.0) } else { Purpose::SmallFiles }
+}
+
+impl Filesystem {
+    /// Writes `data` at `offset`, and returns how much was written: less only if the rest failed.
+    pub fn write(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<usize> {
+        if offset.saturating_add(data.len() as u64) > LARGEST_FILE_BYTES {
+            return Err(Error::TooLarge);
+        }
+        let _changing = self.lock_content(ino);
+        let mut written = 0;
+        while written < data.len() {
+            match self.retry_after_reaping(|| self.write_some(ino, offset + written as u64, &data[written..]))
+            {
+                Ok(length) => written += length,
+                Err(Error::NoSpace) if written > 0 => break,
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(written)
+    }
+
+    /// Writes the start of `data`, which is not empty. The caller holds the content lock.
+    pub(super) fn write_some(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<usize> {
+        let end = offset + data.len() as u64;
+        let inode = self.store.query(|tree| Inode::load_file(tree, ino))?;
+        if inode.blocks > 0 || end.max(inode.size) > INLINE_BYTES {
+            self.move_inline_to_block(&inode)?;
+            return self.write_blocks(ino, offset, data);
+        }
+        let now = self.now();
+        self.store.transact(
+            if end <= inode.size { Need::Overwrite } else { Need::NewMetadata },
+            |transaction| {
+                let (mut inode, mut bytes) =
+                    (Inode::load(transaction, ino)?, blob::load(transaction, ino, Kind::Inline)?);
+                bytes.resize(bytes.len().max(end as usize), 0);
+                bytes[offset as usize..end as usize].copy_from_slice(data);
+                blob::store(transaction, ino, Kind::Inline, &bytes)?;
+                inode.size = inode.size.max(end);
+                inode.touch(now);
+                inode.store(transaction).map(|()| data.len())
+            },
+        )
+    }
+
+    /// A file has inline bytes or blocks, never both.
+    pub(super) fn move_inline_to_block(&self, inode: &Inode) -> Result<()> {
+        if inode.blocks > 0 || inode.size == 0 {
+            return Ok(());
+        }
+        let bytes = self.store.query(|tree| blob::load(tree, inode.ino, Kind::Inline))?;
+        if bytes.is_empty() { Ok(()) } else { self.write_blocks(inode.ino, 0, &bytes).map(drop) }
+    }
+
+    fn write_blocks(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<usize> {
+        let (first, skipped) = (offset / BLOCK_BYTES, (offset % BLOCK_BYTES) as usize);
+        let wanted = first..(offset + data.len() as u64).div_ceil(BLOCK_BYTES).min(first + PIECE_BLOCKS);
+        let around = first.saturating_sub(1)..wanted.end;
+        let old = self.store.query(|tree| extent::within(tree, ino, &around, 2 * PIECE_SPANS))?;
+        // The piece ends with the last extent that was looked at.
+        let wanted = first..old.get(2 * PIECE_SPANS - 1).map_or(wanted.end, Extent::end);
+        let target = self.place(ino, &wanted, skipped, &old)?;
+        let blocks = first..first + target.spans.iter().map(|span| span.len).sum::<u64>();
+        let data = &data[..data.len().min((blocks.end - first) as usize * BLOCK_SIZE - skipped)];
+        let (bytes, counted) = self.whole_blocks(&blocks, skipped, data, &old)?;
+
+        let mut extents = Vec::new();
+        let mut done = 0;
+        for &span in &target.spans {
+            self.volume().write(span.start, &bytes[done..][..span.len as usize * BLOCK_SIZE])?;
+            for part in span.chunks(MOST_BLOCKS) {
+                let end = done + part.len as usize * BLOCK_SIZE;
+                extents.push(Extent::holding(
+                    first + (done / BLOCK_SIZE) as u64,
+                    part,
+                    &bytes[done..end.min(counted)],
+                ));
+                done = end;
+            }
+        }
+        if let (Cow::Owned(bytes), Some(last)) = (&bytes, target.spans.last()) {
+            let (tails, block) = (&mut self.tails.lock().0, Block(last.end().0 - 1));
+            tails.retain(|&(kept, _)| kept != block);
+            tails.truncate(MOST_TAILS - 1);
+            tails.push_front((block, bytes[bytes.len() - BLOCK_SIZE..].into()));
+        }
+        self.commit(ino, &blocks, offset + data.len() as u64, &extents, target).map(|()| data.len())
+    }
+
+    /// Chooses blocks for the start of `wanted`, of which the first `skipped` bytes stay as they are.
+    fn place(&self, ino: Ino, wanted: &Range<u64>, skipped: usize, old: &[Extent]) -> Result<Target<'_>> {
+        let mapped: Vec<Extent> = old.iter().filter_map(|extent| extent.within(wanted)).collect();
+        let in_place = mapped.first().filter(|head| head.first == wanted.start).filter(|head| {
+            !head.is_written() || (head.span.len == 1 && head.tail_bytes <= skipped && !head.is_sealed)
+        });
+        let in_place = in_place.map(|head| head.span);
+        let start = wanted.start + in_place.map_or(0, |span| span.len);
+        // New blocks stop at reserved ones, which the next piece fills in place.
+        let later = &mapped[usize::from(in_place.is_some())..];
+        let end =
+            later.iter().find(|extent| !extent.is_written()).map_or(wanted.end, |reserved| reserved.first);
+        let replaced: u64 =
+            later.iter().filter_map(|it| it.within(&(start..end))).map(|it| it.span.len).sum();
+        let is_overwrite = replaced == end - start;
+        let mut target =
+            Target { spans: in_place.into_iter().collect(), in_place, claim: None, need: Need::Overwrite };
+        if start < end {
+            let before = old.iter().find_map(|extent| extent.within(&(start.saturating_sub(1)..start)));
+            let claimed = match is_overwrite {
+                true => {
+                    self.store.claim(Need::Overwrite, Purpose::SmallFiles, None, end - start, PIECE_SPANS)
+                }
+                false => {
+                    let goal = before.map(|extent| extent.span.end());
+                    self.store.claim(Need::NewData, purpose(ino, end), goal, end - start, PIECE_SPANS)
+                }
+            };
+            match claimed {
+                Ok(claim) => {
+                    target.spans.extend_from_slice(claim.spans());
+                    target.claim = Some(claim);
+                    target.need = if is_overwrite { Need::Overwrite } else { Need::NewMetadata };
+                }
+                Err(Error::NoSpace) if in_place.is_some() => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(target)
+    }
+
+    /// `data` with what its first and last block already hold, and how many of those bytes count.
+    fn whole_blocks<'a>(
+        &self,
+        blocks: &Range<u64>,
+        skipped: usize,
+        data: &'a [u8],
+        old: &[Extent],
+    ) -> Result<(Cow<'a, [u8]>, usize)> {
+        let (size, end) = ((blocks.end - blocks.start) as usize * BLOCK_SIZE, skipped + data.len());
+        if data.len() == size {
+            return Ok((Cow::Borrowed(data), size));
+        }
+        let (mut bytes, mut counted) = (vec![0; size], end);
+        let mut edges = vec![blocks.start, blocks.end - 1];
+        edges.dedup();
+        for block in edges {
+            let at = (block - blocks.start) as usize * BLOCK_SIZE;
+            let held =
+                old.iter().find_map(|extent| extent.within(&(block..block + 1))).filter(Extent::is_written);
+            if let Some(held) = held.filter(|held| at < skipped || end < at + held.tail_bytes) {
+                bytes[at..][..held.tail_bytes].copy_from_slice(&self.read_block(&held)?[..held.tail_bytes]);
+                counted = counted.max(at + held.tail_bytes);
+            }
+        }
+        bytes[skipped..end].copy_from_slice(data);
+        Ok((Cow::Owned(bytes), counted))
+    }
+
+    /// Reads and checks an extent of one written block.
+    pub(super) fn read_block(&self, extent: &Extent) -> Result<Box<[u8]>> {
+        let tails = self.tails.lock();
+        if let Some((_, block)) =
+            tails.0.iter().find(|(kept, block)| *kept == extent.span.start && extent.verifies(0, block))
+        {
+            return Ok(block.clone());
+        }
+        drop(tails);
+        let mut block = Buffer::zeroed(BLOCK_SIZE);
+        self.read_extent(extent, &mut block)?;
+        Ok(block[..].into())
+    }
+
+    fn commit(
+        &self,
+        ino: Ino,
+        blocks: &Range<u64>,
+        end: u64,
+        extents: &[Extent],
+        target: Target,
+    ) -> Result<()> {
+        let now = self.now();
+        self.store.transact(target.need, |transaction| {
+            let mut inode = Inode::load(transaction, ino)?;
+            if inode.blocks == 0 {
+                blob::store(transaction, ino, Kind::Inline, &[])?;
+            } else {
+                let replaced = extent::carve(transaction, &mut inode, blocks, usize::MAX)?;
+                let mut freed = replaced.iter().filter(|old| Some(old.span) != target.in_place);
+                freed.try_for_each(|old| transaction.free_blocks(old.span))?;
+            }
+            target.claim.iter().flat_map(Claim::spans).for_each(|&span| transaction.use_blocks(span));
+            for extent in extents {
+                extent::insert(transaction, &mut inode, extent)?;
+                let (start, bytes) = (extent.span.start.0.into(), (extent.bytes() as u32).into());
+                transaction.depend_on(Written {
+                    start,
+                    bytes,
+                    digest: digest(extent.checksums.iter().copied()).into(),
+                });
+            }
+            inode.size = inode.size.max(end);
+            inode.touch(now);
+            inode.store(transaction)
+        })?;
+        target.claim.into_iter().for_each(Claim::keep);
+        Ok(())
+    }
+}

@@ -1,0 +1,107 @@
+//! Freeing what has lost its last name or been truncated.
+//!
+//! That can take many transactions, and a nameless file lives on while it is held. An orphan item
+//! covers the time between, so that the next mount finishes what a crash or an unmount cut short.
+
+use super::file::extent;
+use super::store::Transaction;
+use super::tree::{Key, Kind, Nodes, NodesMut, Step};
+use super::{Error, Filesystem, Ino, Inode, Result, blob};
+use crate::layout::BLOCK_BYTES;
+use crate::volume;
+use std::collections::hash_map::Entry;
+use std::time::Duration;
+
+/// Set in an inode's count of holds once it has no name.
+const NAMELESS: u64 = 1 << 63;
+
+/// Frees some blocks from the byte `size` on, and returns whether that was all. If it was not,
+/// the inode is left an orphan. The caller stores the inode.
+pub(super) fn shed(transaction: &mut Transaction, inode: &mut Inode, size: u64) -> Step<bool> {
+    let is_done = extent::free(transaction, inode, size.div_ceil(BLOCK_BYTES)..u64::MAX)?.is_none();
+    let orphan = Key::global(Kind::Orphan, inode.ino.0);
+    if !is_done {
+        transaction.put(orphan, &[])?;
+    } else if inode.links > 0 {
+        transaction.remove(orphan)?;
+    }
+    Ok(is_done)
+}
+
+/// One step of finishing with an orphan; returns whether it was the last.
+fn reap_some(transaction: &mut Transaction, ino: Ino) -> Step<bool> {
+    let mut inode = Inode::load(transaction, ino)?;
+    let size = if inode.links == 0 { 0 } else { inode.size };
+    if inode.links > 0 && transaction.get(Key::global(Kind::Orphan, ino.0))?.is_none() {
+        return Ok(true);
+    }
+    let is_done = shed(transaction, &mut inode, size)?;
+    if !is_done || inode.links > 0 {
+        inode.store(transaction)?;
+        return Ok(is_done);
+    }
+    blob::store(transaction, ino, Kind::Attributes, &[])?;
+    blob::store(transaction, ino, Kind::Inline, &[])?;
+    transaction.remove(ino.key(Kind::Inode, 0))?;
+    transaction.remove(Key::global(Kind::Orphan, ino.0))?;
+    transaction.totals.inodes = transaction.totals.inodes.get().saturating_sub(1).into();
+    Ok(true)
+}
+
+impl Filesystem {
+    /// Keeps an inode alive, with or without a name, until a matching [`Filesystem::release`].
+    pub fn hold(&self, ino: Ino) {
+        *self.holds.lock().entry(ino).or_default() += 1;
+    }
+
+    pub fn release(&self, ino: Ino, count: u64) {
+        let mut holds = self.holds.lock();
+        let Entry::Occupied(mut entry) = holds.entry(ino) else { return };
+        if *entry.get() & !NAMELESS > count {
+            *entry.get_mut() -= count;
+        } else if entry.remove() & NAMELESS != 0 {
+            drop(holds);
+            self.reap(ino);
+        }
+    }
+
+    pub(super) fn lose_last_name(&self, ino: Ino) {
+        let is_held = self.holds.lock().get_mut(&ino).map(|holds| *holds |= NAMELESS).is_some();
+        if !is_held {
+            self.reap(ino);
+        }
+    }
+
+    /// A failure costs only space, and the next mount tries again.
+    fn reap(&self, ino: Ino) {
+        let _reaping = self.reaping.read();
+        loop {
+            match self.store.transact_unasked(|transaction| reap_some(transaction, ino)) {
+                Ok(false) => {}
+                Ok(true) | Err(Error::Volume(volume::Error::Stopped | volume::Error::Failed)) => return,
+                Err(error) => return log::error!("cannot free the blocks of inode {}: {error}", ino.0),
+            }
+        }
+    }
+
+    /// Gives deletions that are under way a moment to end.
+    pub(super) fn await_reaping(&self) {
+        if self.reaping.is_locked() {
+            volume::before_waiting();
+            drop(self.reaping.try_write_for(Duration::from_secs(2)));
+        }
+    }
+
+    /// Finishes with every orphan that an earlier mount left.
+    pub(super) fn reap_orphans(&self) -> Result<()> {
+        let mut next = Some(Key::global(Kind::Orphan, 0));
+        while let Some(first) = next {
+            let orphan = self
+                .store
+                .query(|tree| Ok(tree.range(first, first.at(u64::MAX), 1)?.first().map(|item| item.0)))?;
+            orphan.into_iter().for_each(|orphan| self.reap(Ino(orphan.offset)));
+            next = orphan.and_then(|orphan| Some(orphan.at(orphan.offset.checked_add(1)?)));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,312 @@
+//! The tree made durable and shared between threads: cache, transactions, journal, checkpoints.
+//!
+//! Locks are taken in this order: `anchor`, `state`, `space`, the journal's. No read or write of
+//! the device happens under `state` or `space`.
+
+mod anchor;
+mod cache;
+mod checkpoint;
+mod claim;
+mod journal;
+mod record;
+mod recovery;
+mod transaction;
+
+pub use anchor::{Anchor, JOURNAL_BLOCKS, Totals};
+pub use checkpoint::write_back;
+pub use claim::Claim;
+pub use record::Written;
+pub use recovery::{Recovered, digest, recover};
+pub use transaction::Transaction;
+
+use super::space::{Allocator, Need};
+use super::tree::{Abort, Node, Nodes, Pointer, Step};
+use super::{Error, Result};
+use crate::device::Buffer;
+use crate::layout::{BLOCK_BYTES, BLOCK_SIZE, Block, Span};
+use crate::volume::{self, Seal, Volume};
+use parking_lot::{Mutex, RwLock};
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
+
+const MOST_DIRTY_NODES: usize = 32_768;
+/// Nodes are allocated in clusters, so those around a missing one are read with it.
+const CLUSTER_BLOCKS: u64 = 32;
+
+/// Says whether the filesystem is still mounted.
+pub type Attachment = Box<dyn Fn() -> bool + Send + Sync>;
+
+/// The tree as of the last transaction.
+pub struct State {
+    root: Pointer,
+    pub totals: Totals,
+    cache: cache::Cache,
+    checkpoints: u64,
+}
+
+impl Nodes for State {
+    fn root(&self) -> Pointer {
+        self.root
+    }
+
+    fn node(&self, pointer: Pointer) -> Step<&Node> {
+        match self.cache.get(pointer.home()) {
+            Some(node) if node.pointer() == pointer => Ok(node),
+            Some(_) => Err(Error::damaged(format!("two nodes claim block {}", pointer.home())).into()),
+            None => Err(Abort::Uncached(pointer)),
+        }
+    }
+}
+
+struct Space {
+    allocator: Allocator,
+    /// Blocks that are held, each with the end of the record that freed it.
+    freed_data: VecDeque<(u64, Span)>,
+    /// These wait for a checkpoint, because until then the journal may patch them.
+    freed_nodes: VecDeque<(u64, Span)>,
+}
+
+pub struct Store {
+    volume: Arc<Volume>,
+    seal: Seal,
+    area: Span,
+    most_dirty: usize,
+    /// As it is on disk. Held throughout a checkpoint.
+    anchor: Mutex<Anchor>,
+    is_open: AtomicBool,
+    state: RwLock<State>,
+    space: Mutex<Space>,
+    journal: journal::Journal,
+    attachment: OnceLock<Attachment>,
+    /// Changes that `umount` does not wait for, and that are not known to have ended before it.
+    unasked: AtomicUsize,
+}
+
+impl Store {
+    /// Recovers the tree: on disk if the volume is writable, else in memory.
+    pub fn open(volume: Arc<Volume>, cache_bytes: u64) -> Result<Self> {
+        let mut recovered = recover(&volume)?;
+        if volume.check_writable().is_ok() {
+            if recovered.is_damaged {
+                return Err(Error::damaged("the journal is damaged, so recent changes are lost"));
+            }
+            recovered.apply(&volume)?;
+        } else if recovered.is_damaged {
+            log::error!("the journal is damaged, so recent changes are missing; run fsck-annealfs");
+        }
+        let Recovered { mut anchor, nodes, .. } = recovered;
+        anchor.start = anchor.start.get().next_multiple_of(BLOCK_BYTES).into();
+        // A new salt, which nobody without the key can guess, disowns every record of earlier mounts.
+        anchor.salt =
+            siphasher::sip::SipHasher13::new_with_key(&anchor.hash_key).hash(&anchor.salt.to_bytes()).into();
+        let most_nodes = ((cache_bytes / BLOCK_BYTES) as usize).max(128);
+        let mut cache = cache::Cache::new(most_nodes);
+        nodes.into_iter().for_each(|node| cache.insert(node, true));
+        let area = anchor.area(&volume);
+        Ok(Self {
+            seal: volume.seal(),
+            area,
+            most_dirty: (most_nodes * 3 / 4).min(MOST_DIRTY_NODES),
+            is_open: AtomicBool::new(false),
+            state: RwLock::new(State { root: anchor.root, totals: anchor.totals, cache, checkpoints: 0 }),
+            space: Mutex::new(Space {
+                allocator: Allocator::new(area),
+                freed_data: [].into(),
+                freed_nodes: [].into(),
+            }),
+            journal: journal::Journal::new(anchor.journal(&volume), &anchor),
+            anchor: Mutex::new(anchor),
+            attachment: OnceLock::new(),
+            unasked: AtomicUsize::new(0),
+            volume,
+        })
+    }
+
+    pub fn volume(&self) -> &Arc<Volume> {
+        &self.volume
+    }
+
+    /// The blocks that files and nodes may take.
+    pub fn area(&self) -> Span {
+        self.area
+    }
+
+    pub fn hash_key(&self) -> [u8; 16] {
+        self.anchor.lock().hash_key
+    }
+
+    pub fn totals(&self) -> Totals {
+        self.state.read().totals
+    }
+
+    pub fn attach(&self, attachment: Attachment) {
+        self.attachment.get_or_init(|| attachment);
+    }
+
+    /// False once a mount has ended. A filesystem that was never mounted counts as attached.
+    pub fn is_attached(&self) -> bool {
+        self.attachment.get().is_none_or(|is_attached| is_attached())
+    }
+
+    /// Runs `work` on the tree. It may be run more than once.
+    pub fn query<T>(&self, mut work: impl FnMut(&State) -> Step<T>) -> Result<T> {
+        let mut loaded = Vec::new();
+        loop {
+            let state = self.state.read();
+            match work(&state) {
+                Ok(result) => return Ok(result),
+                Err(Abort::Failed(error)) => return Err(error),
+                Err(Abort::Uncached(pointer)) => {
+                    let checkpoints = state.checkpoints;
+                    drop(state);
+                    loaded.extend(self.load(pointer, checkpoints)?);
+                }
+            }
+        }
+    }
+
+    /// Runs `work` as one transaction, and hands its record to the device. It may be run more than
+    /// once; only the last run counts.
+    pub fn transact<T>(&self, need: Need, mut work: impl FnMut(&mut Transaction) -> Step<T>) -> Result<T> {
+        self.begin_changing()?;
+        let (mut loaded, mut has_reclaimed) = (Vec::new(), false);
+        loop {
+            let mut state = self.state.write();
+            let checkpoints = state.checkpoints;
+            let attempt = self.attempt(&mut state, need, &mut work);
+            drop(state);
+            match attempt {
+                Ok(Some((result, end))) => {
+                    return self.journal.write_through(&self.volume, end).map(|()| result);
+                }
+                Ok(None) => self.checkpoint()?,
+                Err(Abort::Uncached(pointer)) => loaded.extend(self.load(pointer, checkpoints)?),
+                Err(Abort::Failed(Error::NoSpace)) if !has_reclaimed => {
+                    has_reclaimed = true;
+                    self.reclaim()?;
+                }
+                Err(Abort::Failed(error)) => return Err(error),
+            }
+        }
+    }
+
+    /// Like [`Store::transact`], for a change that no program waits for. Once the filesystem is
+    /// unmounted it fails instead, because the image may be being copied.
+    pub fn transact_unasked<T>(&self, mut work: impl FnMut(&mut Transaction) -> Step<T>) -> Result<T> {
+        let stopped = || Error::from(volume::Error::Stopped);
+        if !self.is_attached() {
+            return Err(stopped());
+        }
+        self.unasked.fetch_add(1, SeqCst);
+        let mut is_retry = false;
+        let result = self.transact(Need::Removal, |transaction| {
+            if std::mem::replace(&mut is_retry, true) && !self.is_attached() {
+                return Err(stopped().into());
+            }
+            work(transaction)
+        });
+        if self.is_attached() {
+            self.unasked.fetch_sub(1, SeqCst);
+        }
+        result
+    }
+
+    /// Before the first change of a mount, says on disk that the journal is in use.
+    fn begin_changing(&self) -> Result<()> {
+        self.volume.check_writable()?;
+        if !self.is_open.load(SeqCst) {
+            let mut anchor = self.anchor.lock();
+            if anchor.is_open.get() == 0 {
+                let open = Anchor { is_open: 1.into(), ..*anchor };
+                open.write(&self.volume)?;
+                *anchor = open;
+            }
+            self.is_open.store(true, SeqCst);
+        }
+        Ok(())
+    }
+
+    /// Returns the result and the end of its record, or `None` if a checkpoint must come first.
+    fn attempt<T>(
+        &self,
+        state: &mut State,
+        need: Need,
+        work: &mut impl FnMut(&mut Transaction) -> Step<T>,
+    ) -> Step<Option<(T, u64)>> {
+        if state.cache.dirty_count() >= self.most_dirty {
+            return Ok(None);
+        }
+        let mut transaction = Transaction::new(self, state, need);
+        let finished = work(&mut transaction).and_then(|result| Ok((result, transaction.finish()?)));
+        let (changes, totals) = transaction.into_changes();
+        let appended = finished.and_then(|(result, body)| match body.len() as u64 {
+            0 => Ok(Some((result, 0))),
+            bytes if bytes > self.journal.capacity() * 3 / 4 => Err(Error::NoSpace.into()),
+            _ => Ok(self.journal.append(&body, totals).map(|end| (result, end))),
+        });
+        let space = &mut *self.space.lock();
+        let Ok(Some((_, end @ 1..))) = appended else {
+            changes.node_blocks.into_iter().rev().for_each(|span| space.allocator.release(span));
+            return appended;
+        };
+        state.totals = totals;
+        changes
+            .node_blocks
+            .into_iter()
+            .chain(changes.data_blocks)
+            .for_each(|span| space.allocator.confirm(span));
+        for span in changes.freed_data {
+            space.allocator.hold(span);
+            space.freed_data.push_back((end, span));
+        }
+        for pointer in changes.freed_nodes {
+            state.cache.remove(pointer.home());
+            for span in pointer.copies().map(|copy| Span::new(copy, 1)) {
+                space.allocator.hold(span);
+                space.freed_nodes.push_back((end, span));
+            }
+        }
+        changes.nodes.into_iter().for_each(|(node, _)| state.cache.insert(node, true));
+        appended
+    }
+
+    /// Brings a node into the cache. If a checkpoint has passed since it was missed, what was read
+    /// may be out of date, and the caller simply tries again.
+    fn load(&self, pointer: Pointer, checkpoints: u64) -> Result<Option<Arc<Node>>> {
+        let read = self.read_node(pointer);
+        let mut state = self.state.write();
+        if let Some(cached) = state.cache.get(pointer.home()) {
+            return Ok(Some(cached.clone()));
+        }
+        if state.checkpoints != checkpoints {
+            return Ok(None);
+        }
+        let node = read?;
+        state.cache.insert(node.clone(), false);
+        Ok(Some(node))
+    }
+
+    fn read_node(&self, pointer: Pointer) -> Result<Arc<Node>> {
+        let [home, mirror] = pointer.copies();
+        if !self.area.contains(home) || !self.area.contains(mirror) {
+            return Err(Error::damaged(format!(
+                "a link to metadata points outside the filesystem, at block {home}"
+            )));
+        }
+        self.volume.read_around(home, Span::new(Block(home.0 - home.0 % CLUSTER_BLOCKS), CLUSTER_BLOCKS));
+        let mut block = Buffer::zeroed(BLOCK_SIZE);
+        let mut read_copy = |copy| {
+            self.volume.read(copy, &mut block)?;
+            let node = Node::decode(&block, self.seal).filter(|node| node.pointer() == pointer);
+            node.cloned()
+                .map(Arc::new)
+                .ok_or_else(|| Error::damaged(format!("the metadata in block {copy} is damaged")))
+        };
+        read_copy(home).or_else(|error| {
+            let node = read_copy(mirror)?;
+            log::warn!("block {home} is unusable, so its second copy was read ({error})");
+            Ok(node)
+        })
+    }
+}

@@ -1,0 +1,152 @@
+//! The bytes of a journal record: one transaction, as the bytes that it changed in each node.
+//!
+//! Patches hold new bytes only, so replaying them over any mix of a node's later versions gives
+//! the same result.
+
+use super::Totals;
+use crate::fs::tree::{Node, Pointer};
+use crate::layout::BLOCK_SIZE;
+use crate::volume::checksum;
+use zerocopy::little_endian::{U16, U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+/// Records start at multiples of this.
+pub(super) const ALIGNMENT: usize = 8;
+const PATCH: u8 = 1;
+const FRESH: u8 = 2;
+const FREED: u8 = 3;
+const DATA: u8 = 4;
+
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub(super) struct Header {
+    /// Of the rest of the record.
+    pub checksum: U32,
+    /// Of the whole record, in bytes.
+    pub length: U32,
+    pub salt: U64,
+    /// How many bytes had been appended to the journal before it, ever.
+    pub position: U64,
+    /// Records before this position were known to be durable, with their data.
+    pub durable: U64,
+    pub totals: Totals,
+}
+
+pub(super) const HEADER_SIZE: usize = size_of::<Header>();
+
+/// File data that a record points at. Nothing orders it before the record on disk, so recovery
+/// checks that it arrived.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct Written {
+    pub start: U64,
+    /// How many bytes from `start` on count.
+    pub bytes: U32,
+    /// The checksum of the blocks' checksums.
+    pub digest: U32,
+}
+
+pub(super) enum Change<'a> {
+    /// Patches over the node as it was or, if it is fresh, over zeros.
+    Node {
+        pointer: Pointer,
+        is_fresh: bool,
+        patches: &'a [u8],
+    },
+    Freed(Pointer),
+    Data(Written),
+}
+
+pub(super) fn push_node(body: &mut Vec<u8>, old: Option<&Node>, new: &Node) {
+    const WORD: usize = 8;
+    const STRIDE: usize = 128;
+    body.push(if old.is_some() { PATCH } else { FRESH });
+    body.extend_from_slice(new.pointer().as_bytes());
+    let length_at = body.len();
+    body.extend_from_slice(&[0; 2]);
+    let (old, new) = (old.map_or(&[0; BLOCK_SIZE][..], Node::as_bytes), new.as_bytes());
+    let same = |at: usize| old[at..at + WORD] == new[at..at + WORD];
+    let mut at = 0;
+    while at < BLOCK_SIZE {
+        if at.is_multiple_of(STRIDE) && old[at..at + STRIDE] == new[at..at + STRIDE] {
+            at += STRIDE;
+        } else if same(at) {
+            at += WORD;
+        } else {
+            let end = (at..BLOCK_SIZE).step_by(WORD).find(|&at| same(at)).unwrap_or(BLOCK_SIZE);
+            body.extend_from_slice([at, end - at].map(|number| U16::new(number as u16)).as_bytes());
+            body.extend_from_slice(&new[at..end]);
+            at = end;
+        }
+    }
+    let length = (body.len() - length_at - 2) as u16;
+    body[length_at..length_at + 2].copy_from_slice(&length.to_le_bytes());
+}
+
+pub(super) fn push_freed(body: &mut Vec<u8>, pointer: Pointer) {
+    body.push(FREED);
+    body.extend_from_slice(pointer.as_bytes());
+}
+
+pub(super) fn push_data(body: &mut Vec<u8>, written: &Written) {
+    body.push(DATA);
+    body.extend_from_slice(written.as_bytes());
+}
+
+/// Appends a record to `journal`; the header's length and checksum are filled in here.
+pub(super) fn encode(journal: &mut Vec<u8>, header: Header, body: &[u8]) {
+    let (start, length) = (journal.len(), size(body));
+    journal.extend_from_slice(Header { length: (length as u32).into(), ..header }.as_bytes());
+    journal.extend_from_slice(body);
+    journal.resize(start + length, 0);
+    let sum = checksum(&journal[start + 4..]);
+    journal[start..start + 4].copy_from_slice(&sum.to_le_bytes());
+}
+
+/// The length of the record with this body.
+pub(super) fn size(body: &[u8]) -> usize {
+    (HEADER_SIZE + body.len()).next_multiple_of(ALIGNMENT)
+}
+
+/// The header at the start of `bytes`, if it says that it belongs there.
+pub(super) fn header(bytes: &[u8], salt: u64, position: u64) -> Option<&Header> {
+    let (header, _) = Header::ref_from_prefix(bytes).ok()?;
+    (header.salt.get() == salt && header.position.get() == position).then_some(header)
+}
+
+/// The body of the record that `bytes` start with, if it is whole.
+pub(super) fn body<'a>(bytes: &'a [u8], header: &Header) -> Option<&'a [u8]> {
+    let record = bytes.get(..header.length.get() as usize).filter(|it| it.len().is_multiple_of(ALIGNMENT))?;
+    record.get(HEADER_SIZE..).filter(|_| checksum(&record[4..]) == header.checksum.get())
+}
+
+/// The changes in a body, up to its padding.
+pub(super) fn changes(mut body: &[u8]) -> impl Iterator<Item = Change<'_>> {
+    std::iter::from_fn(move || {
+        let (&tag, rest) = body.split_first()?;
+        let (change, rest) = match tag {
+            PATCH | FRESH => {
+                let (pointer, rest) = Pointer::read_from_prefix(rest).ok()?;
+                let (length, rest) = U16::read_from_prefix(rest).ok()?;
+                let (patches, rest) = rest.split_at_checked(length.get().into())?;
+                (Change::Node { pointer, is_fresh: tag == FRESH, patches }, rest)
+            }
+            FREED => Pointer::read_from_prefix(rest).ok().map(|(it, rest)| (Change::Freed(it), rest))?,
+            DATA => Written::read_from_prefix(rest).ok().map(|(it, rest)| (Change::Data(it), rest))?,
+            _ => return None,
+        };
+        body = rest;
+        Some(change)
+    })
+}
+
+/// Applies patches to a block, unless they are malformed.
+pub(super) fn apply(mut patches: &[u8], block: &mut [u8]) -> Option<()> {
+    while !patches.is_empty() {
+        let ([at, length], rest) = <[U16; 2]>::read_from_prefix(patches).ok()?;
+        let (bytes, rest) = rest.split_at_checked(length.get().into())?;
+        block.get_mut(at.get().into()..)?.get_mut(..bytes.len())?.copy_from_slice(bytes);
+        patches = rest;
+    }
+    Some(())
+}
