@@ -1,12 +1,18 @@
 //! The commands: one verb a file, each with its options struct and a `run`.
 
+mod background;
+mod daemon;
 pub mod drive;
+pub mod image;
 pub mod input;
+pub mod mount;
+mod mount_options;
 mod plan;
 mod probe;
 pub mod progress;
 mod replay;
 mod report;
+pub mod umount;
 pub mod units;
 
 use clap::{Parser, Subcommand};
@@ -22,6 +28,8 @@ pub struct Annealfs {
 
 #[derive(Debug, Subcommand)]
 enum Command {
+    Mount(mount::Options),
+    Umount(umount::Options),
     Plan(plan::Options),
     Replay(Box<replay::Options>),
     Probe(probe::Options),
@@ -31,6 +39,8 @@ enum Command {
 /// Runs the `annealfs` program on the process's arguments.
 pub fn main() -> ExitCode {
     let result = match Annealfs::parse().command {
+        Command::Mount(options) => mount::run(&options),
+        Command::Umount(options) => umount::run(&options),
         Command::Plan(options) => plan::run(&options),
         Command::Replay(options) => replay::run(&options),
         Command::Probe(options) => probe::run(&options),

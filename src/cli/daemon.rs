@@ -1,0 +1,110 @@
+//! The life of a mount: open the image, serve it with its background threads, and close it.
+
+use super::image;
+use super::mount_options::MountOptions;
+use crate::device::{Device, Emulated, FileDevice, Scheduled};
+use crate::fs::Filesystem;
+use crate::fuse::mounts::{self, Listed};
+use crate::fuse::{self, Mount, control};
+use crate::volume;
+use anyhow::{Context, Result};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+/// How long programs get to close their files after a signal.
+const GRACE: Duration = Duration::from_secs(2);
+
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<JoinHandle<()>> {
+    std::thread::Builder::new().name(name.into()).spawn(work)
+}
+
+fn stack(file: Arc<FileDevice>, options: &MountOptions) -> Arc<dyn Device> {
+    let mut device: Arc<dyn Device> = file;
+    if let Some(profile) = &options.emulate {
+        device = Arc::new(Emulated::new(device.clone(), &profile.scaled_to(device.size())));
+    }
+    if let Some(policy) = options.scheduler {
+        let profile = options.drive.clone().or_else(|| options.emulate.clone()).unwrap_or_default();
+        device = Arc::new(Scheduled::new(device.clone(), policy, &profile.scaled_to(device.size())));
+    }
+    device
+}
+
+/// Mounts `image` at `directory`, a resolved path, calls `ready`, and returns after the unmount.
+pub fn run(
+    image: &Path,
+    directory: &Path,
+    options: &MountOptions,
+    ready: impl FnOnce() -> io::Result<()>,
+) -> Result<()> {
+    // A thread that ended alone would leave requests unanswered and its locks in doubt.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+    let writable = !options.flags.read_only;
+    let file = Arc::new(image::open_device(image, writable)?);
+    let adapts = writable && options.adapt.unwrap_or_else(|| !file.is_solid_state());
+    let volume_options = volume::Options { writable, logging: adapts, ..volume::Options::default() };
+    let filesystem = Filesystem::open(stack(file.clone(), options), volume_options, options.cache_bytes);
+    let filesystem = Arc::new(filesystem.with_context(|| image.display().to_string())?);
+    filesystem.volume().start_prefetching()?;
+
+    let signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
+    let mount = Mount::new(filesystem.clone(), &image.canonicalize()?, directory, &options.flags)
+        .with_context(|| format!("cannot mount at {}", directory.display()))?;
+    let started =
+        start_threads(&filesystem, directory, signals).and_then(|threads| Ok(ready().map(|()| threads)?));
+    let threads = started.inspect_err(|_| drop(fuse::unmount(directory, true)))?;
+
+    let volume = filesystem.volume().clone();
+    let served = mount.serve(move || {
+        // Without it, others are refused for the moment that remains, where they could have waited.
+        let _ = file.announce_leaving();
+        volume.activity().close();
+    });
+    filesystem.volume().activity().close();
+    threads.into_iter().for_each(|thread| drop(thread.join()));
+    filesystem.close()?;
+    Ok(served?)
+}
+
+/// Returns the threads that must end before the filesystem is closed.
+fn start_threads(
+    filesystem: &Arc<Filesystem>,
+    directory: &Path,
+    mut signals: Signals,
+) -> Result<Vec<JoinHandle<()>>> {
+    let listed = mounts::all()?.into_iter().rfind(|mount| mount.directory == directory);
+    let listed = listed.context("the new mount is not in the kernel's list")?;
+    let listener = control::Listener::bind(&listed)?;
+    let [kept, controlled, signalled] = [(); 3].map(|()| filesystem.clone());
+    spawn("control", move || while listener.accept(|| controlled.is_attached()).is_ok() {})?;
+    spawn("signals", move || {
+        if signals.forever().next().is_some() {
+            stop(&signalled, &listed);
+        }
+    })?;
+    Ok(vec![spawn("upkeep", move || kept.keep_up())?])
+}
+
+/// Unmounts on a signal. If files stay open, everything is made durable and the process ends.
+fn stop(filesystem: &Filesystem, listed: &Listed) {
+    if filesystem.is_attached() && mounts::all().is_ok_and(|mounts| mounts.contains(listed)) {
+        // Pages that were changed through a mapping are only in the kernel so far.
+        let _ = std::fs::File::open(&listed.directory).map(rustix::fs::syncfs);
+        if let Err(error) = fuse::unmount(&listed.directory, true) {
+            log::error!("cannot unmount {}: {error}", listed.directory.display());
+        }
+    }
+    if filesystem.volume().activity().sleep(GRACE) {
+        log::warn!("stopping although files are still open");
+        std::process::exit(filesystem.sync().is_err().into());
+    }
+}

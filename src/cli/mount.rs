@@ -1,0 +1,59 @@
+//! `annealfs mount`.
+
+use super::mount_options::{self, MountOptions};
+use super::{background, daemon};
+use crate::fuse::{self, control, mounts};
+use anyhow::{Context, Result, ensure};
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+/// Mount an image, and return once the mount works
+#[derive(Debug, clap::Args)]
+pub struct Options {
+    /// An image file or a block device
+    pub image: PathBuf,
+    /// The directory to mount it at
+    #[arg(value_name = "DIR")]
+    pub directory: PathBuf,
+    /// Stay in front, and log to standard error
+    #[arg(short, long)]
+    pub foreground: bool,
+    #[arg(short, long = "options", value_name = "OPTIONS", help = mount_options::HELP)]
+    pub options: Vec<String>,
+    /// Pass over unknown options
+    #[arg(short, long)]
+    pub sloppy: bool,
+}
+
+fn resolve_directory(directory: &Path) -> Result<PathBuf> {
+    if let Some(mount) = mounts::at(directory)? {
+        control::connect(&mount)?;
+    }
+    let resolved =
+        directory.canonicalize().with_context(|| format!("the mount point {}", directory.display()))?;
+    ensure!(resolved.is_dir(), "the mount point {} is not a directory", directory.display());
+    Ok(resolved)
+}
+
+/// Each line names the image, because daemons share a log.
+fn start_logging(image: &Path) {
+    let image = std::path::absolute(image).unwrap_or_default().display().to_string();
+    env_logger::Builder::from_env(env_logger::Env::new().filter_or("ANNEALFS_LOG", "annealfs=info"))
+        .format(move |line, record| {
+            writeln!(line, "{} {} {image}: {}", line.timestamp(), record.level(), record.args())
+        })
+        .init();
+}
+
+pub fn run(arguments: &Options) -> Result<()> {
+    let options = MountOptions::parse(&arguments.options, arguments.sloppy)?;
+    let (image, directory) = (&arguments.image, resolve_directory(&arguments.directory)?);
+    fuse::check_available()?;
+    start_logging(image);
+    if arguments.foreground {
+        return daemon::run(image, &directory, &options, || Ok(()));
+    }
+    background::start(options.log.as_deref(), |starter| {
+        daemon::run(image, &directory, &options, || starter.ready())
+    })
+}

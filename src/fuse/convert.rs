@@ -1,0 +1,75 @@
+//! The filesystem's types as the kernel's. This is the one place that turns errors into errno.
+
+use crate::fs::file::INLINE_BYTES;
+use crate::fs::{Error, FileKind, Inode};
+use crate::layout::BLOCK_BYTES;
+use crate::volume;
+use fuser::{Errno, FileAttr, FileType, INodeNo};
+
+/// About what a directory takes for each entry.
+const ENTRY_BYTES: u64 = 64;
+
+pub(super) fn errno(error: &Error) -> Errno {
+    Errno::from_i32(match error {
+        Error::NotFound => libc::ENOENT,
+        Error::Exists => libc::EEXIST,
+        Error::NotDirectory => libc::ENOTDIR,
+        Error::IsDirectory => libc::EISDIR,
+        Error::NotEmpty => libc::ENOTEMPTY,
+        Error::NameTooLong => libc::ENAMETOOLONG,
+        Error::TooManyLinks => libc::EMLINK,
+        Error::NoSpace => libc::ENOSPC,
+        Error::TooLarge => libc::EFBIG,
+        Error::NoAttribute => libc::ENODATA,
+        Error::PastEnd => libc::ENXIO,
+        Error::NotPermitted => libc::EPERM,
+        Error::NotSupported => libc::EOPNOTSUPP,
+        Error::Invalid => libc::EINVAL,
+        Error::Volume(volume::Error::ReadOnly | volume::Error::Failed) => libc::EROFS,
+        Error::Volume(_) => libc::EIO,
+    })
+}
+
+pub(super) fn file_type(kind: FileKind) -> FileType {
+    match kind {
+        FileKind::File => FileType::RegularFile,
+        FileKind::Directory => FileType::Directory,
+        FileKind::Symlink => FileType::Symlink,
+        FileKind::Fifo => FileType::NamedPipe,
+        FileKind::Socket => FileType::Socket,
+        FileKind::CharacterDevice => FileType::CharDevice,
+        FileKind::BlockDevice => FileType::BlockDevice,
+    }
+}
+
+pub(super) fn attributes(inode: &Inode) -> FileAttr {
+    let directory_bytes = (inode.size.min(1 << 40) * ENTRY_BYTES + 1).next_multiple_of(BLOCK_BYTES);
+    let (size, stored_bytes) = match inode.kind {
+        FileKind::Directory => (directory_bytes, directory_bytes),
+        // With no blocks at all, archivers would take a tiny file for a hole.
+        FileKind::File if inode.blocks == 0 && inode.size <= INLINE_BYTES => (inode.size, inode.size),
+        _ => (inode.size, inode.blocks.saturating_mul(BLOCK_BYTES)),
+    };
+    FileAttr {
+        ino: INodeNo(inode.ino.0),
+        size,
+        blocks: stored_bytes.div_ceil(512),
+        atime: inode.accessed.into(),
+        mtime: inode.modified.into(),
+        ctime: inode.changed.into(),
+        crtime: inode.born.into(),
+        kind: file_type(inode.kind),
+        perm: inode.permissions,
+        nlink: inode.links,
+        uid: inode.uid,
+        gid: inode.gid,
+        rdev: inode.device,
+        blksize: BLOCK_BYTES as u32,
+        flags: 0,
+    }
+}
+
+/// Inode number 0 tells the kernel that there is no such name, or nothing to cache about it.
+pub(super) fn no_attributes(kind: FileKind) -> FileAttr {
+    attributes(&Inode::new(crate::fs::Ino(0), kind, 0, (0, 0), <_>::default()))
+}

@@ -1,0 +1,105 @@
+//! How many threads listen to the kernel.
+//!
+//! Many threads are needed to keep a disk's queue full, but if all of them listened, each request
+//! would wake a cold one. So most are parked, and one is called in whenever the last listening
+//! thread is about to wait for the disk. No request ever waits behind another's disk access.
+
+use parking_lot::{Condvar, Mutex};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use std::cell::{Cell, OnceCell};
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+/// A drive's queue holds 32 requests.
+pub(super) const THREADS: usize = 40;
+/// A busy program sends its next request within this time, and waking for it would take as long.
+const LINGER: Duration = Duration::from_micros(60);
+
+struct State {
+    /// The threads that are neither parked nor waiting for the disk.
+    awake: usize,
+    /// The last parked is called first.
+    parked: Vec<Arc<Condvar>>,
+    is_dismissed: bool,
+}
+
+pub(super) struct Workers {
+    state: Mutex<State>,
+    most_awake: usize,
+    lingers: bool,
+    connection: Arc<OwnedFd>,
+}
+
+thread_local! {
+    static CREW: OnceCell<(Arc<Workers>, Arc<Condvar>)> = const { OnceCell::new() };
+    static HAS_STEPPED_ASIDE: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Lets another thread listen for the rest of this request.
+pub(super) fn step_aside() {
+    CREW.with(|crew| {
+        let Some((workers, _)) = crew.get().filter(|_| !HAS_STEPPED_ASIDE.replace(true)) else { return };
+        let mut state = workers.state.lock();
+        state.awake -= 1;
+        if state.awake == 0
+            && let Some(bell) = state.parked.pop()
+        {
+            state.awake += 1;
+            bell.notify_one();
+        }
+    });
+}
+
+impl Workers {
+    pub(super) fn new(connection: Arc<OwnedFd>) -> Self {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let state = Mutex::new(State { awake: THREADS, parked: Vec::new(), is_dismissed: false });
+        Self { state, most_awake: (cores / 4).clamp(1, 4), lingers: cores > 1, connection }
+    }
+
+    /// Runs part of a request, and returns whether this thread stepped aside for it.
+    pub(super) fn run_part(self: &Arc<Self>, part: impl FnOnce()) -> bool {
+        CREW.with(|crew| _ = crew.get_or_init(|| (self.clone(), Arc::default())));
+        part();
+        let has_waited = HAS_STEPPED_ASIDE.replace(false);
+        if has_waited {
+            self.state.lock().awake += 1;
+        }
+        has_waited
+    }
+
+    /// Runs a request, including its reply, and returns when this thread should listen again.
+    pub(super) fn run(self: &Arc<Self>, request: impl FnOnce()) {
+        let has_waited = self.run_part(request);
+        CREW.with(|crew| {
+            let Some((_, bell)) = crew.get() else { return };
+            let mut state = self.state.lock();
+            if state.awake > self.most_awake && !state.is_dismissed {
+                state.awake -= 1;
+                state.parked.push(bell.clone());
+                bell.wait(&mut state);
+            } else if state.awake == 1 && self.lingers && !has_waited {
+                drop(state);
+                self.linger();
+            }
+        });
+    }
+
+    fn linger(&self) {
+        let (start, mut watched) = (Instant::now(), [PollFd::new(&*self.connection, PollFlags::IN)]);
+        while poll(&mut watched, Some(&Timespec::default())) == Ok(0) && start.elapsed() < LINGER {
+            std::thread::yield_now();
+        }
+    }
+
+    /// Calls in every parked thread, so that it finds the connection ended.
+    pub(super) fn dismiss(&self) {
+        let mut state = self.state.lock();
+        state.is_dismissed = true;
+        state.awake += state.parked.len();
+        for bell in state.parked.drain(..) {
+            bell.notify_one();
+        }
+    }
+}
