@@ -42,7 +42,7 @@ fn parse(line: &[u8]) -> Option<Listed> {
 
 /// Every annealfs mount, the newest last.
 pub fn all() -> io::Result<Vec<Listed>> {
-    Ok(std::fs::read("/proc/self/mountinfo")?.split(|&byte| byte == b'\n').filter_map(parse).collect())
+    Ok(std::fs::read("/proc/thread-self/mountinfo")?.split(|&byte| byte == b'\n').filter_map(parse).collect())
 }
 
 /// The mount at `directory`, also if its daemon is gone.

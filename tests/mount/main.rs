@@ -1,0 +1,17 @@
+//! Real mounts, made and used through the built programs.
+
+#[path = "../support/mod.rs"]
+pub mod support;
+
+/// Begins a test that needs FUSE and whatever else is listed.
+macro_rules! needs {
+    ($($need:expr),*) => {{
+        use $crate::support::machine::{Need::*, has, isolate};
+        isolate();
+        if !has(&[Fuse, $($need),*]) {
+            return;
+        }
+    }};
+}
+
+mod names;
