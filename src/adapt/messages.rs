@@ -6,9 +6,27 @@ use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Request {
-    Optimize { dry_run: bool, force: bool },
+    Optimize(Task),
     Status,
     Trace,
+}
+
+/// How to do a round.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Task {
+    /// Only plan.
+    pub dry_run: bool,
+    /// Apply the plan whatever gain is predicted.
+    pub force: bool,
+    pub only: Option<Tier>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+pub enum Tier {
+    /// The cylinder map
+    Cylinders,
+    /// The hot area
+    Hot,
 }
 
 /// Any number of `Working` or `Accesses` come first, then one of the others.

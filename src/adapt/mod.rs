@@ -8,7 +8,7 @@ mod round;
 mod tests;
 mod timer;
 
-pub use messages::{Reply, Report, Request, Schedule, Stage, Status};
+pub use messages::{Reply, Report, Request, Schedule, Stage, Status, Task, Tier};
 
 use crate::drive::Profile;
 use crate::layout::{BLOCK_BYTES, NO_CHAIN};
@@ -31,15 +31,6 @@ pub struct Settings {
     pub profile: Profile,
     /// The time between rounds that nobody asked for; `None` for no such rounds.
     pub interval: Option<Duration>,
-    /// Which tiers may move data.
-    pub cylinders: bool,
-    pub hot: bool,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self { profile: Profile::default(), interval: None, cylinders: true, hot: true }
-    }
 }
 
 /// Adapts one volume, by the clock and on request.
@@ -77,8 +68,8 @@ impl Adapter {
         let last = match request {
             Request::Status => Ok(Reply::Status(Box::new(self.status()))),
             _ if !is_owner => Ok(Reply::Failed("only root and the user who mounted it may do that".into())),
-            Request::Optimize { dry_run, force } => {
-                self.optimize(dry_run, force, &|stage| send(Reply::Working(stage))).map(Reply::Optimized)
+            Request::Optimize(task) => {
+                self.optimize(task, &|stage| send(Reply::Working(stage))).map(Reply::Optimized)
             }
             Request::Trace => self.volume.accesses().map(|accesses| {
                 accesses.chunks(TRACE_CHUNK).all(|chunk| send(Reply::Accesses(chunk.to_vec())));
@@ -89,20 +80,20 @@ impl Adapter {
     }
 
     /// Does one round now. `watch` is told of progress several times a second, and `false` stops it.
-    pub fn optimize(
-        &self,
-        dry_run: bool,
-        force: bool,
-        watch: &(dyn Fn(Stage) -> bool + Sync),
-    ) -> Result<Report> {
+    pub fn optimize(&self, task: Task, watch: &(dyn Fn(Stage) -> bool + Sync)) -> Result<Report> {
         self.requested.fetch_add(1, SeqCst);
         let report = {
             let _turn = self.turn.lock();
             let pace = Pace::new(self, Urgency::Requested, watch);
-            if dry_run { self.preview(force, &pace) } else { self.round(force, &pace) }
+            if task.dry_run { self.preview(task, &pace) } else { self.round(task, &pace) }
         };
         self.requested.fetch_sub(1, SeqCst);
         report
+    }
+
+    /// Returns once the round in hand, if any, has ended. It stops soon after the host says so.
+    pub fn await_round(&self) {
+        drop(self.turn.lock());
     }
 
     pub fn status(&self) -> Status {
@@ -123,7 +114,7 @@ impl Adapter {
             now_s: self.now_s(),
             next_round: *self.schedule.lock(),
             working: *self.stage.lock(),
-            interrupted: memory.unfinished.is_some(),
+            interrupted: memory.unfinished.is_some() || !progress.pending.is_empty(),
             last_round: memory.last_round,
             last_move: memory.last_move,
         }

@@ -2,15 +2,15 @@
 
 use super::memory::{Memory, Plan};
 use super::pace::Pace;
-use super::{Adapter, Report, Stage};
+use super::{Adapter, Report, Stage, Task, Tier};
 use crate::layout::{HotTable, Round, RoundSettings, plan_round};
 use crate::volume::{Error, Result, SPARE};
 
 impl Adapter {
-    pub(super) fn round(&self, force: bool, pace: &Pace) -> Result<Report> {
+    pub(super) fn round(&self, task: Task, pace: &Pace) -> Result<Report> {
         self.volume.check_writable()?;
         self.resume(pace)?;
-        let (round, report) = self.plan(force, pace)?;
+        let (round, report) = self.plan(task, pace)?;
         let mut memory = Memory::load(&self.volume);
         if report.moves() {
             self.volume.plan_exchanges(&round.exchanges)?;
@@ -22,8 +22,8 @@ impl Adapter {
     }
 
     /// What a round would do. Nothing is moved.
-    pub(super) fn preview(&self, force: bool, pace: &Pace) -> Result<Report> {
-        Ok(self.plan(force, pace)?.1)
+    pub(super) fn preview(&self, task: Task, pace: &Pace) -> Result<Report> {
+        Ok(self.plan(task, pace)?.1)
     }
 
     /// Finishes a plan that an unmount, a power cut or a person interrupted.
@@ -34,14 +34,14 @@ impl Adapter {
         self.carry_out(memory, report, table.as_ref(), pace)
     }
 
-    fn plan(&self, force: bool, pace: &Pace) -> Result<(Round, Report)> {
+    fn plan(&self, task: Task, pace: &Pace) -> Result<(Round, Report)> {
         pace.begin(Stage::Planning);
         let time_s = self.now_s();
         let accesses = self.volume.accesses()?;
         let settings = RoundSettings {
-            cylinders: self.settings.cylinders,
-            hot: self.settings.hot,
-            force,
+            cylinders: task.only != Some(Tier::Hot),
+            hot: task.only != Some(Tier::Cylinders),
+            force: task.force,
             pinned: &[SPARE],
             most_runs: self.volume.most_hot_runs(),
             seed: self.volume.progress().rounds,

@@ -5,6 +5,8 @@ use crate::volume::{Error, Format, Options, Requester};
 use std::sync::atomic::AtomicBool;
 use std::time::Instant;
 
+const DRY_RUN: Task = Task { dry_run: true, force: false, only: None };
+
 struct AllInUse;
 
 impl Host for AllInUse {
@@ -41,7 +43,11 @@ impl Rig {
         let volume = Arc::new(Volume::open(device.clone(), Options::default()).unwrap());
         Self {
             device,
-            adapter: Adapter::new(volume, Arc::new(AllInUse), Settings { interval, ..<_>::default() }),
+            adapter: Adapter::new(
+                volume,
+                Arc::new(AllInUse),
+                Settings { interval, profile: Profile::default() },
+            ),
         }
     }
 
@@ -103,8 +109,8 @@ fn a_habit_is_rearranged_unasked_and_then_nothing_is_written() {
 fn a_stopped_plan_is_finished_by_the_next_mount() {
     let rig = Rig::new(None);
     rig.read_and_compare(3);
-    let planned = rig.adapter.optimize(true, false, &|_| true).unwrap();
-    let stopped = rig.adapter.optimize(false, false, &|stage| stage == Stage::Planning);
+    let planned = rig.adapter.optimize(DRY_RUN, &|_| true).unwrap();
+    let stopped = rig.adapter.optimize(Task::default(), &|stage| stage == Stage::Planning);
     assert!(matches!(stopped, Err(Error::Stopped)) && rig.adapter.status().interrupted);
 
     let rig = Rig::open(Arc::new(rig.device.after_power_cut(1)), Some(Duration::from_millis(30)));
@@ -120,7 +126,7 @@ fn a_dry_run_moves_nothing() {
     let rig = Rig::new(None);
     rig.read_and_compare(3);
     let (before, watched) = (rig.adapter.volume.current_placement(), AtomicBool::new(false));
-    let report = rig.adapter.optimize(true, true, &|_| watched.swap(true, SeqCst) | true).unwrap();
+    let report = rig.adapter.optimize(DRY_RUN, &|_| watched.swap(true, SeqCst) | true).unwrap();
     assert!(report.moves() && report.moving_ms > 0.0 && watched.into_inner());
     assert_eq!((rig.adapter.volume.current_placement(), rig.adapter.status().rounds), (before, 0));
 }
@@ -131,7 +137,7 @@ fn a_stranger_gets_the_status_but_neither_the_trace_nor_a_round() {
     rig.read_and_compare(1);
     assert!(matches!(rig.replies(Request::Status, false)[..], [Reply::Status(_)]));
     assert!(matches!(rig.replies(Request::Trace, true)[..], [Reply::Accesses(_), Reply::EndOfTrace]));
-    for request in [Request::Trace, Request::Optimize { dry_run: true, force: false }] {
+    for request in [Request::Trace, Request::Optimize(DRY_RUN)] {
         assert!(matches!(rig.replies(request, false)[..], [Reply::Failed(_)]));
     }
 }
@@ -141,5 +147,5 @@ fn a_record_that_cannot_be_decoded_counts_as_lost() {
     let rig = Rig::new(None);
     rig.adapter.volume.store_learned(&[1, 0xff, 0xff, 0xff]).unwrap();
     assert_eq!(rig.adapter.status().last_round, None);
-    assert!(rig.adapter.optimize(false, false, &|_| true).is_ok());
+    assert!(rig.adapter.optimize(Task::default(), &|_| true).is_ok());
 }

@@ -2,7 +2,7 @@
 
 use super::memory::Memory;
 use super::pace::{Pace, Urgency};
-use super::{Adapter, Schedule};
+use super::{Adapter, Schedule, Task};
 use crate::volume::{Error, Result};
 use std::time::{Duration, Instant};
 
@@ -47,7 +47,8 @@ impl Adapter {
             self.wait(rest.saturating_sub(rested.elapsed()), idle)?;
             seen = activity.requests();
             let began = Instant::now();
-            let moved = self.unasked(|pace| self.round(false, pace).map(|report| report.moves()))?;
+            let moved =
+                self.unasked(|pace| self.round(Task::default(), pace).map(|report| report.moves()))?;
             rest =
                 if moved == Some(false) { interval.max(began.elapsed() * PLANNING_SHARE) } else { interval };
             used = activity.requests() > seen;

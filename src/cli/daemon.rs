@@ -2,7 +2,9 @@
 
 use super::image;
 use super::mount_options::MountOptions;
+use crate::adapt::{self, Adapter};
 use crate::device::{Device, Emulated, FileDevice, Scheduled};
+use crate::drive::Profile;
 use crate::fs::Filesystem;
 use crate::fuse::mounts::{self, Listed};
 use crate::fuse::{self, Mount, control};
@@ -23,14 +25,18 @@ fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<JoinHan
     std::thread::Builder::new().name(name.into()).spawn(work)
 }
 
+/// The drive to plan and schedule for.
+fn profile(options: &MountOptions) -> Profile {
+    options.drive.clone().or_else(|| options.emulate.clone()).unwrap_or_default()
+}
+
 fn stack(file: Arc<FileDevice>, options: &MountOptions) -> Arc<dyn Device> {
     let mut device: Arc<dyn Device> = file;
     if let Some(profile) = &options.emulate {
         device = Arc::new(Emulated::new(device.clone(), &profile.scaled_to(device.size())));
     }
     if let Some(policy) = options.scheduler {
-        let profile = options.drive.clone().or_else(|| options.emulate.clone()).unwrap_or_default();
-        device = Arc::new(Scheduled::new(device.clone(), policy, &profile.scaled_to(device.size())));
+        device = Arc::new(Scheduled::new(device.clone(), policy, &profile(options).scaled_to(device.size())));
     }
     device
 }
@@ -55,12 +61,15 @@ pub fn run(
     let filesystem = Filesystem::open(stack(file.clone(), options), volume_options, options.cache_bytes);
     let filesystem = Arc::new(filesystem.with_context(|| image.display().to_string())?);
     filesystem.volume().start_prefetching()?;
+    let settings =
+        adapt::Settings { profile: profile(options), interval: adapts.then_some(options.interval) };
+    let adapter = Arc::new(Adapter::new(filesystem.volume().clone(), filesystem.clone(), settings));
 
     let signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
     let mount = Mount::new(filesystem.clone(), &image.canonicalize()?, directory, &options.flags)
         .with_context(|| format!("cannot mount at {}", directory.display()))?;
-    let started =
-        start_threads(&filesystem, directory, signals).and_then(|threads| Ok(ready().map(|()| threads)?));
+    let started = start_threads(&filesystem, &adapter, directory, signals)
+        .and_then(|threads| Ok(ready().map(|()| threads)?));
     let threads = started.inspect_err(|_| drop(fuse::unmount(directory, true)))?;
 
     let volume = filesystem.volume().clone();
@@ -71,6 +80,7 @@ pub fn run(
     });
     filesystem.volume().activity().close();
     threads.into_iter().for_each(|thread| drop(thread.join()));
+    adapter.await_round();
     filesystem.close()?;
     Ok(served?)
 }
@@ -78,6 +88,7 @@ pub fn run(
 /// Returns the threads that must end before the filesystem is closed.
 fn start_threads(
     filesystem: &Arc<Filesystem>,
+    adapter: &Arc<Adapter>,
     directory: &Path,
     mut signals: Signals,
 ) -> Result<Vec<JoinHandle<()>>> {
@@ -85,13 +96,14 @@ fn start_threads(
     let listed = listed.context("the new mount is not in the kernel's list")?;
     let listener = control::Listener::bind(&listed)?;
     let [kept, controlled, signalled] = [(); 3].map(|()| filesystem.clone());
-    spawn("control", move || while listener.accept(|| controlled.is_attached()).is_ok() {})?;
+    let [asked, timed] = [(); 2].map(|()| adapter.clone());
+    spawn("control", move || super::control::serve(&listener, &controlled, &asked))?;
     spawn("signals", move || {
         if signals.forever().next().is_some() {
             stop(&signalled, &listed);
         }
     })?;
-    Ok(vec![spawn("upkeep", move || kept.keep_up())?])
+    Ok(vec![spawn("upkeep", move || kept.keep_up())?, spawn("adapt", move || timed.run())?])
 }
 
 /// Unmounts on a signal. If files stay open, everything is made durable and the process ends.

@@ -1,17 +1,22 @@
 //! The commands: one verb a file, each with its options struct and a `run`.
 
 mod background;
+mod control;
 mod daemon;
+mod demo;
 pub mod drive;
 pub mod image;
 pub mod input;
 pub mod mount;
 mod mount_options;
+mod optimize;
 mod plan;
 mod probe;
 pub mod progress;
 mod replay;
 mod report;
+mod status;
+mod trace;
 pub mod umount;
 pub mod units;
 
@@ -30,6 +35,10 @@ pub struct Annealfs {
 enum Command {
     Mount(mount::Options),
     Umount(umount::Options),
+    Optimize(optimize::Options),
+    Status(status::Options),
+    Trace(trace::Options),
+    Demo(demo::Options),
     Plan(plan::Options),
     Replay(Box<replay::Options>),
     Probe(probe::Options),
@@ -41,6 +50,10 @@ pub fn main() -> ExitCode {
     let result = match Annealfs::parse().command {
         Command::Mount(options) => mount::run(&options),
         Command::Umount(options) => umount::run(&options),
+        Command::Optimize(options) => optimize::run(&options),
+        Command::Status(options) => status::run(&options),
+        Command::Trace(options) => trace::run(&options),
+        Command::Demo(options) => demo::run(&options),
         Command::Plan(options) => plan::run(&options),
         Command::Replay(options) => replay::run(&options),
         Command::Probe(options) => probe::run(&options),

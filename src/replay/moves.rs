@@ -2,7 +2,7 @@
 
 use super::route::bytes_of;
 use crate::drive::{Drive, Profile};
-use crate::layout::{BLOCK_BYTES, Cylinder, HotRun, HotTable, Piece, Placement, Position, Span};
+use crate::layout::{BLOCK_BYTES, Cylinder, HotRun, Piece, Placement, Position, Span};
 use serde::Serialize;
 
 /// Hot blocks are read in disk order and then written in disk order, this many at a time.
@@ -32,10 +32,10 @@ impl Mover {
 
     pub fn rearrange(&mut self, from: &Placement, to: &Placement) {
         let mut bare = Placement { hot: Default::default(), ..from.clone() };
-        self.copy_runs(&bare, changed(&from.hot, &to.hot), false);
+        self.copy_runs(&bare, from.hot.compare(&to.hot).different.into_iter(), false);
         self.exchange_cylinders(from, to);
         bare.map = to.map.clone();
-        self.copy_runs(&bare, changed(&to.hot, &from.hot), true);
+        self.copy_runs(&bare, to.hot.compare(&from.hot).different.into_iter(), true);
     }
 
     /// A trace does not tell which blocks are in use, so whole cylinders are copied, through a spare.
@@ -81,17 +81,4 @@ impl Mover {
         self.now_ms = self.drive.flush(self.now_ms).done_ms;
         self.moves.drive_s = self.now_ms / 1000.0;
     }
-}
-
-/// The parts of `table` that `other` does not hold in the same slots.
-fn changed(table: &HotTable, other: &HotTable) -> impl Iterator<Item = HotRun> {
-    table.runs().iter().flat_map(|run| {
-        let (mut parts, mut next) = (Vec::new(), run.home.start);
-        for kept in other.within(run.home).filter(|kept| run.narrowed(kept.home).slot == kept.slot) {
-            parts.push(Span::between(next, kept.home.start));
-            next = kept.home.end();
-        }
-        parts.push(Span::between(next, run.home.end()));
-        parts.into_iter().filter(|part| !part.is_empty()).map(|part| run.narrowed(part))
-    })
 }

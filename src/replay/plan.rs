@@ -111,7 +111,7 @@ impl Planner<'_> {
                 let log: Vec<_> = logical().collect();
                 let round =
                     plan_round(&log, present, &disk.profile, &RoundSettings { seed, ..Default::default() });
-                plan.decision = Some(format!("cylinders: {:?}; hot area: {:?}", round.cylinders, round.hot));
+                plan.decision = Some(format!("Cylinders: {}. Hot area: {}.", round.cylinders, round.hot));
                 round.placement
             }
             Layout::Cylinders(algorithm) => {

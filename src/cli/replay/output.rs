@@ -1,6 +1,6 @@
 //! The results of a replay as a table, as JSON, and request by request.
 
-use crate::cli::units::format_size;
+use crate::cli::units::{format_seconds, format_size};
 use crate::layout::OrderTest;
 use crate::replay::{FileTiming, Layout, Outcome, Replay, Score};
 use serde_json::json;
@@ -20,15 +20,6 @@ pub const COLUMNS: [&str; 11] = [
     "moving",
     "paid back in",
 ];
-
-fn format_seconds(seconds: f64) -> String {
-    match seconds {
-        ..120.0 => format!("{seconds:.1} s"),
-        ..7200.0 => format!("{:.0} min", seconds / 60.0),
-        ..172_800.0 => format!("{:.1} h", seconds / 3600.0),
-        _ => format!("{:.0} days", seconds / 86_400.0),
-    }
-}
 
 /// The line of `score` in a table of `all`.
 pub fn row(score: &Score, all: &[Score]) -> [String; COLUMNS.len()] {

@@ -3,6 +3,7 @@
 //! A tier is fitted to an earlier part of the log and judged on the rest. Only if that predicts a
 //! gain is it fitted again to the whole log, and that plan returned.
 
+mod cylinders;
 mod forecast;
 #[cfg(test)]
 mod tests;
@@ -11,19 +12,17 @@ mod verdict;
 pub use forecast::{Forecast, forecast};
 pub use verdict::{Prediction, Verdict};
 
-use super::sequences::{Atoms, Contents, fade, plan_hot_area};
-use super::{BLOCK_BYTES, Cylinder, Effort, HotTable, Markov, Placement, Span, plan_cylinders};
+use super::sequences::{Atoms, Contents, plan_hot_area};
+use super::{BLOCK_BYTES, Cylinder, HotTable, Placement};
 use crate::drive::Profile;
 use crate::trace::{Access, Op};
+use cylinders::Free;
 use rustc_hash::FxHashSet;
 use std::sync::Arc;
 
-/// Moving uses time in which the disk is idle, which is worth this much of foreground time.
-const IDLE_WORTH: f64 = 0.01;
-/// However large a cylinder, moving it is charged at most this share of a mean one's seeking.
-const MOST_FARE: f64 = 0.03;
-const STEPS_PER_CYLINDER: u64 = 1000;
-const MOST_STEPS: u64 = 2_000_000;
+/// The cylinder tier is tried at this many cuts, and the second way to fill the hot area at this many.
+const CYLINDER_CUTS: usize = 4;
+const SECOND_PLANNER_CUTS: usize = 2;
 
 /// What a round may do.
 #[derive(Clone, Copy)]
@@ -81,24 +80,30 @@ pub fn plan_round(
     profile: &Profile,
     settings: &RoundSettings,
 ) -> Round {
-    let mut cuts = cuts(accesses, placement);
+    let cuts = cuts(accesses, placement);
     let mut target = placement.clone();
     let (mut cylinders, mut hot) = (Verdict::Off, Verdict::Off);
-    let hot_cuts = cuts.clone();
     if settings.cylinders {
         // Cylinders can be worth moving although no block in them is used twice.
-        cuts.insert(0, accesses.len() * 2 / 3);
-        let planner = |log: &[Access], present: &Placement| fit_cylinders(log, present, profile, settings);
+        let cuts: Vec<usize> =
+            [accesses.len() * 2 / 3].iter().chain(&cuts).copied().take(CYLINDER_CUTS).collect();
+        let planner =
+            |log: &[Access], present: &Placement| cylinders::fit(log, present, profile, settings, Free::All);
         cylinders = decide(accesses, &cuts, &[&planner], &mut target, profile, settings);
     }
     if settings.hot && !placement.hot_area.is_empty() {
         let [sequences, busy] = [Contents::Sequences, Contents::SequencesAndBusyBlocks].map(|contents| {
-            move |log: &[Access], present: &Placement| Placement {
-                hot: Arc::new(plan_hot_area(log, present, contents, settings.most_runs)),
-                ..present.clone()
+            move |log: &[Access], present: &Placement| {
+                let hot = Arc::new(plan_hot_area(log, present, contents, settings.most_runs));
+                let planned = Placement { hot, ..present.clone() };
+                // The slots lie in ordinary cylinders, which then belong near the rest of the work.
+                match settings.cylinders && planned.hot != present.hot {
+                    true => cylinders::fit(log, &planned, profile, settings, Free::HotArea),
+                    false => planned,
+                }
             }
         });
-        hot = decide(accesses, &hot_cuts, &[&sequences, &busy], &mut target, profile, settings);
+        hot = decide(accesses, &cuts, &[&sequences, &busy], &mut target, profile, settings);
     }
 
     let exchanges = placement.map.exchanges_to(&target.map);
@@ -122,11 +127,17 @@ fn decide(
 ) -> Verdict {
     let mut verdict = Verdict::TooLittleSeen;
     let mut chosen = planners[0];
-    for &cut in cuts.iter().filter(|&&cut| cut > 0) {
+    // The cuts are several tries at one question, so a gain must outweigh the harm that another showed.
+    let mut harm_ms: f64 = 0.0;
+    for (tries, &cut) in cuts.iter().filter(|&&cut| cut > 0).enumerate() {
         let (earlier, later) = accesses.split_at(cut);
-        let before = forecast(later, placement, profile);
+        let before = std::cell::LazyCell::new(|| forecast(later, placement, profile));
         let mut best: Option<(Prediction, Planner)> = None;
-        for &planner in planners.iter().take_while(|_| !(settings.stop)()) {
+        for &planner in planners
+            .iter()
+            .take(if tries < SECOND_PLANNER_CUTS { 2 } else { 1 })
+            .take_while(|_| !(settings.stop)())
+        {
             let trial = planner(earlier, placement);
             if trial != *placement {
                 let prediction = Prediction::compare(&before, &forecast(later, &trial, profile));
@@ -136,14 +147,13 @@ fn decide(
                 }
             }
         }
-        match best {
-            Some((prediction, planner)) if prediction.is_convincing() => {
-                (verdict, chosen) = (Verdict::Gain(prediction), planner);
-                break;
-            }
-            Some((prediction, _)) if verdict.prediction().is_none() => verdict = Verdict::NoGain(prediction),
-            _ => {}
+        let Some((prediction, planner)) = best else { continue };
+        if prediction.is_convincing() && prediction.saved_ms() > harm_ms {
+            (verdict, chosen) = (Verdict::Gain(prediction), planner);
+            break;
         }
+        harm_ms = harm_ms.max(prediction.harm_ms());
+        verdict = Verdict::NoGain(verdict.prediction().unwrap_or(prediction));
     }
     if verdict.moves() || settings.force || verdict == Verdict::TooLittleSeen {
         let plan = chosen(accesses, placement);
@@ -190,54 +200,6 @@ fn cuts(accesses: &[Access], placement: &Placement) -> Vec<usize> {
     ];
     let mut distinct = FxHashSet::default();
     cuts.into_iter().flatten().filter(|&cut| distinct.insert(cut)).collect()
-}
-
-fn fit_cylinders(
-    accesses: &[Access],
-    placement: &Placement,
-    profile: &Profile,
-    settings: &RoundSettings,
-) -> Placement {
-    let now_s = accesses.last().map_or(0.0, |access| access.time_s);
-    let cylinder_bytes = placement.cylinder_blocks * BLOCK_BYTES;
-    let mut model = Markov::default();
-    let mut visited = FxHashSet::default();
-    let mut seeking_ms = 0.0;
-    let mut previous: Option<Span> = None;
-    for access in accesses {
-        let weight = fade(now_s - access.time_s);
-        placement.redirect(Span::covering(access.offset, access.size.into()), |span| {
-            let last_of = |span: Span| placement.cylinder_of(span.start + (span.len - 1));
-            let (mut first, last) = (placement.cylinder_of(span.start), last_of(span));
-            match previous.replace(span) {
-                Some(previous) if previous.end() == span.start => first = last_of(previous),
-                Some(previous) if last_of(previous) != first => {
-                    model.observe(last_of(previous), first, weight);
-                    let [from, to] =
-                        [last_of(previous), first].map(|cylinder| placement.map.position(cylinder).0);
-                    seeking_ms += weight * profile.seek_ms(u64::from(from.abs_diff(to)) * cylinder_bytes);
-                    visited.insert(first);
-                }
-                _ => {}
-            }
-            (first.0..last.0).for_each(|from| model.observe_crossing(Cylinder(from), weight));
-        });
-    }
-    if visited.is_empty() {
-        return placement.clone();
-    }
-    let fare_ms = match settings.force {
-        true => 0.0,
-        false => f64::min(
-            IDLE_WORTH * exchange_ms(placement, profile) / 2.0,
-            MOST_FARE * seeking_ms / visited.len() as f64,
-        ),
-    };
-    let pace = |_| f64::from((settings.stop)());
-    let steps = (STEPS_PER_CYLINDER * visited.len() as u64).min(MOST_STEPS);
-    let effort = Effort { steps, seed: settings.seed, pace: Some(&pace) };
-    let map = plan_cylinders(&model, placement, settings.pinned, profile, &|_| fare_ms, effort).map;
-    Placement { map: Arc::new(map), ..placement.clone() }
 }
 
 /// An exchange goes through the spare cylinder: three copies.

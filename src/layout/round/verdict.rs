@@ -2,6 +2,7 @@
 
 use super::forecast::Forecast;
 use serde::{Deserialize, Serialize};
+use std::fmt;
 
 /// A gain of this share of the time needs no further evidence.
 const PLAIN_GAIN: f64 = 0.05;
@@ -36,14 +37,35 @@ impl Prediction {
         if self.before_ms > 0.0 { 1.0 - self.after_ms / self.before_ms } else { 0.0 }
     }
 
+    pub(super) fn saved_ms(&self) -> f64 {
+        self.before_ms - self.after_ms
+    }
+
+    /// The time that is lost beyond what chance explains.
+    pub(super) fn harm_ms(&self) -> f64 {
+        (-self.saved_ms() - STANDARD_ERRORS * self.standard_error_ms).max(0.0)
+    }
+
     pub(super) fn is_convincing(&self) -> bool {
-        let steady = self.before_ms - self.after_ms >= STANDARD_ERRORS * self.standard_error_ms;
+        let steady = self.saved_ms() >= STANDARD_ERRORS * self.standard_error_ms;
         self.gain() >= if steady { LEAST_GAIN } else { PLAIN_GAIN }
+    }
+}
+
+impl fmt::Display for Prediction {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { accesses, before_ms, after_ms, .. } = self;
+        let change = -100.0 * self.gain();
+        write!(
+            formatter,
+            "{change:+.1}% modelled time on {accesses} later accesses, {before_ms:.0} to {after_ms:.0} ms"
+        )
     }
 }
 
 /// What a round decided for one tier.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Verdict {
     /// The tier is switched off, or there is no hot area.
     Off,
@@ -68,6 +90,20 @@ impl Verdict {
             Self::NoGain(prediction) | Self::Gain(prediction) => Some(prediction),
             Self::Forced(prediction) => prediction,
             Self::Off | Self::TooLittleSeen | Self::Settled => None,
+        }
+    }
+}
+
+impl fmt::Display for Verdict {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Off => write!(formatter, "not planned"),
+            Self::TooLittleSeen => write!(formatter, "too little has recurred yet to test a plan on"),
+            Self::Settled => write!(formatter, "the plan is what is there already"),
+            Self::NoGain(prediction) => write!(formatter, "no clear gain is predicted ({prediction})"),
+            Self::Gain(prediction) => write!(formatter, "a gain is predicted ({prediction})"),
+            Self::Forced(Some(prediction)) => write!(formatter, "forced ({prediction})"),
+            Self::Forced(None) => write!(formatter, "forced, with too little seen to predict a gain"),
         }
     }
 }

@@ -26,7 +26,7 @@ const LEAST_JUMPS_PER_BLOCK: f64 = 1.0 / 1024.0;
 pub(super) enum Contents {
     /// Sequences that are read again and again.
     Sequences,
-    /// Those, and in address order any other block that is used often, such as one that is rewritten.
+    /// Those, and in order of last use any other block that is used often, such as one that is rewritten.
     SequencesAndBusyBlocks,
 }
 
@@ -100,19 +100,22 @@ fn weigh(
 
 /// The atoms outside the chains that more than one request used.
 fn busy_blocks(requests: &[Request], atoms: &Atoms, now_s: f64, chained: &[bool]) -> Vec<Candidate> {
-    let mut usage = vec![(0u32, 0.0); atoms.len()];
+    let mut usage = vec![(0u32, 0.0, 0); atoms.len()];
     for request in requests {
         let share = fade(now_s - request.time_s) / request.span.len as f64;
-        for (uses, jumps_per_block) in &mut usage[request.atoms.start as usize..request.atoms.end as usize] {
+        for (uses, jumps_per_block, last) in
+            &mut usage[request.atoms.start as usize..request.atoms.end as usize]
+        {
             *uses += 1;
             *jumps_per_block += share;
+            *last = request.access;
         }
     }
-    let busy = usage.into_iter().enumerate().filter(|&(atom, (uses, _))| uses > 1 && !chained[atom]);
-    let candidates = busy.map(|(atom, (_, jumps_per_block))| Candidate {
+    let busy = usage.into_iter().enumerate().filter(|&(atom, (uses, ..))| uses > 1 && !chained[atom]);
+    let candidates = busy.map(|(atom, (_, jumps_per_block, last))| Candidate {
         wanted: Wanted { spans: vec![atoms.span(atom as u32)], ordered: false, movable: false },
         jumps_per_block,
-        rank: (usize::MAX, atom),
+        rank: (usize::MAX, last),
     });
     candidates.collect()
 }
@@ -130,6 +133,6 @@ fn choose(mut candidates: Vec<Candidate>, slots: u64) -> Vec<Wanted> {
         });
         !candidate.wanted.spans.is_empty()
     });
-    candidates.sort_unstable_by_key(|candidate| candidate.rank);
+    candidates.sort_unstable_by_key(|candidate| (candidate.rank, candidate.wanted.spans[0]));
     candidates.into_iter().map(|candidate| candidate.wanted).collect()
 }

@@ -1,0 +1,105 @@
+//! `annealfs optimize`.
+
+use super::control::Target;
+use super::units::{format_seconds, format_size};
+use super::{drive, progress};
+use crate::adapt::{Reply, Report, Request, Stage, Task, Tier};
+use crate::layout::BLOCK_BYTES;
+use anyhow::{Context, Result, bail, ensure};
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::sync::atomic::Ordering::SeqCst;
+
+/// Rearrange now, from what the access log has taught
+#[derive(Debug, clap::Args)]
+pub struct Options {
+    /// A mount point or an image
+    pub target: PathBuf,
+    /// Show the plan and its cost, and move nothing
+    #[arg(short = 'n', long)]
+    pub dry_run: bool,
+    /// Apply the plan whatever gain is predicted
+    #[arg(long)]
+    pub force: bool,
+    /// Plan one tier, and leave the other as it is
+    #[arg(long, value_name = "TIER")]
+    pub only: Option<Tier>,
+    /// The drive to plan an unmounted image for: a name or a profile file [default: a 7200 rpm disk]
+    #[arg(long, value_name = "NAME|FILE")]
+    pub drive: Option<String>,
+}
+
+pub fn run(options: &Options) -> Result<()> {
+    let report = optimize(options)?;
+    let mut out = io::stdout().lock();
+    writeln!(out, "Planned from {} logged accesses.", report.accesses)?;
+    write_verdicts(&mut out, &report)?;
+    match (report.moves(), options.dry_run) {
+        (false, false) => writeln!(out, "Nothing was moved.")?,
+        (false, true) => writeln!(out, "Nothing would be moved.")?,
+        (true, false) => writeln!(out, "Done: {}.", moves(&report))?,
+        (true, true) => {
+            let cost = format_seconds(report.moving_ms / 1000.0);
+            writeln!(
+                out,
+                "The plan: {}. That is {cost} of disk time (modelled, for full cylinders).",
+                moves(&report)
+            )?;
+        }
+    }
+    Ok(())
+}
+
+/// Does the round, under a progress bar.
+pub(super) fn optimize(options: &Options) -> Result<Report> {
+    let profile = options.drive.as_deref().map(drive::load).transpose()?;
+    let target = Target::find(&options.target, !options.dry_run)?;
+    // A daemon stops when this process dies. Work on an image has to be told.
+    let interrupted = match target {
+        Target::Mounted(_) => {
+            ensure!(
+                profile.is_none(),
+                "a mount plans for its own drive; give that as `-o drive=…` when mounting"
+            );
+            <_>::default()
+        }
+        Target::Image(_) => progress::interruption()?,
+    };
+    let bar = progress::bar("planning", 1);
+    let hear = |reply| {
+        let (what, done, total) = match reply {
+            Reply::Working(Stage::Exchanging { done, total }) => ("exchanging cylinders", done, total),
+            Reply::Working(Stage::MovingBlocks { done, total }) => ("moving hot blocks", done, total),
+            _ => ("planning", 0, 1),
+        };
+        if bar.message() != what {
+            bar.reset();
+            bar.set_message(what);
+        }
+        bar.set_length(total);
+        bar.set_position(done);
+        !interrupted.load(SeqCst)
+    };
+    let task = Task { dry_run: options.dry_run, force: options.force, only: options.only };
+    let reply = target.ask(Request::Optimize(task), profile.unwrap_or_default(), &hear);
+    let closed = target.close();
+    match reply
+        .and_then(|reply| closed.map(|()| reply))
+        .with_context(|| options.target.display().to_string())?
+    {
+        Reply::Optimized(report) => Ok(report),
+        _ => bail!("the daemon gave an answer to another question"),
+    }
+}
+
+pub(super) fn write_verdicts(out: &mut impl Write, report: &Report) -> io::Result<()> {
+    writeln!(out, "  Cylinders: {}.", report.cylinders)?;
+    writeln!(out, "  Hot area:  {}.", report.hot)
+}
+
+/// What a round moves, in words.
+pub(super) fn moves(report: &Report) -> String {
+    let [arriving, leaving] =
+        [report.blocks_in, report.blocks_out].map(|blocks| format_size(blocks * BLOCK_BYTES));
+    format!("{} cylinder exchanges, {arriving} into the hot area and {leaving} out of it", report.exchanges)
+}

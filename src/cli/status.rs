@@ -1,0 +1,102 @@
+//! `annealfs status`.
+
+use super::control::Target;
+use super::optimize::{moves, write_verdicts};
+use super::units::{format_seconds, format_size};
+use crate::adapt::{Reply, Request, Schedule, Stage, Status};
+use crate::layout::BLOCK_BYTES;
+use anyhow::{Result, bail};
+use serde::Serialize;
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+/// Say what has been learned and moved, what that saves, and when the next round is due
+#[derive(Debug, clap::Args)]
+pub struct Options {
+    /// A mount point or an image
+    pub target: PathBuf,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Serialize)]
+struct Summary {
+    mounted: bool,
+    /// Unknown to a user who may not look into the mount.
+    size_bytes: Option<u64>,
+    available_bytes: Option<u64>,
+    #[serde(flatten)]
+    status: Status,
+}
+
+pub fn run(options: &Options) -> Result<()> {
+    let target = Target::find(&options.target, false)?;
+    let Reply::Status(status) = target.ask(Request::Status, <_>::default(), &|_| true)? else {
+        bail!("the daemon gave an answer to another question")
+    };
+    let (size_bytes, available_bytes) = target.space().unzip();
+    let summary = Summary {
+        mounted: matches!(target, Target::Mounted(_)),
+        size_bytes,
+        available_bytes,
+        status: *status,
+    };
+    let mut out = io::stdout().lock();
+    match options.json {
+        true => writeln!(out, "{}", serde_json::to_string_pretty(&summary)?)?,
+        false => summary.write(&mut out)?,
+    }
+    Ok(())
+}
+
+impl Summary {
+    fn write(&self, out: &mut impl Write) -> io::Result<()> {
+        let status = &self.status;
+        if let Some((size, available)) = self.size_bytes.zip(self.available_bytes) {
+            writeln!(out, "Space:       {} available of {}", format_size(available), format_size(size))?;
+        }
+        let [hot, capacity] =
+            [status.hot_blocks, status.hot_capacity_blocks].map(|it| format_size(it * BLOCK_BYTES));
+        writeln!(out, "Hot area:    {hot} used of {capacity}; sequences learned: {}", status.sequences)?;
+        let (moved, all, size) =
+            (status.displaced_cylinders, status.cylinders, format_size(status.cylinder_bytes));
+        writeln!(out, "Cylinders:   {moved} of {all} have been moved ({size} each)")?;
+        writeln!(out, "In all:      {} rounds, {} exchanges", status.rounds, status.exchanges)?;
+        let ago = |time_s: f64| format_seconds((status.now_s - time_s).max(0.0));
+        if let Some(report) = &status.last_move {
+            writeln!(out, "Last moves:  {} ago: {}", ago(report.time_s), moves(report))?;
+            write_verdicts(out, report)?;
+        }
+        if let Some(report) = status.last_round.filter(|report| !report.moves()) {
+            let (ago, accesses) = (ago(report.time_s), report.accesses);
+            writeln!(out, "Last round:  {ago} ago, from {accesses} logged accesses; it moved nothing")?;
+            write_verdicts(out, &report)?;
+        }
+        if status.dropped_accesses > 0 {
+            writeln!(out, "Log:         {} accesses came too fast to be logged", status.dropped_accesses)?;
+        }
+        writeln!(out, "Next round:  {}", self.next_round())
+    }
+
+    fn next_round(&self) -> String {
+        let status = &self.status;
+        let when = match (status.working, status.next_round) {
+            (Some(Stage::Planning), _) => return "now; it is planning".into(),
+            (Some(Stage::Exchanging { done, total }), _) => {
+                return format!("now; {done} of {total} exchanges are done");
+            }
+            (Some(Stage::MovingBlocks { .. }), _) => return "now; it is moving hot blocks".into(),
+            (None, Schedule::Never) if self.mounted => {
+                "none: this mount is read-only, has adapt=off, or is on a device that does not rotate".into()
+            }
+            (None, Schedule::Never) => "once it is mounted, or with `annealfs optimize`".into(),
+            (None, Schedule::AfterUse) => "after the disk is next used".into(),
+            (None, Schedule::IdleAfter(due_s)) if due_s > status.now_s => {
+                format!("in {}, if the disk is idle", format_seconds(due_s - status.now_s))
+            }
+            (None, Schedule::IdleAfter(_)) => String::from("as soon as the disk is idle"),
+        };
+        if status.interrupted { format!("{when}; an interrupted plan is finished first") } else { when }
+    }
+}
