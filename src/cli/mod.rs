@@ -5,6 +5,7 @@ mod control;
 mod daemon;
 mod demo;
 pub mod drive;
+pub mod fsck;
 pub mod image;
 pub mod input;
 pub mod mount;

@@ -33,6 +33,9 @@ pub fn check_name(name: &[u8]) -> Result<()> {
 }
 
 impl Entry {
+    /// No entry has this position or a later one.
+    pub const POSITION_LIMIT: u64 = 1 << POSITION_BITS;
+
     /// A name that could lead out of its directory is malformed.
     pub fn decode(position: u64, value: &[u8]) -> Option<Self> {
         let (ino, rest) = value.split_first_chunk()?;
@@ -40,7 +43,7 @@ impl Entry {
         let (ino, kind) = (Ino(u64::from_le_bytes(*ino)), FileKind::from_code(kind.into())?);
         let is_sound = check_name(name).is_ok()
             && ino > Ino::ROOT
-            && (FIRST_POSITION..1 << POSITION_BITS).contains(&position);
+            && (FIRST_POSITION..Self::POSITION_LIMIT).contains(&position);
         is_sound.then(|| Self { position, ino, kind, name: name.to_vec() })
     }
 

@@ -50,6 +50,11 @@ impl Bitmap {
         Self::new_zeroed()
     }
 
+    /// Whether `block`, which lies in this group, is used.
+    pub fn is_used(&self, block: Block) -> bool {
+        self.0[(block.0 % GROUP_BLOCKS / 64) as usize].get() >> (block.0 % 64) & 1 != 0
+    }
+
     /// Sets the bits of `part`, which lies in one group, and returns how many changed.
     pub fn set(&mut self, part: Span, used: bool) -> u64 {
         let (mut at, mut changed) = (part.start.0 % GROUP_BLOCKS, 0);

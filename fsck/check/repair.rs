@@ -1,0 +1,104 @@
+//! Carrying out what an examination has worked out.
+
+use super::block_set::BlockSet;
+use super::examine::{Examination, options};
+use super::{Observer, Stage};
+use annealfs::device::Device;
+use annealfs::fs::{Error, Filesystem, Result};
+use annealfs::layout::Span;
+use annealfs::volume::{self, Host, Volume};
+use std::sync::Arc;
+use zerocopy::IntoBytes;
+
+const CACHE_BYTES: u64 = 32 << 20;
+
+/// Passes on progress and cancellation only.
+pub struct Silent<'a>(pub &'a dyn Observer);
+
+impl Observer for Silent<'_> {
+    fn progress(&self, stage: Stage, done: u64, total: u64) {
+        self.0.progress(stage, done, total);
+    }
+
+    fn is_cancelled(&self) -> bool {
+        self.0.is_cancelled()
+    }
+}
+
+/// Writes each damaged copy again from its twin, and replays the journal if it is whole.
+pub fn restore_copies(device: &Arc<dyn Device>, examination: &mut Examination) -> Result<Volume> {
+    examination.reader.check_cancelled()?;
+    // Opening restores the map, the hot table and the anchor.
+    let volume = Volume::open(device.clone(), options(true))?;
+    for place in &examination.stale.superblocks {
+        device.write_at(place.offset(), &volume.superblock().encode()).map_err(volume::Error::Io)?;
+    }
+    if examination.stale.has_learned {
+        volume.store_learned(&volume.learned())?;
+    }
+    for (block, node) in &examination.survey.bad_copies {
+        volume.write(*block, node.as_bytes())?;
+    }
+    volume.flush()?;
+    if !examination.recovered.is_damaged {
+        examination.recovered.apply(&volume)?;
+    }
+    Ok(volume)
+}
+
+/// Makes every repair. With `relocate`, nodes leave the blocks that hold their damaged copies.
+pub fn apply(device: &Arc<dyn Device>, mut examination: Examination, relocate: bool) -> Result<()> {
+    let volume = restore_copies(device, &mut examination)?;
+    examination.recovered.apply(&volume)?;
+    let mut moving = BlockSet::default();
+    moving.insert_each(examination.survey.bad_copies.iter().filter(|_| relocate).map(|&(block, _)| block));
+    if examination.needs_rebuild || !moving.is_empty() {
+        examination.relink(&volume)?;
+        examination.rebuild(&volume, &moving)?;
+    }
+    Ok(())
+}
+
+struct Mover<'a> {
+    filesystem: &'a Filesystem,
+    is_whole_plan: bool,
+    observer: &'a dyn Observer,
+    total: usize,
+}
+
+impl Host for Mover<'_> {
+    fn in_use(&self, span: Span) -> volume::Result<Vec<Span>> {
+        self.filesystem.in_use(span)
+    }
+
+    fn proceed(&self) -> bool {
+        let progress = self.filesystem.volume().progress();
+        self.observer.progress(
+            Stage::Exchanges,
+            (self.total - progress.pending.len()) as u64,
+            self.total as u64,
+        );
+        !self.observer.is_cancelled() && (self.is_whole_plan || progress.step > 0)
+    }
+}
+
+/// Finishes the exchange in hand and, if `is_whole_plan`, the others. A move copies only what the
+/// bitmaps show as used, so the filesystem must be sound.
+pub fn finish_exchanges(device: Arc<dyn Device>, is_whole_plan: bool, observer: &dyn Observer) -> Result<()> {
+    let total = Volume::open(device.clone(), options(false))?.progress().pending.len();
+    if total == 0 {
+        return Ok(());
+    }
+    let filesystem = Filesystem::open(device, options(true), CACHE_BYTES)?;
+    let moved =
+        filesystem.volume().run_exchanges(&Mover { filesystem: &filesystem, is_whole_plan, observer, total });
+    filesystem.close()?;
+    match moved {
+        Err(volume::Error::Stopped) if !observer.is_cancelled() => {
+            observer.note("the remaining exchanges are left to the next mount");
+        }
+        Err(volume::Error::Io(error)) => observer.note(&format!("the exchanges were given up: {error}")),
+        other => other.map_err(Error::from)?,
+    }
+    Ok(())
+}

@@ -1,0 +1,74 @@
+//! The `fsck-annealfs` program.
+
+mod check;
+mod console;
+
+use annealfs::cli::fsck::Options;
+use annealfs::cli::image;
+use annealfs::{fs, volume};
+use anyhow::{Context, Result};
+use check::{Mode, Outcome};
+use console::Console;
+use std::io::{IsTerminal, Write};
+use std::process::ExitCode;
+use std::sync::Arc;
+
+const COULD_NOT_RUN: u8 = 8;
+const USAGE: u8 = 16;
+const CANCELLED: u8 = 32;
+
+fn summary(outcome: &Outcome, mode: Mode) -> String {
+    let Outcome { inodes, used_blocks, blocks, .. } = outcome;
+    let problems = match outcome.problems.len() {
+        0 => return format!("clean, {inodes} inodes, {used_blocks} of {blocks} blocks used"),
+        1 => "1 problem".into(),
+        count => format!("{count} problems"),
+    };
+    match mode {
+        _ if outcome.is_repaired => format!("{problems} found and repaired"),
+        Mode::Repair => format!("{problems} found, and damage is left"),
+        _ if *blocks == 0 => format!("{problems} found"),
+        _ => format!("{problems} found, and damage is left; run fsck-annealfs -fy to repair it"),
+    }
+}
+
+fn run(options: &Options, mode: Mode) -> Result<u8> {
+    let name = options.image.display().to_string();
+    let console = Console::new(options).context("cannot catch signals")?;
+    let device = Arc::new(image::open_device(&options.image, mode != Mode::ReadOnly)?);
+    console.defer_signals();
+    let outcome = match check::run(device, mode, options.force, &console) {
+        Err(fs::Error::Volume(volume::Error::Stopped)) => {
+            console.say(&format!("{name}: cancelled; the check can be run again"));
+            return Ok(CANCELLED);
+        }
+        other => other.with_context(|| name.clone())?,
+    };
+    console.say(&format!("{name}: {}", summary(&outcome, mode)));
+    Ok(outcome.exit_code())
+}
+
+/// The exit code is the result, so it does not change when a message cannot be delivered.
+fn fail(message: &str, code: u8) -> ExitCode {
+    let _ = writeln!(std::io::stderr(), "fsck-annealfs: {message}");
+    code.into()
+}
+
+fn main() -> ExitCode {
+    let options = match Options::from_arguments(std::env::args_os()) {
+        Ok(options) => options,
+        Err(error) => {
+            let _ = error.print();
+            return if error.use_stderr() { USAGE.into() } else { ExitCode::SUCCESS };
+        }
+    };
+    let mode = match options {
+        Options { no: true, .. } => Mode::ReadOnly,
+        Options { preen: true, .. } => Mode::Preen,
+        Options { yes: false, .. } if !std::io::stdin().is_terminal() => {
+            return fail("there is no terminal to ask on; give -n, -p or -y", COULD_NOT_RUN);
+        }
+        _ => Mode::Repair,
+    };
+    run(&options, mode).map_or_else(|error| fail(&format!("{error:#}"), COULD_NOT_RUN), ExitCode::from)
+}
