@@ -1,11 +1,11 @@
 //! `annealfs plan`: a permutation of cylinders fitted to a trace.
 
-use super::input::TraceOptions;
+use super::input::{TraceOptions, create_output};
 use super::{drive, progress, units};
 use crate::layout::{
     Algorithm, Cost, Cylinder, CylinderMap, Effort, Markov, OrderTest, arrange, order_tests,
 };
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
@@ -48,6 +48,9 @@ pub struct Options {
     /// The drive for --cost time: a profile's name or file [default: a 7200 rpm disk]
     #[arg(long, value_name = "NAME|FILE")]
     drive: Option<String>,
+    /// Write the Markov model to FILE as CSV: each transition, with its count and the estimated probabilities
+    #[arg(long, value_name = "FILE")]
+    estimates: Option<PathBuf>,
     #[command(flatten)]
     input: TraceOptions,
 }
@@ -89,6 +92,12 @@ pub fn run(options: &Options) -> Result<()> {
         }
     };
     order_tests(&visits).iter().for_each(|test| eprintln!("{}", describe_order(test)));
+
+    if let Some(path) = &options.estimates {
+        let file = create_output(path, &options.trace)?;
+        write_estimates(file, &Markov::fit(&visits))
+            .with_context(|| format!("cannot write {}", path.display()))?;
+    }
 
     let maps = search(options, &visits, cylinders, &cost);
     let model = Markov::fit(&visits);
@@ -155,6 +164,18 @@ fn search(options: &Options, visits: &[Cylinder], cylinders: u32, cost: &Cost) -
         let finished = threads.into_iter().map(|thread| thread.join());
         finished.map(|result| result.unwrap_or_else(|panic| std::panic::resume_unwind(panic))).collect()
     })
+}
+
+fn write_estimates(out: impl Write, model: &Markov) -> io::Result<()> {
+    let mut out = BufWriter::new(out);
+    let mut transitions: Vec<_> = model.transitions().collect();
+    transitions.sort_unstable_by_key(|&(from, to, _)| (from, to));
+    writeln!(out, "from,to,count,visit_probability,transition_probability")?;
+    for (from, to, count) in transitions {
+        let (visit, transition) = (model.visit_probability(from), model.transition_probability(from, to));
+        writeln!(out, "{},{},{count},{visit},{transition}", from.0, to.0)?;
+    }
+    out.flush()
 }
 
 fn write_map(map: &CylinderMap, cylinders: u32) -> io::Result<()> {

@@ -144,9 +144,7 @@ impl Problem<'_> {
         match algorithm {
             Algorithm::Anneal => self.anneal(&graph(), search),
             Algorithm::OrganPipe => (self.positions(&organ_pipe(self.counts)), None),
-            Algorithm::Geist => self.on_board(&graph(), &in_place(), search, |board, search| {
-                geist::anneal(board, (self.visits.len() - 1) as f64, search)
-            }),
+            Algorithm::Geist => self.on_board(&graph(), &in_place(), search, geist::anneal),
             Algorithm::CarsonGreedy => self.in_row(Transitions::new(&graph()), search, carson::greedy),
             Algorithm::CarsonAnneal => self.in_row(Transitions::new(&graph()), search, carson::anneal),
             Algorithm::CarsonGreedyVisits => {

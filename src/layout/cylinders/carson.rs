@@ -4,6 +4,8 @@
 use super::graph::Graph;
 use super::search::{Search, cooled};
 
+/// The first temperature, in typical rises. The paper gives none.
+const HEAT: f64 = 5.0;
 const COOLING: f64 = 1000.0;
 const SWAPS_PER_TEMPERATURE: usize = 256;
 
@@ -35,10 +37,11 @@ pub(super) fn greedy(row: &mut impl Row, search: &mut Search) -> f64 {
     energy
 }
 
-/// Anneals from a temperature at which a swap of average size is often accepted. Returns the energy.
+/// Anneals from a temperature at which most swaps are accepted. Returns the energy.
 pub(super) fn anneal(row: &mut impl Row, search: &mut Search) -> f64 {
     let gaps = row.order().len() - 1;
-    let hot = (0..gaps).map(|gap| row.rise(gap).abs()).sum::<f64>() / gaps as f64;
+    let mean_square = (0..gaps).map(|gap| row.rise(gap).powi(2)).sum::<f64>() / gaps as f64;
+    let hot = HEAT * mean_square.sqrt();
     let mut energy = row.energy();
     let mut turns = 0..;
     let phase = search.phase(1.0);

@@ -5,17 +5,20 @@ use super::search::Search;
 
 const COOLING: f64 = 0.8;
 
-/// Anneals by blind swaps until frozen. Temperatures are mean seek distances, so the energy is
-/// divided by `transitions`. The paper gives no first temperature: this starts at the energy.
-pub(super) fn anneal<'a>(mut board: Board<'a>, transitions: f64, search: &mut Search) -> Board<'a> {
-    let mut temperature = (board.energy() / transitions).max(1.0);
+/// Anneals by blind swaps until frozen.
+///
+/// The paper gives no first temperature: this takes the energy per node. Temperatures are set
+/// against the total seek distance and not the mean, as only then are its last ones cold enough
+/// for a round without an accepted swap, which it tests for.
+pub(super) fn anneal<'a>(mut board: Board<'a>, search: &mut Search) -> Board<'a> {
+    let mut temperature = board.energy() / board.positions().len() as f64;
     loop {
         let (mut accepts, mut rejects) = (0, 0);
         while !((accepts >= 2000 && rejects >= 5000) || accepts + rejects > 50_000) {
             if search.spent() >= 1.0 {
                 return board;
             }
-            if board.attempt_blind_swap(temperature * transitions, search) {
+            if board.attempt_blind_swap(temperature, search) {
                 accepts += 1;
             } else {
                 rejects += 1;

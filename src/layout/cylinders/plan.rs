@@ -90,7 +90,9 @@ pub(super) fn improve<'a>(
     let mut as_now: Vec<u32> = rules.graph.nodes().collect();
     as_now.sort_unstable_by_key(|&node| homes[node as usize]);
     let fitted = match rules.cost {
-        Cost::Distance | Cost::Time(_) => linear::arrange(rules.graph, search, search.phase(0.3)),
+        Cost::Distance | Cost::Time(_) => {
+            search.unrecorded(|search| linear::arrange(rules.graph, search, search.phase(0.3)))
+        }
         Cost::Circular { .. } | Cost::Platter { .. } => {
             ring::arrange(rules.graph, corbett::chain(rules.graph), search, search.phase(0.7))
         }

@@ -93,11 +93,21 @@ impl<'a> Search<'a> {
         (spent < phase.until).then(|| (spent - phase.from) / (phase.until - phase.from))
     }
 
-    /// Notes the present energy, if the curve is due a point.
+    /// Notes the present energy, if the curve is due a point. Points that were missed repeat the last.
     pub fn record(&mut self, energy: f64) {
-        if self.curve.len() as f64 <= self.spent().min(1.0) * CURVE_POINTS {
+        let due = (self.spent().min(1.0) * CURVE_POINTS) as usize;
+        if self.curve.len() <= due {
+            self.curve.resize(due, self.curve.last().copied().unwrap_or(energy));
             self.mark(energy);
         }
+    }
+
+    /// Runs a `stage` whose energy is in other units, and leaves it out of the curve.
+    pub fn unrecorded<T>(&mut self, stage: impl FnOnce(&mut Self) -> T) -> T {
+        let points = self.curve.len();
+        let result = stage(self);
+        self.curve.truncate(points);
+        result
     }
 
     /// Adds a point to the curve.

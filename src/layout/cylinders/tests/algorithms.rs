@@ -55,6 +55,13 @@ fn our_annealer_is_no_worse_than_any_paper_by_any_cost() {
 }
 
 #[test]
+fn the_curve_of_a_search_by_time_is_all_in_milliseconds() {
+    let curve =
+        arrange(Algorithm::Anneal, &habit(), 61, &Cost::time(&Profile::default(), 4096), EFFORT).curve;
+    assert!(curve.len() > 100 && curve.iter().all(|&energy| energy <= 1.5 * curve[0]));
+}
+
+#[test]
 fn a_shuffled_path_is_put_back_in_line() {
     let path = cylinders((0..500).map(|n| n * 211 % 503));
     assert_eq!(cost_of(Algorithm::Anneal, &path, 503, &Cost::Distance), 499.0);
