@@ -31,6 +31,8 @@ pub struct Options {
 pub fn run(options: &Options) -> Result<()> {
     let cannot = || format!("cannot probe {}", options.image.display());
     let mut disk = Disk::open(&options.image).with_context(cannot)?;
+    // The probe mostly sleeps, and must wake on time. Without the right to this it is only noisier.
+    let _ = rustix::process::setpriority_process(None, -20);
     // Other places each time, or a second probe would find the first one's in the drive's cache.
     let profile = probe::probe(&mut disk, rand::random()).with_context(cannot)?;
     drop(disk);

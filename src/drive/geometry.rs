@@ -5,7 +5,7 @@
 
 use super::Profile;
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 pub(super) struct Place {
     pub sector: u64,
     pub cylinder: u64,
@@ -13,6 +13,9 @@ pub(super) struct Place {
     /// Where on the spiral the sector begins and ends.
     pub start_turns: f64,
     pub end_turns: f64,
+    pub sector_turns: f64,
+    /// How many sectors follow it on its track.
+    followers: u32,
 }
 
 /// A zone, with what precedes it summed up.
@@ -68,12 +71,32 @@ impl Geometry {
         let cylinder = in_band / band.cylinder_sectors;
         let in_cylinder = (in_band % band.cylinder_sectors) as u32;
         let surface = in_cylinder / band.track_sectors;
+        let in_track = in_cylinder % band.track_sectors;
         let start_turns = band.first_turns
             + cylinder as f64 * band.cylinder_turns
             + f64::from(surface) * band.track_turns
-            + f64::from(in_cylinder % band.track_sectors) * band.sector_turns;
-        let cylinder = band.first_cylinder + cylinder;
-        Place { sector, cylinder, surface, start_turns, end_turns: start_turns + band.sector_turns }
+            + f64::from(in_track) * band.sector_turns;
+        Place {
+            sector,
+            cylinder: band.first_cylinder + cylinder,
+            surface,
+            start_turns,
+            end_turns: start_turns + band.sector_turns,
+            sector_turns: band.sector_turns,
+            followers: (band.track_sectors - in_track).min(band.cylinder_sectors as u32 - in_cylinder) - 1,
+        }
+    }
+
+    /// As `place`, but quicker if `sector` follows `known` on its track, as it mostly does.
+    pub fn place_after(&self, known: &Place, sector: u64) -> Place {
+        match u32::try_from(sector.wrapping_sub(known.sector)) {
+            Ok(ahead) if ahead <= known.followers => {
+                let start_turns = known.start_turns + f64::from(ahead) * known.sector_turns;
+                let (end_turns, followers) = (start_turns + known.sector_turns, known.followers - ahead);
+                Place { sector, start_turns, end_turns, followers, ..*known }
+            }
+            _ => self.place(sector),
+        }
     }
 
     /// How many sectors lie wholly before a point of the spiral.

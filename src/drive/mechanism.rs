@@ -33,10 +33,11 @@ pub(super) struct Mechanism {
 
 impl Mechanism {
     pub fn new(profile: &Profile) -> Self {
+        let geometry = Geometry::new(profile);
         Self {
-            geometry: Geometry::new(profile),
             revolution_ms: profile.revolution_ms(),
-            head: Place::default(),
+            head: geometry.place(0),
+            geometry,
             free_ms: f64::NEG_INFINITY,
             seek: profile.seek.clone(),
             index_ms: 0.0,
@@ -54,7 +55,8 @@ impl Mechanism {
 
     /// What a pass over `sectors`, which are at least one, would take if ordered at `ready_ms`.
     pub fn plan(&self, from: &Place, ready_ms: f64, sectors: &Range<u64>, write: bool) -> Pass {
-        let (first, last) = (self.geometry.place(sectors.start), self.geometry.place(sectors.end - 1));
+        let first = self.geometry.place(sectors.start);
+        let last = self.geometry.place_after(&first, sectors.end - 1);
         let seek_ms = self.seek_ms(from, &first, write);
         let arrival_ms = ready_ms.max(self.free_ms) + seek_ms;
         let ahead_turns = first.start_turns - (arrival_ms - self.index_ms) / self.revolution_ms;

@@ -179,7 +179,7 @@ impl Drive {
 
     fn stop_reading_ahead(&mut self, now_ms: f64) {
         if let Some(fresh) = self.fresh(now_ms) {
-            self.mechanism.head = self.mechanism.geometry.place(fresh.end - 1);
+            self.mechanism.head = self.mechanism.geometry.place_after(&self.mechanism.head, fresh.end - 1);
             self.segments.keep(fresh);
             self.read_ahead = None;
         }
@@ -205,7 +205,7 @@ impl Drive {
     }
 
     fn passed_ms(&self, ahead: &ReadAhead, sector: u64) -> f64 {
-        let turns = self.mechanism.geometry.place(sector).end_turns - ahead.from.end_turns;
+        let turns = self.mechanism.geometry.place_after(&ahead.from, sector).end_turns - ahead.from.end_turns;
         ahead.from_ms + turns * self.mechanism.revolution_ms
     }
 
@@ -230,7 +230,7 @@ impl Drive {
             let start = self.segments.claim(missing.start);
             self.read_ahead = Some(ReadAhead { start, limit, from: pass.last, from_ms: pass.done_ms });
             // Sectors cross the bus while later ones are read, so the slower of the two decides.
-            let sector_ms = (pass.last.end_turns - pass.last.start_turns) * self.mechanism.revolution_ms;
+            let sector_ms = pass.last.sector_turns * self.mechanism.revolution_ms;
             let first_ms = pass.done_ms - pass.transfer_ms + sector_ms;
             hit_ms.max(first_ms + self.bus_ms(&missing)).max(pass.done_ms + self.bus_sector_ms)
         };
@@ -289,25 +289,26 @@ impl Forecast<'_> {
         self.head.sector.saturating_mul(1 << self.drive.sector_shift)
     }
 
-    /// The byte ranges from which a read needs no seek.
+    /// The byte ranges in which a read that needs no seek may begin.
     pub fn cached(&self) -> impl Iterator<Item = Range<u64>> {
         let bytes = |sector: u64| sector.saturating_mul(1 << self.drive.sector_shift);
         let runs = self.fresh.iter().chain(self.drive.segments.runs());
-        runs.map(move |run| bytes(run.start)..bytes(run.end))
+        runs.map(move |run| bytes(run.start)..bytes(run.end + 1))
     }
 
-    /// The seek to a request, and the time until the head has passed it or memory has supplied it.
+    /// The time until the cache or the running read-ahead supplies a read, if either does.
+    pub fn hit_ms(&self, offset: u64, size: u64) -> Option<f64> {
+        let (drive, sectors) = (self.drive, self.drive.sectors(offset, size));
+        match drive.running_into(&self.fresh, &sectors) {
+            Some(ahead) => Some((drive.passed_ms(&ahead, sectors.end - 1) - self.now_ms).max(0.0)),
+            None => (drive.first_missing(&self.fresh, &sectors) == sectors.end).then_some(0.0),
+        }
+    }
+
+    /// The seek to a request on the platter, and the time until the head has passed it.
     pub fn seek_and_access_ms(&self, offset: u64, size: u64, write: bool) -> (f64, f64) {
         let (drive, after) = (self.drive, usize::from(self.drive.wrote_last));
         let sectors = drive.sectors(offset, size);
-        if !write {
-            if let Some(ahead) = drive.running_into(&self.fresh, &sectors) {
-                return (0.0, (drive.passed_ms(&ahead, sectors.end - 1) - self.now_ms).max(0.0));
-            }
-            if drive.first_missing(&self.fresh, &sectors) == sectors.end {
-                return (0.0, 0.0);
-            }
-        }
         let overhead_ms =
             if write { drive.overhead.write_miss_ms } else { drive.overhead.read_miss_ms }[after];
         let pass = drive.mechanism.plan(&self.head, self.now_ms + overhead_ms, &sectors, write);

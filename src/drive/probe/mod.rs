@@ -106,7 +106,7 @@ pub fn probe(subject: &mut dyn Subject, seed: u64) -> Result<Profile, ProbeError
     Ok(profile)
 }
 
-/// The usual time of a random read, and the time of reading the same block again. That follows a
+/// The usual time of a random read, and the undisturbed time of reading the same block again. That follows a
 /// pause, as the timed seeks do, because a host that has been idle is slower to respond.
 fn first_and_second_reads(session: &mut Session) -> Result<(f64, f64), ProbeError> {
     const PLACES: usize = 48;
@@ -115,10 +115,12 @@ fn first_and_second_reads(session: &mut Session) -> Result<(f64, f64), ProbeErro
     for _ in 0..PLACES {
         let offset = session.random_offset();
         first_ms.push(session.read_block(offset)?.latency_ms);
-        session.pause(PAUSE_MS);
-        second_ms.push(session.read_block(offset)?.latency_ms);
+        for _ in 0..3 {
+            session.pause(PAUSE_MS);
+            second_ms.push(session.read_block(offset)?.latency_ms);
+        }
     }
-    Ok((quantile(&mut first_ms, 0.5), quantile(&mut second_ms, 0.4)))
+    Ok((quantile(&mut first_ms, 0.5), quantile(&mut second_ms, 0.15)))
 }
 
 fn rounded(value: f64) -> f64 {

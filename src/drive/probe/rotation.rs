@@ -13,7 +13,7 @@ use std::ops::Range;
 const RPM: Range<f64> = 2_400.0..16_000.0;
 /// How many places are read in rotation: the first of these that outlasts the drive's cache.
 const CYCLES: [usize; 3] = [64, 256, 1024];
-const GAPS: usize = 320;
+const GAPS: usize = 640;
 const LONGEST_PAUSE_MS: f64 = 16.0;
 /// By chance a speed scores within about four standard deviations of nothing.
 const SIGNIFICANT_DEVIATIONS: f64 = 6.0;
@@ -55,14 +55,14 @@ fn gaps_ms(session: &mut Session, places: usize) -> Result<Option<Vec<f64>>, Pro
             if hits > GAPS / 4 {
                 return Ok(None);
             }
-            session.progress(0.0..0.15, gaps_ms.len().min(GAPS), GAPS);
+            session.progress(0.0..0.25, gaps_ms.len().min(GAPS), GAPS);
         }
     }
     Ok(Some(gaps_ms))
 }
 
 fn common_period_ms(gaps_ms: &[f64]) -> Option<f64> {
-    let score = |rpm: f64| gaps_ms.iter().map(|gap_ms| (TAU * gap_ms * rpm / 60_000.0).cos()).sum::<f64>();
+    let score = |rpm: f64| gaps_ms.iter().map(|&gap_ms| wholeness(gap_ms, rpm)).sum::<f64>();
     let best = |from_rpm: f64, to_rpm: f64, step_rpm: f64| {
         let speeds =
             (0..=((to_rpm - from_rpm) / step_rpm) as u32).map(|step| from_rpm + f64::from(step) * step_rpm);
@@ -75,7 +75,19 @@ fn common_period_ms(gaps_ms: &[f64]) -> Option<f64> {
     if top < SIGNIFICANT_DEVIATIONS * (gaps_ms.len() as f64 / 2.0).sqrt() {
         return None;
     }
-    // Every multiple of the true speed fits as well, so take the lowest speed that does.
-    let fractions = (1..=(rpm / RPM.start).max(1.0) as u32).rev().map(|divisor| rpm / f64::from(divisor));
-    fractions.into_iter().find(|&rpm| score(rpm) > 0.7 * top).map(|rpm| 60_000.0 / rpm)
+    Some(60_000.0 / fundamental_rpm(gaps_ms, rpm))
+}
+
+/// Every multiple of the true speed fits too, and fits better if the host is often late by part of a
+/// turn. The gaps that fit closely were not disturbed, so they decide whether a lower speed holds.
+fn fundamental_rpm(gaps_ms: &[f64], rpm: f64) -> f64 {
+    let close: Vec<f64> = gaps_ms.iter().copied().filter(|&gap_ms| wholeness(gap_ms, rpm) > 0.9).collect();
+    let chance = (close.len() as f64).sqrt();
+    let holds = |rpm: &f64| close.iter().map(|&gap_ms| wholeness(gap_ms, *rpm)).sum::<f64>() > 3.5 * chance;
+    (2..=(rpm / RPM.start) as u32).rev().map(|divisor| rpm / f64::from(divisor)).find(holds).unwrap_or(rpm)
+}
+
+/// 1 for a whole number of revolutions, down to -1 for half a one more.
+fn wholeness(gap_ms: f64, rpm: f64) -> f64 {
+    (TAU * gap_ms * rpm / 60_000.0).cos()
 }

@@ -109,6 +109,25 @@ fn finds_the_rotation_long_seeks_and_rate_of_every_built_in_drive() {
 }
 
 #[test]
+fn delays_of_half_a_turn_do_not_double_the_speed() {
+    let truth = Profile::default();
+    let (mut drive, mut random) = (Drive::new(&truth), StdRng::seed_from_u64(4));
+    let done_ms = |now_ms, offset, size| {
+        let late_ms = if random.random_bool(0.4) { random.random_range(3.0..5.0) } else { 0.0 };
+        Ok(drive.serve(now_ms, offset, size, false).done_ms + late_ms)
+    };
+    let found = probe_with(truth.capacity_bytes(), 0.0, done_ms).unwrap();
+    assert_near(found.rpm, truth.rpm, 0.001);
+    assert_same_seeks(&found, &truth, &[1, 10, 1000], 0.15);
+}
+
+#[test]
+fn a_fast_drive_is_not_taken_for_one_of_half_its_speed() {
+    let truth = Profile { rpm: 15_030.0, ..Profile::default() };
+    assert_near(probe_model(&truth, 0.05).rpm, truth.rpm, 0.001);
+}
+
+#[test]
 fn outlasts_a_cache_of_many_segments() {
     let mut truth = Profile::default();
     truth.cache.segments = 150;

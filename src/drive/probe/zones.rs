@@ -23,7 +23,7 @@ pub(super) fn measure(session: &mut Session, revolution_ms: f64) -> Result<Vec<B
     let mut rates = Vec::new();
     for strip in 0..STRIPS {
         rates.push(bytes_per_ms(session, strip * strip_bytes, strip_bytes, revolution_ms)?);
-        session.progress(0.15..0.45, rates.len(), STRIPS as usize);
+        session.progress(0.25..0.45, rates.len(), STRIPS as usize);
     }
     // The median of three neighbours removes a disturbed strip and keeps the steps between zones.
     let smoothed = (0..rates.len()).map(|strip| {

@@ -187,17 +187,25 @@ impl<T> Queue<T> {
 
         let forecast = drive.forecast(now_ms);
         let mut best: Option<(f64, Key)> = None;
+        let mut offer = |time_ms: f64, key: Key| {
+            *best.insert(best.filter(|best| *best <= (time_ms, key)).unwrap_or((time_ms, key)))
+        };
+        for run in forecast.cached() {
+            if let Some((&key, request)) = self.eligible.range((run.start, 0)..).next()
+                && key.0 < run.end
+                && !request.write
+                && let Some(hit_ms) = forecast.hit_ms(key.0, request.size)
+            {
+                offer(hit_ms * weight(request), key);
+            }
+        }
         // Says whether a request that lies still further out could be better than the best.
         let mut weigh = |(&key, request): (&Key, &Request<T>)| {
             let (seek_ms, access_ms) = forecast.seek_and_access_ms(key.0, request.size, request.write);
-            let candidate = (access_ms * weight(request), key);
-            let (least_ms, _) = *best.insert(best.filter(|best| *best <= candidate).unwrap_or(candidate));
-            seek_ms * least_weight < least_ms
+            seek_ms * least_weight < offer(access_ms * weight(request), key).0
         };
-        let cached =
-            forecast.cached().filter_map(|run| self.eligible.range((run.start, 0)..(run.end, 0)).next());
-        for request in oldest.into_iter().chain(cached) {
-            weigh(request);
+        if let Some(oldest) = oldest {
+            weigh(oldest);
         }
         let head = (forecast.head_offset(), 0);
         self.eligible.range(head..).take(CANDIDATES).all(&mut weigh);
