@@ -120,7 +120,9 @@ fn first_and_second_reads(session: &mut Session) -> Result<(f64, f64), ProbeErro
             second_ms.push(session.read_block(offset)?.latency_ms);
         }
     }
-    Ok((quantile(&mut first_ms, 0.5), quantile(&mut second_ms, 0.15)))
+    let quick_ms = quantile(&mut second_ms, 0.15);
+    second_ms.retain(|&time_ms| time_ms <= quick_ms + 0.15);
+    Ok((quantile(&mut first_ms, 0.5), quantile(&mut second_ms, 0.6)))
 }
 
 fn rounded(value: f64) -> f64 {

@@ -19,13 +19,17 @@ const MARGIN: f64 = 0.02;
 /// busy machine can make a step fail that should have passed.
 const HALVINGS: usize = 8;
 const SEARCHES: usize = 3;
+/// Two sightings of a block whose angles differ by less than this were not disturbed.
+const AGREEMENT_MS: f64 = 0.1;
 
 /// A seek that is timed over and over. It runs outwards, where no read-ahead goes.
 struct Route {
     from: u64,
     to: u64,
     quickest_ms: f64,
+    /// When the block last passed the head, as far as that can be trusted, and as it last seemed.
     passed_ms: Option<f64>,
+    seen_ms: Option<f64>,
 }
 
 impl Route {
@@ -38,8 +42,15 @@ impl Route {
         }
         let timing = session.read_block(self.to)?;
         if departed && timing.from_platter {
+            let agrees = |earlier_ms: f64| {
+                (timing.done_ms - earlier_ms + AGREEMENT_MS).rem_euclid(revolution_ms) < 2.0 * AGREEMENT_MS
+            };
+            let confirmed =
+                self.passed_ms.into_iter().chain(self.seen_ms.replace(timing.done_ms)).any(agrees);
+            if confirmed || timing.latency_ms < self.quickest_ms {
+                self.passed_ms = Some(timing.done_ms);
+            }
             self.quickest_ms = self.quickest_ms.min(timing.latency_ms);
-            self.passed_ms = Some(timing.done_ms);
         }
         Ok(())
     }
@@ -70,7 +81,8 @@ pub(super) fn measure(
         }
         session.progress(0.45..1.0, round + 1, ROUNDS);
     }
-    let besides_ms = overhead_ms + profile.transfer_ms(BLOCK_BYTES);
+    // A hit's time includes the bus, which the transfer from the platter overlaps.
+    let besides_ms = overhead_ms.max(profile.transfer_ms(BLOCK_BYTES));
     let seek = |routes: &[Route]| {
         let mut times_ms: Vec<f64> = routes.iter().map(|route| route.quickest_ms).collect();
         let time_ms = quantile(&mut times_ms, 0.5);
@@ -104,6 +116,7 @@ fn choose_routes(session: &mut Session, profile: &Profile) -> Vec<Route> {
                 to: offset(to),
                 quickest_ms: f64::INFINITY,
                 passed_ms: None,
+                seen_ms: None,
             });
         }
     }
