@@ -3,7 +3,7 @@
 use super::collect::Collector;
 use super::error::expected;
 use super::table::Table;
-use super::text::{Text, trim};
+use super::text::{Text, is_remark, trim};
 use super::words::Words;
 use super::{Error, Trace, blktrace};
 use flate2::read::MultiGzDecoder;
@@ -110,5 +110,5 @@ fn recognise(sample: &[String]) -> Result<(Format, usize), Error> {
 fn is_title(line: &str) -> bool {
     let words = line.split([',', ';', '|', '\t', ' ']).map(trim).filter(|word| !word.is_empty());
     let (numbers, others): (Vec<_>, Vec<_>) = words.partition(|word| word.parse::<f64>().is_ok());
-    trim(line).starts_with('#') || numbers.len() < 2 || numbers.len() < others.len()
+    is_remark(line) || numbers.len() < 2 || numbers.len() < others.len()
 }

@@ -3,7 +3,7 @@
 use super::Error;
 use super::collect::{self, Collector, SECTOR_BYTES};
 use super::number::{self, Mark};
-use super::text::trim;
+use super::text::{is_remark, trim};
 use std::io::Read;
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
@@ -133,9 +133,12 @@ impl Table {
         let mut bytes = csv::ByteRecord::new();
         while reader.read_byte_record(&mut bytes).map_err(std::io::Error::from)? {
             let row = csv::StringRecord::from_byte_record_lossy(bytes);
-            if let Err(problem) = rows.take(&row, into) {
+            // A quote that is never closed takes in the rest of the file, with its last line end.
+            let unclosed = row.as_slice().ends_with('\n');
+            let taken = if unclosed { Err("expected a closing quote".into()) } else { rows.take(&row, into) };
+            if let Err(problem) = taken {
                 // The reader now stands on the line after the row, which may span several.
-                let inner_lines = row.as_slice().matches('\n').count() as u64;
+                let inner_lines = row.as_slice().matches('\n').count() as u64 - u64::from(unclosed);
                 let line = first_line + reader.position().line().saturating_sub(2 + inner_lines);
                 return Err(Error::Line { line, problem });
             }
@@ -157,7 +160,7 @@ impl Rows<'_> {
     fn take(&mut self, row: &csv::StringRecord, into: &mut Collector) -> Result<(), String> {
         let Err(problem) = self.parse(row, into) else { return Ok(()) };
         let blank = row.iter().all(|cell| trim(cell).is_empty());
-        let comment = row.get(0).is_some_and(|cell| trim(cell).starts_with('#') && cell.contains(' '));
+        let comment = row.get(0).is_some_and(is_remark);
         let header_again = row.iter().map(trim).eq(&self.table.header);
         if blank || comment || header_again { Ok(()) } else { Err(problem) }
     }

@@ -86,6 +86,7 @@ fn spreadsheet_and_windows_forms_read_like_the_clean_file() {
         CLEAN.replace(',', "\t"),
         CLEAN.replace(',', " , ").to_uppercase(),
         CLEAN.trim_end().to_owned(),
+        format!("```csv\n{CLEAN}# the end\n```\n"),
         format!("sep=;\n{}", CLEAN.replace(',', ";").replace('.', ",")),
         format!("Disk 0 of 2024,,,\n\n{}", CLEAN.replace('\n', "\n,,,\n\n")),
         "Size,Note,Op,Time (s),Offset\n4096.0,\"a,\nb\",read,0,\"1,048,576\"\n512,,w,1.25,1.9336628736E+10\n"
@@ -113,6 +114,8 @@ fn a_bad_line_is_named_with_what_was_expected() {
         ("2,R,18446744073709551615,512", "under 1 EiB"),
         ("2,R,1.93E+10,512", "lost digits"),
         ("2,R,1,024,512", "4 cells"),
+        ("2,R,0,512,\"", "closing quote"),
+        ("#REF!,R,0,512", "a time in seconds"),
     ] {
         let message = problem(format!("Title\n{CLEAN}\n{row}\n3,R,0,512\n").replace('\n', "\r\n"));
         assert!(message.starts_with("line 6: ") && message.contains(wanted), "{message}");

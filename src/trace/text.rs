@@ -130,3 +130,9 @@ pub(super) fn trim(text: &str) -> &str {
     }
     text.trim_matches(|c: char| c.is_whitespace() || matches!(c, '"' | '\'' | '\u{feff}' | '\u{200b}'))
 }
+
+/// A comment, or the fence around pasted text. A spreadsheet's `#REF!` or `####` is neither.
+pub(super) fn is_remark(text: &str) -> bool {
+    let text = trim(text);
+    text == "#" || text.starts_with("# ") || text.starts_with("```")
+}

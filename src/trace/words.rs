@@ -3,7 +3,7 @@
 use super::collect::{self, Collector, SECTOR_BYTES, Stage};
 use super::error::expected;
 use super::number::{self, Mark};
-use super::text::trim;
+use super::text::{is_remark, trim};
 use super::{Access, Error, Op, Pacing, ReadOptions};
 use std::io::BufRead;
 
@@ -62,7 +62,7 @@ impl Words {
             let bytes = bytes?;
             let text = String::from_utf8_lossy(&bytes);
             let text = trim(&text);
-            if text.is_empty() || text.starts_with('#') || Self::with_header(text) == Some(self) {
+            if text.is_empty() || is_remark(text) || Self::with_header(text) == Some(self) {
                 continue;
             }
             let words: Vec<_> = text.split_whitespace().collect();
