@@ -152,14 +152,57 @@ impl Twin {
         let order = if self.health[1] == Health::Current { [0, 1] } else { [1, 0] };
         for copy in order {
             let (head_place, body_place) = self.places[copy];
-            disk.write(head_place, &blocks[..BLOCK_SIZE])?;
             if blocks.len() > BLOCK_SIZE {
                 disk.write(body_place, &blocks[BLOCK_SIZE..])?;
+                // A first block whose body is missing then means damage, and never a cut.
+                disk.flush()?;
             }
+            disk.write(head_place, &blocks[..BLOCK_SIZE])?;
             // This copy is whole before the other is touched, and both before the caller goes on.
             disk.flush()?;
             self.health[copy] = Health::Current;
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::device::MemoryDevice;
+    use crate::volume::Format;
+    use Health::{Current, Damaged};
+    use std::sync::Arc;
+
+    fn blank() -> (Twin, Disk) {
+        let superblock = Format::default().superblock(16 << 20).unwrap();
+        (Twin::new(&superblock, Record::Map), Disk::new(Arc::new(MemoryDevice::new(16 << 20)), true))
+    }
+
+    #[test]
+    fn payloads_of_every_length_up_to_the_capacity_come_back() {
+        let (mut twin, disk) = blank();
+        for length in [twin.capacity(), 0, 1, PAYLOAD_SIZE, PAYLOAD_SIZE + 1, 2 * PAYLOAD_SIZE] {
+            let payload: Vec<u8> = (0..length).map(|at| (at % 251) as u8).collect();
+            twin.write(&disk, &payload).unwrap();
+            let (mut reader, _) = blank();
+            assert_eq!((reader.read(&disk).unwrap(), reader.health), (payload, [Current; 2]));
+        }
+        assert!(matches!(twin.write(&disk, &vec![0; twin.capacity() + 1]), Err(Error::Invalid(_))));
+    }
+
+    #[test]
+    fn damage_to_any_block_of_one_copy_is_noticed_and_survived_and_to_both_is_an_error() {
+        let payload = vec![7; 2 * PAYLOAD_SIZE + 1];
+        for (copy, block) in [0, 1].into_iter().flat_map(|copy| [(copy, 0), (copy, 1), (copy, 2)]) {
+            let (mut twin, disk) = blank();
+            twin.write(&disk, &payload).unwrap();
+            let places = twin.places.map(|(head, body)| if block == 0 { head } else { body + (block - 1) });
+            disk.write(places[copy], &[9; BLOCK_SIZE]).unwrap();
+            assert_eq!(twin.read(&disk).unwrap(), payload);
+            assert_eq!((twin.health[copy], twin.health[1 - copy]), (Damaged, Current));
+            disk.write(places[1 - copy], &[9; BLOCK_SIZE]).unwrap();
+            assert!(matches!(twin.read(&disk), Err(Error::Damaged(_))));
+        }
     }
 }
