@@ -6,8 +6,8 @@ use super::record::{self, ALIGNMENT, Change, Header, Written};
 use crate::device::Buffer;
 use crate::fs::tree::{Node, Pointer};
 use crate::fs::{Error, Result};
-use crate::layout::{BLOCK_BYTES, BLOCK_SIZE, Block};
-use crate::volume::{Volume, checksum};
+use crate::layout::{BLOCK_BYTES, BLOCK_SIZE, Block, Span};
+use crate::volume::{self, Volume, checksum};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -27,18 +27,30 @@ pub struct Recovered {
     pub is_damaged: bool,
 }
 
-/// The journal's bytes from the anchor's position on. Unreadable blocks are zeros.
-fn read_ring(volume: &Volume, anchor: &Anchor) -> Buffer {
+/// The journal's bytes from the anchor's position on. Unreadable blocks are zeros, and are listed.
+fn read_ring(volume: &Volume, anchor: &Anchor) -> (Buffer, Vec<Block>) {
+    let mut unreadable = Vec::new();
     let (ring, mut bytes) = (anchor.journal(volume), Buffer::zeroed(anchor.journal_bytes() as usize));
     for (part, buffer) in ring.chunks(256).zip(bytes.chunks_mut(256 * BLOCK_SIZE)) {
         if volume.read(part.start, buffer).is_err() {
             for (block, buffer) in part.blocks().zip(buffer.chunks_mut(BLOCK_SIZE)) {
-                volume.read(block, buffer).unwrap_or_else(|_| buffer.fill(0));
+                if volume.read(block, buffer).is_err() {
+                    buffer.fill(0);
+                    unreadable.push(block);
+                }
             }
         }
     }
     bytes.rotate_left((anchor.start.get() % anchor.journal_bytes()) as usize);
-    bytes
+    (bytes, unreadable)
+}
+
+/// The blocks that would hold the record at the anchor's position, with which `rest` starts.
+fn next_record(volume: &Volume, anchor: &Anchor, rest: &[u8]) -> impl Iterator<Item = Block> + use<> {
+    let (ring, position) = (anchor.journal(volume), anchor.start.get());
+    let claimed = record::header(rest, anchor.salt.get(), position).map_or(0, |it| it.length.get() as usize);
+    let blocks = Span::covering(position, claimed.min(rest.len()).max(record::HEADER_SIZE) as u64).blocks();
+    blocks.map(move |block| ring.start + block.0 % ring.len)
 }
 
 /// The unbroken run of records that the ring starts with, and the latest position that any record,
@@ -71,8 +83,12 @@ pub fn digest(checksums: impl Iterator<Item = u32>) -> u32 {
 fn has_arrived(volume: &Volume, written: &Written, buffer: &mut Buffer) -> bool {
     let bytes = written.bytes.get().min(MOST_WRITTEN_BYTES) as usize;
     let blocks = buffer.scratch(bytes.next_multiple_of(BLOCK_SIZE));
-    volume.read(Block(written.start.get()), blocks).is_ok()
-        && digest(blocks[..bytes].chunks(BLOCK_SIZE).map(checksum)) == written.digest.get()
+    let start = Block(written.start.get());
+    match volume.read(start, blocks).or_else(|_| volume.read(start, blocks)) {
+        Ok(()) => digest(blocks[..bytes].chunks(BLOCK_SIZE).map(checksum)) == written.digest.get(),
+        // A bad sector costs its own file a block. Stopping here would cost every later change.
+        Err(error) => matches!(error, volume::Error::Io(_)),
+    }
 }
 
 /// Everything that the journal did to one node.
@@ -106,7 +122,7 @@ pub fn recover(volume: &Volume) -> Result<Recovered> {
     if anchor.is_open.get() == 0 {
         return Ok(Recovered { anchor, nodes: Vec::new(), records: 0, is_damaged: false });
     }
-    let ring = read_ring(volume, &anchor);
+    let ((ring, unreadable), first) = (read_ring(volume, &anchor), anchor.start.get());
     let (records, durable) = parse(&ring, &anchor);
     let mut histories = BTreeMap::<Block, History>::new();
     let (mut buffer, mut replayed) = (Buffer::default(), 0);
@@ -141,7 +157,10 @@ pub fn recover(volume: &Volume) -> Result<Recovered> {
         histories.values().filter(|history| history.pointer.copies().iter().all(|&it| area.contains(it)));
     let nodes: Vec<_> =
         placed.filter_map(|history| history.replay(volume, buffer.scratch(BLOCK_SIZE))).collect();
-    let is_damaged = durable > anchor.start.get() || nodes.len() < histories.len();
+    // What cannot be read may have been flushed, with no later record to say so.
+    let rest = &ring[(anchor.start.get() - first) as usize..];
+    let ends_unreadable = next_record(volume, &anchor, rest).any(|block| unreadable.contains(&block));
+    let is_damaged = ends_unreadable || durable > anchor.start.get() || nodes.len() < histories.len();
     anchor.start = anchor.start.get().next_multiple_of(BLOCK_BYTES).into();
     Ok(Recovered { anchor, nodes, records: replayed, is_damaged })
 }
