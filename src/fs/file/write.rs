@@ -158,7 +158,8 @@ impl Filesystem {
                 Ok(claim) => {
                     target.spans.extend_from_slice(claim.spans());
                     target.claim = Some(claim);
-                    target.need = if is_overwrite { Need::Overwrite } else { Need::NewMetadata };
+                    // An overwrite's claim may have taken all that its need allows.
+                    target.need = if is_overwrite { Need::Removal } else { Need::NewMetadata };
                 }
                 Err(Error::NoSpace) if in_place.is_some() => {}
                 Err(error) => return Err(error),

@@ -5,26 +5,33 @@ use crate::fs::space::{Need, Purpose, bitmap};
 use crate::fs::tree::Step;
 use crate::fs::{Error, Result};
 use crate::layout::{BLOCK_BYTES, Block, Span};
+use crate::volume::before_waiting;
+use parking_lot::{RwLockReadGuard, RwLockWriteGuard};
 
 /// Blocks that nobody else gets. Unless a transaction has used them, they are free again when this
-/// is dropped.
+/// is dropped. A thread may have only one at a time.
 pub struct Claim<'a> {
+    held: Held<'a>,
+    _claiming: RwLockReadGuard<'a, ()>,
+}
+
+struct Held<'a> {
     store: &'a Store,
     spans: Vec<Span>,
 }
 
 impl Claim<'_> {
     pub fn spans(&self) -> &[Span] {
-        &self.spans
+        &self.held.spans
     }
 
     /// Call once a transaction that used the blocks has committed.
     pub fn keep(mut self) {
-        self.spans.clear();
+        self.held.spans.clear();
     }
 }
 
-impl Drop for Claim<'_> {
+impl Drop for Held<'_> {
     fn drop(&mut self) {
         self.spans.drain(..).rev().for_each(|span| self.store.space.lock().allocator.release(span));
     }
@@ -57,27 +64,38 @@ impl Store {
         &self,
         need: Need,
         purpose: Purpose,
-        mut goal: Option<Block>,
-        mut blocks: u64,
+        goal: Option<Block>,
+        blocks: u64,
         most_spans: usize,
     ) -> Result<Claim<'_>> {
         self.begin_changing()?;
-        let (mut claim, mut has_reclaimed) = (Claim { store: self, spans: Vec::new() }, false);
-        while blocks > 0 && claim.spans.len() < most_spans {
-            match self.query(|state| self.take(state, need, purpose, goal, blocks)) {
-                Ok(span) => {
-                    claim.spans.push(span);
-                    (goal, blocks) = (Some(span.end()), blocks - span.len);
+        let gather = || {
+            let (mut held, mut goal, mut blocks) = (Held { store: self, spans: Vec::new() }, goal, blocks);
+            while blocks > 0 && held.spans.len() < most_spans {
+                match self.query(|state| self.take(state, need, purpose, goal, blocks)) {
+                    Ok(span) => {
+                        held.spans.push(span);
+                        (goal, blocks) = (Some(span.end()), blocks - span.len);
+                    }
+                    Err(Error::NoSpace) if !held.spans.is_empty() => break,
+                    Err(error) => return Err(error),
                 }
-                Err(Error::NoSpace) if !claim.spans.is_empty() => break,
-                Err(Error::NoSpace) if !has_reclaimed => {
-                    has_reclaimed = true;
-                    self.reclaim()?;
-                }
-                Err(error) => return Err(error),
             }
+            Ok(held)
+        };
+        let shared = self.claiming.try_read().unwrap_or_else(|| {
+            before_waiting();
+            self.claiming.read()
+        });
+        match gather() {
+            Err(Error::NoSpace) => drop(shared),
+            held => return Ok(Claim { held: held?, _claiming: shared }),
         }
-        Ok(claim)
+        // Other claims may be about to free as much as they took, so the verdict waits for them.
+        before_waiting();
+        let alone = self.claiming.write();
+        self.reclaim()?;
+        Ok(Claim { held: gather()?, _claiming: RwLockWriteGuard::downgrade(alone) })
     }
 
     /// Makes all freed blocks usable again.
@@ -108,7 +126,7 @@ impl Store {
         mut proceed: impl FnMut(Block) -> bool,
     ) -> Result<u64> {
         self.volume.check_writable()?;
-        crate::volume::before_waiting();
+        before_waiting();
         self.reclaim()?;
         let mut trimmed = 0;
         for (group, _) in self
@@ -118,10 +136,11 @@ impl Store {
             .flat_map(bitmap::groups)
             .take_while(|(_, part)| proceed(part.start))
         {
+            let _alone = (self.claiming.write(), self.trimming.lock());
             let spans = self.query(|state| self.space.lock().allocator.hold_free(state, group))?;
-            let claim = Claim { store: self, spans };
-            for span in claim
-                .spans()
+            let held = Held { store: self, spans };
+            for span in held
+                .spans
                 .iter()
                 .filter_map(|span| span.overlap(within))
                 .filter(|span| span.len >= least_blocks)

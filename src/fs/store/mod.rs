@@ -1,6 +1,6 @@
 //! The tree made durable and shared between threads: cache, transactions, journal, checkpoints.
 //!
-//! Locks are taken in this order: `anchor`, `state`, `space`, the journal's. No read or write of
+//! Locks are taken in this order: `claiming`, `trimming`, `anchor`, `state`, `space`, the journal's. No read or write of
 //! the device happens under `state` or `space`.
 
 mod anchor;
@@ -77,6 +77,10 @@ pub struct Store {
     is_open: AtomicBool,
     state: RwLock<State>,
     space: Mutex<Space>,
+    /// Shared by every [`Claim`]. Whoever needs all the free space to itself waits for them.
+    claiming: RwLock<()>,
+    /// Held while a trim keeps free blocks from everybody.
+    trimming: Mutex<()>,
     journal: journal::Journal,
     attachment: OnceLock<Attachment>,
     /// Changes that `umount` does not wait for, and that are not known to have ended before it.
@@ -115,6 +119,8 @@ impl Store {
                 freed_data: [].into(),
                 freed_nodes: [].into(),
             }),
+            claiming: RwLock::default(),
+            trimming: Mutex::default(),
             journal: journal::Journal::new(anchor.journal(&volume), &anchor),
             anchor: Mutex::new(anchor),
             attachment: OnceLock::new(),
@@ -170,7 +176,7 @@ impl Store {
     /// once; only the last run counts.
     pub fn transact<T>(&self, need: Need, mut work: impl FnMut(&mut Transaction) -> Step<T>) -> Result<T> {
         self.begin_changing()?;
-        let (mut loaded, mut has_reclaimed) = (Vec::new(), false);
+        let (mut loaded, mut no_trim) = (Vec::new(), None);
         loop {
             let mut state = self.state.write();
             let checkpoints = state.checkpoints;
@@ -182,8 +188,9 @@ impl Store {
                 }
                 Ok(None) => self.checkpoint()?,
                 Err(Abort::Uncached(pointer)) => loaded.extend(self.load(pointer, checkpoints)?),
-                Err(Abort::Failed(Error::NoSpace)) if !has_reclaimed => {
-                    has_reclaimed = true;
+                Err(Abort::Failed(Error::NoSpace)) if no_trim.is_none() => {
+                    volume::before_waiting();
+                    no_trim = Some(self.trimming.lock());
                     self.reclaim()?;
                 }
                 Err(Abort::Failed(error)) => return Err(error),
