@@ -59,6 +59,8 @@ impl Volume {
             // The copies are on the platter before any map points at them.
             self.disk.flush()?;
             copier.verify(copied)?;
+            // The flush can take long, and the record should not change under a copy of the image.
+            copier.proceed()?;
             publish()
         })();
         let mut writers = self.transit.write();
