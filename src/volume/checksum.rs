@@ -13,7 +13,7 @@ pub fn checksum(data: &[u8]) -> u32 {
 pub struct Seal(u32);
 
 impl Seal {
-    pub(super) fn of(uuid: &Uuid) -> Self {
+    pub(crate) fn of(uuid: &Uuid) -> Self {
         Self(checksum(uuid))
     }
 

@@ -2,6 +2,8 @@
 
 mod allocator;
 pub mod bitmap;
+#[cfg(test)]
+mod tests;
 
 pub use allocator::{Allocator, Purpose};
 

@@ -90,3 +90,40 @@ impl Cache {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fs::tree::Pointer;
+
+    fn node(home: u64) -> Arc<Node> {
+        Arc::new(Node::empty(Pointer::new(Block(home), Block(home + 1_000_000)), 0))
+    }
+
+    #[test]
+    fn clean_nodes_leave_while_dirty_held_and_busy_ones_stay() {
+        let (mut cache, held) = (Cache::new(16), node(1));
+        cache.insert(node(0), true);
+        cache.insert(held.clone(), false);
+        for home in 2..500 {
+            cache.insert(node(home), false);
+            assert!(cache.entries.len() <= 16 && cache.queue.len() == cache.entries.len());
+            assert!(home < 100 || cache.get(Block(100)).is_some());
+        }
+        assert!(cache.get(Block(0)).is_some() && cache.get(Block(1)).is_some());
+        assert!(cache.get(Block(2)).is_none());
+    }
+
+    #[test]
+    fn a_node_that_changes_during_a_checkpoint_stays_dirty() {
+        let mut cache = Cache::new(16);
+        (0..3).for_each(|home| cache.insert(node(home), true));
+        let written = cache.dirty_nodes();
+        cache.insert(node(1), true);
+        cache.remove(Block(2));
+        written.iter().for_each(|node| cache.mark_clean(node));
+        let dirty: Vec<Block> = cache.dirty_nodes().iter().map(|node| node.pointer().home()).collect();
+        assert_eq!((dirty, cache.dirty_count()), (vec![Block(1)], 1));
+        assert!(cache.get(Block(2)).is_none());
+    }
+}

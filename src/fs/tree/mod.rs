@@ -8,6 +8,8 @@ mod edit;
 mod key;
 mod node;
 mod search;
+#[cfg(test)]
+pub(super) mod tests;
 
 pub use edit::NodesMut;
 pub use key::{Key, Kind};

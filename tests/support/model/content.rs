@@ -9,12 +9,13 @@ use std::sync::Arc;
 const PAGE: usize = 4096;
 const PAGE_BYTES: u64 = PAGE as u64;
 
-/// The bytes that a seed stands for. One seed in sixteen stands for zeros.
+/// The bytes that a seed stands for, the same whatever the length. One seed in sixteen stands for zeros.
 pub fn pattern(seed: u64, length: usize) -> Vec<u8> {
-    let mut bytes = vec![0; length];
+    let mut bytes = vec![0; length.next_multiple_of(8)];
     if seed % 16 != 15 {
         SmallRng::seed_from_u64(seed).fill(&mut bytes[..]);
     }
+    bytes.truncate(length);
     bytes
 }
 

@@ -1,0 +1,73 @@
+use super::bitmap::{self, GROUP_BLOCKS};
+use super::*;
+use crate::fs::tree::tests::MemoryTree;
+use crate::layout::{Block, Span};
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+
+/// Starts and ends inside a group, and crosses from one region of groups to the next.
+const AREA: Span = Span::new(Block((bitmap::REGION_GROUPS - 1) * GROUP_BLOCKS - 100), 3 * GROUP_BLOCKS);
+
+#[test]
+fn no_block_is_handed_out_twice_and_every_free_one_is_found() {
+    let (mut tree, mut allocator) = (MemoryTree::new(), Allocator::new(AREA));
+    let (mut random, mut refusals) = (SmallRng::seed_from_u64(1), 0);
+    // Each span with whether the bitmaps show it, or it is only held.
+    let (mut taken, mut is_taken) = (Vec::<(Span, bool)>::new(), vec![false; AREA.len as usize]);
+    let mut note = |span: Span, now: bool| {
+        for block in span.blocks() {
+            assert_ne!(std::mem::replace(&mut is_taken[(block - AREA.start) as usize], now), now);
+        }
+    };
+    for _ in 0..4000 {
+        if !taken.is_empty() && random.random_range(0..5) < 2 {
+            let (span, is_marked) = taken.swap_remove(random.random_range(0..taken.len()));
+            if is_marked {
+                bitmap::mark(&mut tree, span, false).unwrap();
+                allocator.hold(span);
+            }
+            allocator.release(span);
+            note(span, false);
+            continue;
+        }
+        let large = Purpose::LargeFile(random.random_range(0..40));
+        let purpose =
+            [Purpose::Nodes, Purpose::Mirrors, Purpose::SmallFiles, large][random.random_range(0..4)];
+        let (goal, most) = (taken.last().map(|(span, _)| span.end()), random.random_range(1..200));
+        let Some(span) = allocator.take(&tree, purpose, goal, most).unwrap() else {
+            assert_eq!(taken.iter().map(|(span, _)| span.len).sum::<u64>(), AREA.len);
+            refusals += 1;
+            continue;
+        };
+        assert!(AREA.encloses(span) && (1..=most).contains(&span.len));
+        note(span, true);
+        let is_marked = random.random();
+        if is_marked {
+            bitmap::mark(&mut tree, span, true).unwrap();
+            allocator.confirm(span);
+        }
+        taken.push((span, is_marked));
+        let held: u64 = taken.iter().filter(|(_, is_marked)| !is_marked).map(|(span, _)| span.len).sum();
+        assert_eq!(allocator.held_blocks(), held);
+    }
+    assert!(refusals > 0);
+}
+
+#[test]
+fn large_files_that_grow_in_turns_do_not_interleave() {
+    let (tree, mut allocator) = (MemoryTree::new(), Allocator::new(AREA));
+    let mut ends = [None; 2];
+    for file in (0..40).map(|turn| turn % 2) {
+        let span = allocator.take(&tree, Purpose::LargeFile(file as u64), ends[file], 64).unwrap().unwrap();
+        assert!(ends[file].is_none_or(|end| end == span.start));
+        ends[file] = Some(span.end());
+    }
+}
+
+#[test]
+fn using_a_used_block_or_freeing_a_free_one_is_damage() {
+    let mut tree = MemoryTree::new();
+    bitmap::mark(&mut tree, Span::new(AREA.start, 200), true).unwrap();
+    assert!(bitmap::mark(&mut tree, Span::new(AREA.start + 199, 2), true).is_err());
+    assert!(bitmap::mark(&mut tree, Span::new(AREA.start + 199, 2), false).is_err());
+}

@@ -1,0 +1,186 @@
+//! Requests that fail, and sectors that are bad.
+
+use crate::model::{Generator, Operation};
+use crate::rig::operations::*;
+use crate::rig::{Cuts, Request, Session, Tape, for_seeds, open, recover};
+use crate::scenarios::{furnished, metadata};
+use annealfs::fs::{self, Error};
+use annealfs::layout::{Block, Cylinder, Span};
+use annealfs::volume::{self, Record, SPARE};
+
+/// Some of each kind of writing that there is.
+fn busy_day(session: &mut Session) -> fs::Result<()> {
+    let operations = [create("new"), write("new", 0, 9000, 3), Operation::Sync, unlink("other")];
+    operations.iter().try_for_each(|operation| session.attempt(operation))?;
+    session.filesystem.store().checkpoint()?;
+    session.exchange(&[(session.cylinder("old"), Cylinder(1))], |_| true)?;
+    session.attempt(&write("old", 100, 5000, 4))?;
+    session.make_hot(&session.spans("new"), |_| true)?;
+    session.attempt(&Operation::Sync)?;
+    session.filesystem.close()
+}
+
+#[test]
+fn after_any_failed_write_or_flush_nothing_is_written_and_nothing_is_promised() {
+    for request in [Request::Write, Request::Flush] {
+        for passing in 0.. {
+            let mut session = furnished(0);
+            session.tape.fail(request, passing);
+            let outcome = busy_day(&mut session);
+            if session.tape.heal() {
+                assert!(outcome.is_ok() && passing > 10);
+                break;
+            }
+            let (time, context) = (session.tape.now(), format!("{request:?} {passing}"));
+            assert!(outcome.is_err(), "{context}");
+            let refusal = session.filesystem.write(session.ino("old"), 0, b"more");
+            assert!(matches!(refusal, Err(Error::Volume(volume::Error::Failed))), "{context}");
+            session.attempt(&read("old", 10_000, 10_000)).expect(&context);
+            // If this says that all is durable, the cuts below hold it to that.
+            let _ = session.attempt(&Operation::Sync);
+            let _ = session.filesystem.close();
+            assert_eq!(session.tape.now(), time, "{context}");
+            for outcome in Cuts::everywhere(0).outcomes(time) {
+                recover(&[&session], time, session.tape.disk.after_power_cut(outcome)).expect(&context);
+            }
+        }
+    }
+}
+
+#[test]
+fn a_failed_read_fails_one_operation_which_can_be_tried_again() {
+    for_seeds(2, |seed| {
+        let (mut session, mut generator, mut failures) = (furnished(seed), Generator::new(seed, 50_000), 0);
+        for step in 0..1000 {
+            if step % 20 == 0 {
+                session.remount();
+            }
+            let operation = generator.operation(&session.model);
+            session.tape.fail(Request::Read, step % 2);
+            let outcome = session.attempt(&operation);
+            session.tape.heal();
+            if let Err(error) = outcome {
+                assert!(matches!(error, Error::Volume(volume::Error::Io(_))), "{operation:?}: {error}");
+                failures += 1;
+                session.run([operation]);
+            }
+        }
+        assert!(failures > 20);
+        session.finish();
+    });
+}
+
+#[test]
+fn a_failed_read_during_recovery_never_loses_what_was_promised() {
+    let mut session = furnished(0);
+    session.run([create("new"), write("new", 0, 9000, 3), set_attribute("new", 9000, 4), Operation::Sync]);
+    let time = session.tape.now();
+    for outcome in Cuts::everywhere(0).outcomes(time).chain(0..8) {
+        for passing in 0.. {
+            let tape = Tape::new(session.tape.disk.after_power_cut(outcome));
+            tape.fail(Request::Read, passing);
+            drop(open(tape.clone(), true));
+            recover(&[&session], time, tape.disk.copy()).unwrap();
+            if tape.heal() {
+                break;
+            }
+        }
+    }
+}
+
+fn offset_of(session: &Session, block: Block) -> u64 {
+    session.filesystem.volume().current_placement().locate(Span::new(block, 1))[0].start.offset()
+}
+
+#[test]
+fn an_unreadable_end_of_the_journal_is_damage_and_not_taken_for_a_cut() {
+    let mut session = furnished(0);
+    session.run([create("new"), Operation::Sync]);
+    let tape = Tape::new(session.tape.disk.copy());
+    tape.disk.spoil(offset_of(&session, metadata(&session)[1].start));
+    let refusal = open(tape.clone(), true).map(drop);
+    assert!(matches!(refusal, Err(Error::Volume(volume::Error::Damaged(_)))), "{refusal:?}");
+}
+
+#[test]
+fn one_unreadable_copy_of_a_record_or_a_node_loses_nothing() {
+    let mut session = furnished(0);
+    session.exchange(&[(session.cylinder("old"), Cylinder(1))], |_| true).unwrap();
+    session.make_hot(&session.spans("other"), |_| true).unwrap();
+    session.run([write("old", 0, 5000, 3), Operation::Sync]);
+    let superblock = session.filesystem.volume().superblock();
+    let records =
+        Record::ALL.into_iter().flat_map(|it| [0, 1].map(|copy| superblock.record_places(it, copy).0));
+    let places = records.chain(superblock.places()).map(|place| place.offset());
+    for offset in places.chain([offset_of(&session, metadata(&session)[0].start)]) {
+        let disk = session.tape.disk.copy();
+        disk.spoil(offset);
+        let filesystem = open(std::sync::Arc::new(disk), true).unwrap();
+        session.compare_with(&filesystem);
+    }
+}
+
+type Move = fn(&mut Session) -> volume::Result<()>;
+type Destination = fn(&Session) -> u64;
+
+/// Each way to move `old`, and where it would put that file's first block.
+fn moves() -> [(Move, Destination); 2] {
+    let in_spare = |session: &Session| {
+        let placement = session.filesystem.volume().current_placement();
+        let within = session.spans("old")[0].start.0 % placement.cylinder_blocks;
+        (placement.start_of(placement.map.position(SPARE)) + within).offset()
+    };
+    let in_slot = |it: &Session| offset_of(it, it.filesystem.volume().current_placement().hot_area.start);
+    [
+        (|session| session.exchange(&[(session.cylinder("old"), Cylinder(1))], |_| true), in_spare),
+        (|session| session.make_hot(&session.spans("old"), |_| true), in_slot),
+    ]
+}
+
+fn assert_gives_up(session: &mut Session, rearrange: Move) {
+    let volume = session.filesystem.volume().clone();
+    let before = volume.current_placement();
+    assert!(matches!(rearrange(session), Err(volume::Error::Io(_))));
+    assert!(volume.current_placement() == before && volume.progress().pending.is_empty());
+    session.run([write("other", 0, 5000, 3), Operation::Sync]);
+}
+
+#[test]
+fn a_move_to_a_sector_that_is_unreadable_or_keeps_nothing_stops_and_keeps_the_good_copy() {
+    for (rearrange, destination) in moves() {
+        for is_silent in [false, true] {
+            let mut session = furnished(0);
+            let offset = destination(&session);
+            if is_silent {
+                session.tape.drop_writes_to(offset);
+            } else {
+                session.tape.disk.spoil(offset);
+            }
+            assert_gives_up(&mut session, rearrange);
+            session.finish();
+        }
+    }
+}
+
+#[test]
+fn a_move_from_a_bad_sector_stops_and_harms_nothing_else() {
+    for (rearrange, _) in moves() {
+        let mut session = furnished(0);
+        session.tape.disk.spoil(offset_of(&session, session.spans("old")[0].start));
+        assert_gives_up(&mut session, rearrange);
+        assert!(matches!(session.attempt(&read("old", 0, 1)), Err(Error::Volume(volume::Error::Io(_)))));
+        // An overwrite goes elsewhere, and so heals the file.
+        session.run([read("old", 4096, 20_000), write("old", 0, 4096, 4)]);
+        session.finish();
+    }
+}
+
+#[test]
+fn a_block_that_cannot_go_home_stays_hot() {
+    let mut session = furnished(0);
+    let home = offset_of(&session, session.spans("old")[0].start);
+    session.make_hot(&session.spans("old"), |_| true).unwrap();
+    session.tape.disk.spoil(home);
+    assert_gives_up(&mut session, |session| session.make_hot(&[], |_| true));
+    session.finish();
+}
