@@ -1,57 +1,86 @@
 //! The `mkfs-annealfs` program.
 
-use annealfs::cli::units::{format_size, parse_size};
-use annealfs::cli::{finish, image};
-use annealfs::device::Device;
-use annealfs::volume::{self, Format, Superblock};
-use anyhow::{Context, Result, bail};
+mod fill;
+mod signatures;
+mod source;
+mod summary;
+mod target;
+
+use annealfs::cli::finish;
+use annealfs::cli::interruption::Interruption;
+use annealfs::cli::mkfs::Options;
+use annealfs::cli::units::format_size;
+use annealfs::device::FileDevice;
+use annealfs::fs::{self, Filesystem, Usage};
+use annealfs::volume::{Format, Superblock};
+use anyhow::{Context, Result, ensure};
 use clap::Parser;
 use rustix::process::{getgid, getuid};
-use std::fs::File;
-use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::PathBuf;
+use source::Source;
+use std::io;
 use std::sync::Arc;
+use target::Target;
 
-/// Make an annealfs filesystem in an image file or on a block device.
-#[derive(Debug, Parser)]
-#[command(name = "mkfs-annealfs", version)]
-struct Options {
-    /// Create a sparse file of this size
-    #[arg(long, value_parser = parse_size)]
-    size: Option<u64>,
-    /// Overwrite an existing filesystem
-    #[arg(short, long)]
-    force: bool,
-    #[arg(short = 'L', long, default_value = "")]
-    label: String,
-    #[arg(long, value_parser = parse_size)]
-    cylinder_size: Option<u64>,
-    #[arg(long, value_parser = parse_size)]
-    hot_size: Option<u64>,
-    image: PathBuf,
+/// Marks random bits as a UUID of version 4.
+fn random_uuid() -> u128 {
+    rand::random::<u128>() & !(0xf << 76 | 0x3 << 62) | 0x4 << 76 | 0x2 << 62
 }
 
+/// Everything that can be refused is refused before the first write.
 fn run(options: &Options) -> Result<()> {
-    let name = options.image.display();
+    let name = || options.image.display().to_string();
+    let interruption = Interruption::watch()?;
+    let mut target = Target::open(&options.image, options.size.or(options.trailing_size), !options.dry_run)?;
     let format = Format {
-        uuid: rand::random(),
-        label: options.label.clone(),
+        uuid: options.uuid.unwrap_or_else(random_uuid).to_be_bytes(),
+        label: options.label.clone().unwrap_or_default(),
         cylinder_bytes: options.cylinder_size,
         hot_bytes: options.hot_size,
     };
-    if let Some(size) = options.size.filter(|_| !options.image.exists()) {
-        format.superblock(size)?;
-        File::options().write(true).create_new(true).mode(0o600).open(&options.image)?.set_len(size)?;
+    let superblock = format.superblock(target.size()).with_context(name)?;
+    target.check_unused(options.force, &superblock)?;
+    let source = options.from.as_ref().map(|root| Source::survey(root, &options.image, &interruption));
+    let source = source.transpose()?;
+    if let Some(source) = &source {
+        let room = superblock.usable().len * annealfs::layout::BLOCK_BYTES;
+        ensure!(
+            source.data_bytes <= room,
+            "{} does not fit: it holds {}, and {} would have room for less than {}; give a larger --size",
+            source.root.display(),
+            format_size(source.data_bytes),
+            name(),
+            format_size(room),
+        );
     }
-    let device = Arc::new(image::open_device(&options.image, true)?);
-    if !options.force && !matches!(Superblock::read(&*device), Err(volume::Error::NotAnnealfs)) {
-        bail!("{name} holds an annealfs filesystem; use --force to overwrite it");
+    let mut usage = None;
+    if !options.dry_run {
+        interruption.check()?;
+        let device = target.prepare().with_context(name)?;
+        let made = make(device, &superblock, source.as_ref(), options, &interruption);
+        usage = Some(made.map_err(|error| target.abandon(error))?);
+        target.finish().with_context(name)?;
     }
-    let superblock = format.superblock(device.size()).with_context(|| name.to_string())?;
-    let (owner, size) = ((getuid().as_raw(), getgid().as_raw()), device.size());
-    annealfs::fs::format(device, &superblock, owner, rand::random(), volume::Options::default())?;
-    Ok(writeln!(std::io::stdout(), "{name}: {}", format_size(size))?)
+    if !options.quiet {
+        summary::write(&mut io::stdout(), &options.image, &superblock, usage)?;
+    }
+    Ok(())
+}
+
+fn make(
+    device: Arc<FileDevice>,
+    superblock: &Superblock,
+    source: Option<&Source>,
+    options: &Options,
+    interruption: &Interruption,
+) -> Result<Usage> {
+    let name = || options.image.display().to_string();
+    let owner = (getuid().as_raw(), getgid().as_raw());
+    fs::format(device.clone(), superblock, owner, rand::random(), <_>::default()).with_context(name)?;
+    let filesystem = Filesystem::open_unmounted(device, true).with_context(name)?;
+    let filled =
+        source.map_or(Ok(()), |source| fill::copy(source, &filesystem, options.verbose, interruption));
+    let closed = filesystem.close().with_context(name);
+    filled.and(closed).map(|()| filesystem.usage())
 }
 
 fn main() -> std::process::ExitCode {

@@ -1,9 +1,8 @@
 //! Opening an image for a command, with an error that says who has it.
 
 use crate::device::FileDevice;
-use crate::fs::{DEFAULT_CACHE_BYTES, Filesystem};
+use crate::fs::Filesystem;
 use crate::fuse::{control, mounts};
-use crate::volume;
 use anyhow::{Context, Result, bail};
 use std::path::Path;
 use std::sync::Arc;
@@ -23,7 +22,6 @@ pub fn open_device(image: &Path, writable: bool) -> Result<FileDevice> {
 
 /// Opens the filesystem in an image that is not mounted. Nothing is logged.
 pub fn open(image: &Path, writable: bool) -> Result<Filesystem> {
-    let options = volume::Options { writable, logging: false, ..volume::Options::default() };
     let device = Arc::new(open_device(image, writable)?);
-    Filesystem::open(device, options, DEFAULT_CACHE_BYTES).with_context(|| image.display().to_string())
+    Filesystem::open_unmounted(device, writable).with_context(|| image.display().to_string())
 }

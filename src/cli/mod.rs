@@ -5,10 +5,17 @@ mod control;
 mod daemon;
 mod demo;
 pub mod drive;
+mod export;
 pub mod fsck;
+pub mod host;
 pub mod image;
 pub mod input;
+mod install_helpers;
+pub mod interruption;
+mod manuals;
+pub mod mkfs;
 pub mod mount;
+mod mount_helper;
 mod mount_options;
 mod optimize;
 mod plan;
@@ -16,8 +23,10 @@ mod probe;
 pub mod progress;
 mod replay;
 mod report;
+mod resize;
 mod status;
 mod trace;
+mod trim;
 pub mod umount;
 pub mod units;
 
@@ -44,10 +53,19 @@ enum Command {
     Replay(Box<replay::Options>),
     Probe(probe::Options),
     Report(Box<report::Options>),
+    Export(export::Options),
+    Resize(resize::Options),
+    Trim(trim::Options),
+    InstallHelpers(install_helpers::Options),
+    #[command(hide = true)]
+    Manuals(manuals::Options),
 }
 
 /// Runs the `annealfs` program on the process's arguments.
 pub fn main() -> ExitCode {
+    if mount_helper::is_called() {
+        return mount_helper::main();
+    }
     let result = match Annealfs::parse().command {
         Command::Mount(options) => mount::run(&options),
         Command::Umount(options) => umount::run(&options),
@@ -59,6 +77,11 @@ pub fn main() -> ExitCode {
         Command::Replay(options) => replay::run(&options),
         Command::Probe(options) => probe::run(&options),
         Command::Report(options) => report::run(&options),
+        Command::Export(options) => export::run(&options),
+        Command::Resize(options) => resize::run(&options),
+        Command::Trim(options) => trim::run(&options),
+        Command::InstallHelpers(options) => install_helpers::run(&options),
+        Command::Manuals(options) => manuals::run(&options),
     };
     finish("annealfs", result)
 }

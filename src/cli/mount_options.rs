@@ -25,7 +25,7 @@ const SMALLEST_CACHE_BYTES: u64 = 1 << 20;
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
 const WITH_VALUE: [&str; 7] = ["interval", "adapt", "cache", "scheduler", "drive", "emulate", "log"];
 /// These are for mount(8) and systemd, or ask for what is so anyway.
-const IGNORED: [&str; 16] = [
+const IGNORED: [&str; 23] = [
     "defaults",
     "nofail",
     "_netdev",
@@ -42,15 +42,23 @@ const IGNORED: [&str; 16] = [
     "lazytime",
     "nolazytime",
     "silent",
+    "loud",
+    "diratime",
+    "nostrictatime",
+    "noiversion",
+    "nomand",
+    "acl",
+    "user_xattr",
 ];
 
 type Switch = (&'static str, fn(&mut Flags) -> &mut bool, bool);
 
-const SWITCHES: [Switch; 14] = [
+const SWITCHES: [Switch; 15] = [
     ("ro", |flags| &mut flags.read_only, true),
     ("rw", |flags| &mut flags.read_only, false),
     ("noatime", |flags| &mut flags.relatime, false),
     ("relatime", |flags| &mut flags.relatime, true),
+    ("norelatime", |flags| &mut flags.relatime, false),
     ("atime", |flags| &mut flags.relatime, true),
     ("allow_other", |flags| &mut flags.allow_other, true),
     ("dev", |flags| &mut flags.devices, true),

@@ -4,13 +4,13 @@
 //! Writes go through the page cache, which merges and sorts them until the next flush.
 
 use super::buffer::ALIGNMENT;
-use super::{Buffer, Device, lock};
+use super::{Buffer, Device, lock, loops};
 use rustix::fs::{Advice, FallocateFlags};
 use std::fs::{File, OpenOptions};
 use std::io::{self, ErrorKind, Seek, SeekFrom};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// Write-back is started each time this much has been written, so that a flush finds little to do.
@@ -23,6 +23,8 @@ pub struct FileDevice {
     /// Keeps the kernel's own filesystems off a block device.
     claim: Option<File>,
     direct: Option<File>,
+    /// The locked file behind a loop device, and where in it the device starts.
+    backing: Option<(File, u64)>,
     file: File,
     is_block_device: bool,
     size: u64,
@@ -33,7 +35,50 @@ fn in_use(by: &str) -> io::Error {
     io::Error::new(ErrorKind::ResourceBusy, format!("in use by {by}"))
 }
 
+/// The directory in sysfs of a block device.
+fn sysfs_node(file: &File) -> Option<PathBuf> {
+    let number = file.metadata().ok().filter(|it| it.file_type().is_block_device())?.rdev();
+    Some(format!("/sys/dev/block/{}:{}", rustix::fs::major(number), rustix::fs::minor(number)).into())
+}
+
+/// Locks the file behind a loop device, if it is one and this user can reach that file.
+fn lock_backing(device: &File, writable: bool) -> io::Result<Option<(File, u64)>> {
+    let Some((path, start)) = sysfs_node(device).and_then(|node| loops::behind(&node)) else {
+        return Ok(None);
+    };
+    let Ok(file) = OpenOptions::new().read(true).write(writable).open(&path) else { return Ok(None) };
+    match lock::acquire(&file, start, writable) {
+        Ok(false) => {
+            Err(in_use(&format!("another annealfs program, as {}; unmount it first", path.display())))
+        }
+        locked => Ok(locked.ok().map(|_| (file, start))),
+    }
+}
+
 impl FileDevice {
+    /// Makes and opens a new sparse file that only its owner can read.
+    pub fn create(path: &Path, size: u64) -> io::Result<Self> {
+        let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?;
+        let made = Self::open(path, true).and_then(|mut device| {
+            device.set_size(size)?;
+            file.sync_all()?;
+            Ok(device)
+        });
+        made.inspect_err(|_| drop(std::fs::remove_file(path)))
+    }
+
+    /// Changes the length of an image file.
+    pub fn set_size(&mut self, size: u64) -> io::Result<()> {
+        self.file.set_len(size).map_err(|error| match error.kind() {
+            ErrorKind::FileTooLarge => {
+                io::Error::new(error.kind(), "the filesystem that it lies on cannot hold so large a file")
+            }
+            _ => error,
+        })?;
+        self.size = size;
+        Ok(())
+    }
+
     /// Opens and locks an image. One that is in use gives [`ErrorKind::ResourceBusy`].
     pub fn open(path: &Path, writable: bool) -> io::Result<Self> {
         let kind = std::fs::metadata(path)?.file_type();
@@ -42,8 +87,15 @@ impl FileDevice {
             return Err(io::Error::new(ErrorKind::InvalidInput, "neither a file nor a block device"));
         }
         let mut file = OpenOptions::new().read(true).write(writable).open(path)?;
-        if !lock::acquire(&file, writable)? {
+        if !lock::acquire(&file, 0, writable)? {
             return Err(in_use("another annealfs program; unmount it or wait for that to end"));
+        }
+        let backing = lock_backing(&file, writable)?;
+        if let Some(device) = writable.then(|| loops::claimed_over(path)).flatten() {
+            return Err(in_use(&format!(
+                "the system, as {}; unmount or release that first",
+                device.display()
+            )));
         }
         let reopen = |flags| OpenOptions::new().read(true).custom_flags(flags).open(path);
         let claim = match (is_block_device && writable).then(|| reopen(libc::O_EXCL)).transpose() {
@@ -56,25 +108,22 @@ impl FileDevice {
         // Only advice: reads are right without it.
         let _ = rustix::fs::fadvise(&file, 0, None, Advice::Random);
         let direct = reopen(libc::O_DIRECT).ok();
-        Ok(Self { claim, direct, file, is_block_device, size, written_bytes: AtomicU64::new(0) })
+        Ok(Self { claim, direct, backing, file, is_block_device, size, written_bytes: AtomicU64::new(0) })
     }
 
     /// Makes others wait for the image from now on, where they would have been refused.
     pub fn announce_leaving(&self) -> io::Result<()> {
-        lock::announce_leaving(&self.file)
+        self.backing.iter().try_for_each(|(file, start)| lock::announce_leaving(file, *start))?;
+        lock::announce_leaving(&self.file, 0)
     }
 
     /// Whether this is a block device that says it has no platter.
     pub fn is_solid_state(&self) -> bool {
-        let Some(number) = self.file.metadata().ok().filter(|_| self.is_block_device).map(|it| it.rdev())
-        else {
-            return false;
-        };
-        let node = format!("/sys/dev/block/{}:{}", rustix::fs::major(number), rustix::fs::minor(number));
+        let Some(node) = sysfs_node(&self.file) else { return false };
         // A partition has no queue of its own.
         ["queue", "../queue"]
             .iter()
-            .find_map(|queue| std::fs::read_to_string(format!("{node}/{queue}/rotational")).ok())
+            .find_map(|queue| std::fs::read_to_string(node.join(queue).join("rotational")).ok())
             .is_some_and(|rotational| rotational.trim() == "0")
     }
 

@@ -8,6 +8,7 @@ pub use scheduled::Scheduled;
 mod buffer;
 mod file;
 mod lock;
+mod loops;
 mod memory;
 
 pub use buffer::Buffer;

@@ -4,6 +4,7 @@ use crate::volume;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+/// Why an operation on files failed. [`Error::Volume`] holds the failures of the image itself.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("no such file or directory")]

@@ -12,6 +12,7 @@ pub mod inode;
 pub mod namespace;
 mod orphan;
 mod rename;
+mod salvage;
 pub mod space;
 pub mod store;
 pub mod tree;
@@ -86,6 +87,12 @@ impl Filesystem {
             log::error!("cannot look for deleted files: {error}");
         }
         Ok(filesystem)
+    }
+
+    /// Opens the filesystem for a tool, whose accesses are not logged.
+    pub fn open_unmounted(device: Arc<dyn Device>, writable: bool) -> Result<Self> {
+        let options = volume::Options { writable, logging: false, ..volume::Options::default() };
+        Self::open(device, options, DEFAULT_CACHE_BYTES)
     }
 
     pub fn volume(&self) -> &Arc<Volume> {

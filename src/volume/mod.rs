@@ -10,6 +10,7 @@ mod disk;
 mod error;
 mod exchange;
 mod format;
+mod grow;
 mod hot;
 mod log;
 mod migrate;

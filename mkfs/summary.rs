@@ -1,0 +1,36 @@
+//! What mkfs says about the filesystem that it made.
+
+use annealfs::cli::units::format_size;
+use annealfs::fs::Usage;
+use annealfs::layout::BLOCK_BYTES;
+use annealfs::volume::Superblock;
+use std::io::{self, Write};
+use std::path::Path;
+
+/// `usage` is `None` after a dry run.
+pub fn write(
+    out: &mut impl Write,
+    image: &Path,
+    superblock: &Superblock,
+    usage: Option<Usage>,
+) -> io::Result<()> {
+    let (image, size) = (image.display(), |blocks: u64| format_size(blocks * BLOCK_BYTES));
+    let verb = if usage.is_some() { "Made" } else { "Would make" };
+    writeln!(out, "{verb} an annealfs filesystem of {} in {image}", size(superblock.device_blocks.get()))?;
+    if !superblock.label().is_empty() {
+        writeln!(out, "  label      {}", superblock.label().escape_debug())?;
+    }
+    let mut uuid = format!("{:032x}", u128::from_be_bytes(superblock.uuid));
+    [20, 16, 12, 8].into_iter().for_each(|at| uuid.insert(at, '-'));
+    writeln!(out, "  UUID       {uuid}")?;
+    let cylinder = size(superblock.cylinder_blocks.get().into());
+    writeln!(out, "  cylinders  {} of {cylinder}", superblock.cylinders)?;
+    writeln!(out, "  hot area   {}", size(superblock.hot_area().len))?;
+    let Some(usage) = usage else { return Ok(()) };
+    if usage.inodes > 1 {
+        let used = size(usage.blocks - usage.free_blocks);
+        writeln!(out, "  copied     {} files and directories, which take {used}", usage.inodes - 1)?;
+    }
+    writeln!(out, "  free       {}", size(usage.available_blocks))?;
+    writeln!(out, "Mount it with: annealfs mount {image} DIR")
+}

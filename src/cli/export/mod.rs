@@ -1,0 +1,97 @@
+//! `annealfs export`.
+
+mod content;
+mod destination;
+mod links;
+mod listing;
+mod metadata;
+mod truncated;
+mod walk;
+
+use super::interruption::Interruption;
+use super::progress;
+use super::units::format_size;
+use super::{host, image};
+use crate::fs::Filesystem;
+use crate::fs::store::recover;
+use crate::layout::BLOCK_BYTES;
+use anyhow::{Context, Result, ensure};
+use indicatif::ProgressBar;
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+/// Copy the files out of an unmounted image, without FUSE
+///
+/// The image is not written. If it is damaged, everything that can be read is copied, the rest is
+/// named, and the exit status is 1.
+#[derive(Debug, clap::Args)]
+pub struct Options {
+    /// An image file or a block device
+    image: PathBuf,
+    /// A new or empty directory
+    #[arg(value_name = "DIR")]
+    directory: PathBuf,
+}
+
+/// What has been copied, and what has not.
+struct Tally {
+    bar: ProgressBar,
+    interruption: Interruption,
+    files: u64,
+    bytes: u64,
+    problems: u64,
+    /// Files whose owner, or some attribute, this user or this destination cannot keep.
+    other_owner: u64,
+    fewer_attributes: u64,
+}
+
+impl Tally {
+    fn problem(&mut self, path: &str, what: impl Display) {
+        self.problems += 1;
+        // The files matter more than whether anybody reads this.
+        let _ = self.bar.suspend(|| writeln!(io::stderr(), "annealfs: {path}: {what}"));
+    }
+}
+
+pub fn run(options: &Options) -> Result<()> {
+    let (name, directory) = (options.image.display().to_string(), options.directory.display());
+    let (device, shortfall) = truncated::pad(image::open_device(&options.image, false)?);
+    let filesystem = Filesystem::open_unmounted(device, false).with_context(|| name.clone())?;
+    let descent = destination::open(&options.directory).with_context(|| directory.to_string())?;
+    let usage = filesystem.usage();
+    let work = usage.inodes.saturating_mul(host::NAME_WORK_BYTES);
+    let mut tally = Tally {
+        bar: progress::bar(
+            "exporting",
+            work.saturating_add((usage.blocks - usage.free_blocks) * BLOCK_BYTES),
+        ),
+        interruption: Interruption::watch()?,
+        files: 0,
+        bytes: 0,
+        problems: 0,
+        other_owner: 0,
+        fewer_attributes: 0,
+    };
+    if let Some(shortfall) = shortfall {
+        tally.problem(&name, shortfall);
+    }
+    if recover(filesystem.volume())?.is_damaged {
+        tally.problem(&name, "the journal is damaged, so recent changes are missing");
+    }
+    let walked = walk::export(&filesystem, descent, &mut tally);
+    tally.bar.finish_and_clear();
+    walked.map_err(|error| anyhow::anyhow!("{error:#}; {directory} is incomplete"))?;
+
+    let notes = [
+        (tally.other_owner, "could not be given their owner or group, and so have no setuid or setgid bit"),
+        (tally.fewer_attributes, "lack extended attributes that cannot be set here"),
+    ];
+    for (files, what) in notes.into_iter().filter(|&(files, _)| files > 0) {
+        let _ = writeln!(io::stderr(), "annealfs: {files} of the files {what}");
+    }
+    let copied =
+        format!("{} files and directories ({}) to {directory}", tally.files, format_size(tally.bytes));
+    ensure!(tally.problems == 0, "exported {copied}, but not all; what is missing is named above");
+    Ok(writeln!(io::stdout(), "Exported {copied}")?)
+}

@@ -1,0 +1,57 @@
+//! `annealfs trim`.
+
+use super::image;
+use super::interruption::Interruption;
+use super::progress;
+use super::units::format_size;
+use crate::fs::{self, Filesystem};
+use crate::volume;
+use anyhow::{Context, Result, bail};
+use std::fs::File;
+use std::io::{self, ErrorKind, Write};
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
+
+/// Give free space back: punch holes in an image file, or discard on a device
+#[derive(Debug, clap::Args)]
+pub struct Options {
+    /// A mount point or an unmounted image
+    target: PathBuf,
+}
+
+/// Makes the request that fstrim(8) makes, and returns how many bytes were free.
+fn trim_mount(directory: &Path) -> Result<u64> {
+    const FITRIM: libc::Ioctl = 0xc018_5879_u32 as libc::Ioctl;
+    if crate::fuse::mounts::at(directory)?.is_none() {
+        bail!("not an annealfs mount point");
+    }
+    let (root, mut range) = (File::open(directory)?, [0, u64::MAX, 0]);
+    // SAFETY: the descriptor is open, and the call reads and writes three integers that outlive it.
+    if unsafe { libc::ioctl(root.as_raw_fd(), FITRIM, &mut range) } != 0 {
+        return Err(io::Error::last_os_error()).context("cannot trim");
+    }
+    Ok(range[1])
+}
+
+fn trim_image(filesystem: &Filesystem) -> Result<u64> {
+    let (area, interruption) = (filesystem.store().area(), Interruption::watch()?);
+    let bar = progress::bar("trimming", area.len);
+    let trimmed = filesystem.store().trim(area, 1, |block| {
+        bar.set_position(block - area.start);
+        interruption.check().is_ok()
+    });
+    filesystem.close()?;
+    interruption.check()?;
+    match trimmed {
+        Err(fs::Error::Volume(volume::Error::Io(error))) if error.kind() == ErrorKind::Unsupported => {
+            bail!("its storage cannot take space back")
+        }
+        other => Ok(other?),
+    }
+}
+
+pub fn run(Options { target }: &Options) -> Result<()> {
+    let trimmed = if target.is_dir() { trim_mount(target) } else { trim_image(&image::open(target, true)?) };
+    let trimmed = format_size(trimmed.with_context(|| target.display().to_string())?);
+    Ok(writeln!(io::stdout(), "{}: {trimmed} of free space trimmed", target.display())?)
+}
