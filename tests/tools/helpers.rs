@@ -1,0 +1,76 @@
+//! mkfs(8), fsck(8), mount(8) and fstab.
+
+use crate::shell::script;
+use crate::support::machine::Need::*;
+
+/// Installs the helpers in an /sbin that only this test's mount namespace sees.
+const INSTALL: &str = r#"
+mkdir sbin files
+cp -L /sbin/{mkfs,fsck,wipefs} sbin
+mount --bind sbin /sbin
+trap 'umount -l /sbin' EXIT
+annealfs install-helpers
+truncate -s 32M disk.img
+/sbin/mkfs -t annealfs -L system disk.img
+"#;
+
+#[test]
+fn helpers_are_installed_twice_and_removed_without_touching_other_files() {
+    script(
+        &[],
+        r#"
+        annealfs install-helpers --prefix root; annealfs install-helpers --prefix root
+        root/sbin/mkfs.annealfs --size 16M disk.img
+        root/sbin/fsck.annealfs -n disk.img
+        exits 0 'would be mounted' root/sbin/mount.annealfs disk.img . -fnsv -o rw,unheard-of
+        annealfs install-helpers --prefix root --uninstall
+        [ -z "$(ls root/sbin)" ]
+        echo mine >root/sbin/mount.annealfs
+        exits 1 'move it away' annealfs install-helpers --prefix root
+        [ "$(cat root/sbin/*)" = mine ]
+    "#,
+    );
+}
+
+#[test]
+fn mount_and_fsck_reach_the_helpers_under_both_type_names() {
+    let steps = r#"
+        for type in annealfs fuse.annealfs; do
+            mount -f -t $type disk.img files
+            exits 1 '' findmnt files
+            mount -n -s -v -t $type -o log=log,noexec,unheard-of disk.img files
+            [ "$(findmnt -no SOURCE,FSTYPE files | xargs)" = "$PWD/disk.img fuse.annealfs" ]
+            [[ $(findmnt -no OPTIONS files) == *noexec* && $(df -T files) == *disk.img*annealfs* ]]
+            echo $type >files/$type
+            exits 1 'unmount, and mount again' mount -o remount,ro files
+            exits 32 'in use' mount -t $type -o log=log disk.img sbin
+            umount files
+            /sbin/fsck -t $type -a -C "$PWD/disk.img"
+            /sbin/fsck -t $type "$PWD/disk.img" -- -fn
+        done
+        exits 1 'did you mean `interval`' mount -t annealfs -o intervall=1m disk.img files
+        seq 9 >text
+        exits 32 'not an annealfs image' mount -t annealfs -o log=log text files
+        exits 8 'not an annealfs image' /sbin/fsck -t annealfs -n "$PWD/text"
+        mount -r -t annealfs -o log=log disk.img files
+        exits 1 'Read-only' touch files/new
+        umount files
+    "#;
+    script(&[Root, Fuse, Program("fsck")], &format!("{INSTALL}{steps}"));
+}
+
+#[test]
+fn a_line_in_fstab_is_checked_and_mounted() {
+    let steps = r#"
+        options=defaults,nofail,_netdev,user,x-systemd.automount,x-systemd.idle-timeout=1min,interval=1h
+        echo "$PWD/disk.img $PWD/files annealfs $options,log=$PWD/log 0 2" >fstab
+        # With nofail, fsck(8) passes over all but block devices.
+        sed s/nofail,// fstab >checked
+        exits 0 'disk.img: clean' env FSTAB_FILE=checked /sbin/fsck -A -T -a
+        mount --fstab fstab -a
+        mount --fstab fstab -a
+        [[ $(findmnt -no OPTIONS files) == rw,nosuid,nodev,noexec,* && $(findmnt -n files | wc -l) == 1 ]]
+        umount files
+    "#;
+    script(&[Root, Fuse, Program("fsck")], &format!("{INSTALL}{steps}"));
+}

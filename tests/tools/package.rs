@@ -1,0 +1,23 @@
+//! The Debian package.
+
+use crate::shell::script;
+use crate::support::machine::Need::Program;
+
+#[test]
+fn the_package_holds_programs_helpers_manuals_and_completions() {
+    let build = concat!(env!("CARGO_MANIFEST_DIR"), "/packaging/build-deb");
+    let steps = r#"
+        package=$("$build" "$(dirname "$(command -v annealfs)")" .)
+        [[ $(dpkg-deb --field $package Depends) == 'fuse3, libc6'* ]]
+        dpkg-deb --extract $package root
+        cd root/usr
+        [ "$(readlink sbin/mount.annealfs)" = ../bin/annealfs ]
+        sbin/mkfs.annealfs --size 16M disk.img
+        sbin/fsck.annealfs -fn disk.img
+        exits 0 'Grow an unmounted image' zcat share/man/man1/annealfs-resize.1.gz
+        exits 0 'interval=DURATION' zcat share/man/man8/mount.annealfs.8.gz
+        grep -q -e --hot-size share/bash-completion/completions/mkfs-annealfs*
+        ls share/zsh/vendor-completions/_fsck-annealfs share/fish/vendor_completions.d/annealfs.fish
+    "#;
+    script(&[Program("dpkg-shlibdeps"), Program("strip")], &format!("build='{build}'{steps}"));
+}
