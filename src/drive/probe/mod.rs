@@ -44,11 +44,13 @@ pub enum ProbeError {
     #[error("found no platter: a random read takes {0:.3} ms, as on an SSD or in a cached or sparse file")]
     TooQuick(f64),
     #[error(
-        "found no platter: reads keep no rhythm of rotation; if it is a spinning disk, try when it is idle"
+        "found no platter: reads keep no rhythm of rotation; if it is a spinning disk, try on an idle machine"
     )]
     NoRhythm,
     #[error("found no platter: a cache answers nearly every repeated read")]
     Cached,
+    #[error("the times of equal seeks disagree; try when the disk and the machine are idle")]
+    Disturbed,
     #[error("it holds {0} bytes, and timing a platter needs at least 64 MiB")]
     TooSmall(u64),
     #[error("gave up after {0:.0} s, because reads are too slow; try when the disk is idle")]

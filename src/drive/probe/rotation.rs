@@ -13,6 +13,9 @@ use std::ops::Range;
 const RPM: Range<f64> = 2_400.0..16_000.0;
 /// How many places are read in rotation: the first of these that outlasts the drive's cache.
 const CYCLES: [usize; 3] = [64, 256, 1024];
+const TRIES: usize = 3;
+/// An overloaded kernel wakes threads on its tick of 100 or 250 Hz, which looks like these speeds.
+const TICKS_RPM: [f64; 2] = [6_000.0, 15_000.0];
 const GAPS: usize = 640;
 const LONGEST_PAUSE_MS: f64 = 16.0;
 /// By chance a speed scores within about four standard deviations of nothing.
@@ -26,9 +29,14 @@ pub(super) struct Rotation {
 
 pub(super) fn measure(session: &mut Session) -> Result<Rotation, ProbeError> {
     for places in CYCLES {
-        if let Some(gaps_ms) = gaps_ms(session, places)? {
-            let revolution_ms = common_period_ms(&gaps_ms).ok_or(ProbeError::NoRhythm)?;
-            return Ok(Rotation { revolution_ms, evicting_reads: places });
+        let mut tries = 0;
+        while let Some(gaps_ms) = gaps_ms(session, places)? {
+            tries += 1;
+            match common_period_ms(&gaps_ms) {
+                Some(revolution_ms) => return Ok(Rotation { revolution_ms, evicting_reads: places }),
+                None if tries == TRIES => return Err(ProbeError::NoRhythm),
+                None => {}
+            }
         }
     }
     Err(ProbeError::Cached)
@@ -75,7 +83,8 @@ fn common_period_ms(gaps_ms: &[f64]) -> Option<f64> {
     if top < SIGNIFICANT_DEVIATIONS * (gaps_ms.len() as f64 / 2.0).sqrt() {
         return None;
     }
-    Some(60_000.0 / fundamental_rpm(gaps_ms, rpm))
+    let on_tick = TICKS_RPM.iter().any(|tick_rpm| (rpm - tick_rpm).abs() < step_rpm);
+    (!on_tick || top > 0.9 * gaps_ms.len() as f64).then(|| 60_000.0 / fundamental_rpm(gaps_ms, rpm))
 }
 
 /// Every multiple of the true speed fits too, and fits better if the host is often late by part of a

@@ -5,7 +5,7 @@
 //! in which the block is still caught is the seek's own.
 
 use super::rotation::Rotation;
-use super::session::{Session, Timing, quantile};
+use super::session::{Session, Timing};
 use super::{BLOCK_BYTES, ProbeError, rounded};
 use crate::drive::Profile;
 use crate::drive::geometry::Geometry;
@@ -18,9 +18,13 @@ const MARGIN: f64 = 0.02;
 /// A search halves its step this often, from half a turn. It runs several times over, because a
 /// busy machine can make a step fail that should have passed.
 const HALVINGS: usize = 8;
-const SEARCHES: usize = 3;
+const FEWEST_SEARCHES: usize = 3;
+const MOST_SEARCHES: usize = 6;
 /// Two sightings of a block whose angles differ by less than this were not disturbed.
 const AGREEMENT_MS: f64 = 0.1;
+/// Searches go on until equal seeks agree closely. If in the end many do not even roughly, there is no curve.
+const CLOSELY: f64 = 0.04;
+const ROUGHLY: f64 = 0.12;
 
 /// A seek that is timed over and over. It runs outwards, where no read-ahead goes.
 struct Route {
@@ -65,9 +69,12 @@ pub(super) fn measure(
     rotation: &Rotation,
     overhead_ms: f64,
 ) -> Result<Seeks, ProbeError> {
-    const ROUNDS: usize = 1 + SEARCHES * HALVINGS;
+    const ROUNDS: usize = 1 + FEWEST_SEARCHES * HALVINGS;
     let mut routes = choose_routes(session, profile);
-    for round in 0..ROUNDS {
+    for round in 0..=MOST_SEARCHES * HALVINGS {
+        if round >= ROUNDS && routes.chunks(ROUTES_PER_DISTANCE).all(|routes| agree(routes, CLOSELY)) {
+            break;
+        }
         let step_ms = rotation.revolution_ms / f64::from(2 << ((round + HALVINGS - 1) % HALVINGS));
         for route in &mut routes {
             route.attempt(session, step_ms, rotation.revolution_ms)?;
@@ -79,17 +86,32 @@ pub(super) fn measure(
         for offset in fillers {
             session.read_block(offset)?;
         }
-        session.progress(0.45..1.0, round + 1, ROUNDS);
+        session.progress(0.45..1.0, ROUNDS.min(round + 1), ROUNDS);
+    }
+    let doubtful = routes.chunks(ROUTES_PER_DISTANCE).filter(|routes| !agree(routes, ROUGHLY));
+    if doubtful.count() > DISTANCES as usize / 3 {
+        return Err(ProbeError::Disturbed);
     }
     // A hit's time includes the bus, which the transfer from the platter overlaps.
     let besides_ms = overhead_ms.max(profile.transfer_ms(BLOCK_BYTES));
     let seek = |routes: &[Route]| {
-        let mut times_ms: Vec<f64> = routes.iter().map(|route| route.quickest_ms).collect();
-        let time_ms = quantile(&mut times_ms, 0.5);
+        let (least_ms, next_ms) = two_quickest_ms(routes);
+        let time_ms = if agree(routes, ROUGHLY) { least_ms } else { next_ms };
         time_ms.is_finite().then(|| (routes[0].from, routes[0].to, (time_ms - besides_ms).max(0.0)))
     };
-    let seeks: Vec<_> = routes.chunks(ROUTES_PER_DISTANCE).filter_map(seek).collect();
-    if seeks.len() < DISTANCES as usize / 2 { Err(ProbeError::Cached) } else { Ok(Seeks(seeks)) }
+    Ok(Seeks(routes.chunks(ROUTES_PER_DISTANCE).filter_map(seek).collect()))
+}
+
+fn two_quickest_ms(routes: &[Route]) -> (f64, f64) {
+    let mut times_ms: Vec<f64> = routes.iter().map(|route| route.quickest_ms).collect();
+    times_ms.sort_by(f64::total_cmp);
+    (times_ms[0], times_ms[1])
+}
+
+/// Whether the two quickest routes of one distance bear each other out.
+fn agree(routes: &[Route], share: f64) -> bool {
+    let (least_ms, next_ms) = two_quickest_ms(routes);
+    next_ms - least_ms < AGREEMENT_MS.max(share * least_ms)
 }
 
 /// Distances grow with the cube of their rank, since the curve bends most at its start.

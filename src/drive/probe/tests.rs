@@ -122,6 +122,22 @@ fn delays_of_half_a_turn_do_not_double_the_speed() {
 }
 
 #[test]
+fn the_tick_of_an_overloaded_kernel_is_not_taken_for_rotation() {
+    let truth = Profile::default();
+    let (mut drive, mut random) = (Drive::new(&truth), StdRng::seed_from_u64(5));
+    let done_ms = |now_ms, offset, size| {
+        let done_ms = drive.serve(now_ms, offset, size, false).done_ms;
+        Ok(if random.random_bool(0.8) {
+            (done_ms / 4.0 + random.random_range(0.0..3.0)).ceil() * 4.0
+        } else {
+            done_ms
+        })
+    };
+    let result = probe_with(truth.capacity_bytes(), 0.0, done_ms);
+    assert!(matches!(result, Err(ProbeError::NoRhythm)), "{result:?}");
+}
+
+#[test]
 fn a_fast_drive_is_not_taken_for_one_of_half_its_speed() {
     let truth = Profile { rpm: 15_030.0, ..Profile::default() };
     assert_near(probe_model(&truth, 0.05).rpm, truth.rpm, 0.001);

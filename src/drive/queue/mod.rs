@@ -15,6 +15,8 @@ const CANDIDATES: usize = 64;
 const GROUPS: u64 = 3;
 /// WSCAN's window is one of this many parts of the disk.
 const WINDOWS: u64 = 200;
+/// After this many requests from its window WSCAN moves on, or a busy window would hold it for ever.
+const LONGEST_STAY: u32 = 16;
 /// WSTF lets a request wait this many revolutions for each one queued. A fixed limit would be
 /// exceeded by all of a long queue, and the policy would fall back to FCFS just when that hurts most.
 const PATIENCE_TURNS: f64 = 3.0;
@@ -49,6 +51,8 @@ pub struct Queue<T> {
     /// Where the sweep has got to.
     cursor: Key,
     inwards: bool,
+    /// How many requests WSCAN has served from the window behind `cursor`.
+    stay: u32,
 }
 
 impl<T> Queue<T> {
@@ -64,6 +68,7 @@ impl<T> Queue<T> {
             arrived: 0,
             cursor: (0, 0),
             inwards: true,
+            stay: 0,
         }
     }
 
@@ -100,8 +105,11 @@ impl<T> Queue<T> {
             Policy::Ssf => self.nearest(),
             Policy::Scan | Policy::Look => self.onward().or_else(|| self.turn(now_ms, drive)),
             Policy::Cscan | Policy::Clook => self.onward().or_else(|| self.start_again(now_ms, drive)),
-            Policy::Wscan => match self.in_window() {
-                Some(key) => return self.remove(key),
+            Policy::Wscan => match self.in_window().filter(|_| self.stay < LONGEST_STAY) {
+                Some(key) => {
+                    self.stay += 1;
+                    return self.remove(key);
+                }
                 None => self.onward().or_else(|| self.turn(now_ms, drive)),
             },
             Policy::Stf | Policy::Wstf => self.quickest(now_ms, drive),
@@ -112,7 +120,7 @@ impl<T> Queue<T> {
                 self.quickest(now_ms, drive)
             }
         }?;
-        self.cursor = key;
+        (self.cursor, self.stay) = (key, 0);
         self.remove(key)
     }
 

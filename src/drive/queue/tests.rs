@@ -66,6 +66,19 @@ fn wscan_serves_its_window_without_moving_it() {
 }
 
 #[test]
+fn a_busy_window_does_not_hold_wscan_for_ever() {
+    let profile = simple("");
+    let (mut queue, mut drive) = (Queue::new(Policy::Wscan, &profile), Drive::new(&profile));
+    queue.push(0.0, 1024, 512, false, "first");
+    queue.push(0.0, CYLINDER, 512, false, "ahead");
+    assert_eq!(queue.pop(0.0, &mut drive), Some("first"));
+    assert!((0..=LONGEST_STAY).any(|_| {
+        queue.push(0.0, 512, 512, false, "behind");
+        queue.pop(0.0, &mut drive) == Some("ahead")
+    }));
+}
+
+#[test]
 fn stf_chooses_what_trying_every_request_would() {
     let (profile, mut random) = (simple("[overhead]\nread_miss_ms = [0.3, 0.3]"), StdRng::seed_from_u64(2));
     let (mut queue, mut drive) = (Queue::new(Policy::Stf, &profile), Drive::new(&profile));
