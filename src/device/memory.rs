@@ -26,9 +26,16 @@ struct State {
     unflushed: BTreeMap<u64, Unflushed>,
     bad: BTreeSet<u64>,
     writes: u64,
+    /// The count of writes at which the power fails.
+    last_write: Option<u64>,
 }
 
 impl State {
+    fn check_power(&self) -> io::Result<()> {
+        let off = self.last_write.is_some_and(|last| self.writes >= last);
+        if off { Err(io::Error::other("the power is off")) } else { Ok(()) }
+    }
+
     fn put(&mut self, sector: u64, content: Content) -> Content {
         match content {
             Some(content) => self.sectors.insert(sector, content),
@@ -62,6 +69,12 @@ impl MemoryDevice {
     /// How many bytes take storage.
     pub fn stored_bytes(&self) -> u64 {
         (self.state.lock().sectors.len() * SECTOR) as u64
+    }
+
+    /// Accepts `writes` more writes, and then fails every request.
+    pub fn lose_power_after(&self, writes: u64) {
+        let mut state = self.state.lock();
+        state.last_write = Some(state.writes + writes);
     }
 
     /// Makes reads of the sector at `offset` fail.
@@ -117,6 +130,7 @@ impl MemoryDevice {
 impl Device for MemoryDevice {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         let state = self.state.lock();
+        state.check_power()?;
         for (sector, part) in self.sectors(offset, buffer.len() as u64)?.zip(buffer.chunks_mut(SECTOR)) {
             if state.bad.contains(&sector) {
                 return Err(io::Error::from_raw_os_error(libc::EIO));
@@ -131,6 +145,7 @@ impl Device for MemoryDevice {
 
     fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()> {
         let mut state = self.state.lock();
+        state.check_power()?;
         for (sector, part) in self.sectors(offset, data.len() as u64)?.zip(data.chunks(SECTOR)) {
             state.write(sector, Some(part.into()));
         }
@@ -139,12 +154,15 @@ impl Device for MemoryDevice {
     }
 
     fn flush(&self) -> io::Result<()> {
-        self.state.lock().unflushed.clear();
+        let mut state = self.state.lock();
+        state.check_power()?;
+        state.unflushed.clear();
         Ok(())
     }
 
     fn discard(&self, offset: u64, length: u64) -> io::Result<()> {
         let mut state = self.state.lock();
+        state.check_power()?;
         let stored: Vec<u64> =
             state.sectors.range(self.sectors(offset, length)?).map(|(&at, _)| at).collect();
         stored.into_iter().for_each(|sector| state.write(sector, None));
