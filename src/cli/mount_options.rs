@@ -134,6 +134,7 @@ impl MountOptions {
             "scheduler" => self.scheduler = Some(value()?.parse().map_err(Error::msg)?),
             "drive" => self.drive = Some(super::drive::load(value()?)?),
             "emulate" => self.emulate = Some(super::drive::load(value()?)?),
+            "errors" => ensure!(value()? == "remount-ro", "a failed write always makes the mount read-only"),
             "log" => self.log = Some(std::path::absolute(value()?)?),
             _ => return Ok(IGNORED.contains(&name) || name.starts_with("x-") || name.starts_with("X-")),
         }

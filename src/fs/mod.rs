@@ -33,10 +33,11 @@ pub use xattr::SetMode;
 use crate::device::Device;
 use crate::layout::Span;
 use crate::volume::{self, Volume};
-use parking_lot::{Mutex, MutexGuard, RwLock};
+use parking_lot::{Mutex, MutexGuard};
 use rustc_hash::FxHashMap;
 use space::Need;
 use std::sync::Arc;
+use std::time::Instant;
 use store::{Store, Transaction};
 
 pub const DEFAULT_CACHE_BYTES: u64 = 256 << 20;
@@ -60,7 +61,9 @@ pub struct Filesystem {
     content_locks: [Mutex<()>; CONTENT_LOCKS],
     holds: Mutex<FxHashMap<Ino, u64>>,
     /// Shared by the threads that are freeing deleted files.
-    reaping: RwLock<()>,
+    reaping: Arc<()>,
+    /// The last file with blocks that lost its last name, and when.
+    last_deleted: Mutex<Option<(Ino, Instant)>>,
     tails: Mutex<file::Tails>,
     ahead: Mutex<file::ReadAhead>,
 }
@@ -77,7 +80,8 @@ impl Filesystem {
             store,
             content_locks: [const { Mutex::new(()) }; CONTENT_LOCKS],
             holds: Mutex::default(),
-            reaping: RwLock::default(),
+            reaping: Arc::default(),
+            last_deleted: Mutex::default(),
             tails: Mutex::default(),
             ahead: Mutex::default(),
         };

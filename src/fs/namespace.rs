@@ -82,7 +82,7 @@ impl Filesystem {
     pub fn create_unnamed(&self, directory: Ino, new: &New) -> Result<Inode> {
         let inode = self.make(directory, None, new)?;
         self.hold(inode.ino);
-        self.lose_last_name(inode.ino);
+        self.lose_last_name(&inode);
         Ok(inode)
     }
 
@@ -167,7 +167,7 @@ impl Filesystem {
             Ok(inode)
         })?;
         if inode.links == 0 {
-            self.lose_last_name(inode.ino);
+            self.lose_last_name(&inode);
         }
         Ok(())
     }

@@ -10,10 +10,15 @@ use super::{Error, Filesystem, Ino, Inode, Result, blob};
 use crate::layout::BLOCK_BYTES;
 use crate::volume;
 use std::collections::hash_map::Entry;
-use std::time::Duration;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 /// Set in an inode's count of holds once it has no name.
 const NAMELESS: u64 = 1 << 63;
+/// The kernel lets go of a deleted file only after `unlink` has returned. One that it holds for
+/// longer than this is taken to be open.
+const LETTING_GO: Duration = Duration::from_millis(250);
+const FREEING: Duration = Duration::from_secs(2);
 
 /// Frees some blocks from the byte `size` on, and returns whether that was all. If it was not,
 /// the inode is left an orphan. The caller stores the inode.
@@ -60,12 +65,18 @@ impl Filesystem {
         if *entry.get() & !NAMELESS > count {
             *entry.get_mut() -= count;
         } else if entry.remove() & NAMELESS != 0 {
+            // Whoever waits for this space must find it either held or being freed.
+            let _reaping = self.reaping.clone();
             drop(holds);
             self.reap(ino);
         }
     }
 
-    pub(super) fn lose_last_name(&self, ino: Ino) {
+    pub(super) fn lose_last_name(&self, inode: &Inode) {
+        let ino = inode.ino;
+        if inode.blocks > 0 {
+            *self.last_deleted.lock() = Some((ino, Instant::now()));
+        }
         let is_held = self.holds.lock().get_mut(&ino).map(|holds| *holds |= NAMELESS).is_some();
         if !is_held {
             self.reap(ino);
@@ -74,7 +85,7 @@ impl Filesystem {
 
     /// A failure costs only space, and the next mount tries again.
     fn reap(&self, ino: Ino) {
-        let _reaping = self.reaping.read();
+        let _reaping = self.reaping.clone();
         loop {
             match self.store.transact_unasked(|transaction| reap_some(transaction, ino)) {
                 Ok(false) => {}
@@ -86,9 +97,14 @@ impl Filesystem {
 
     /// Gives deletions that are under way a moment to end.
     pub(super) fn await_reaping(&self) {
-        if self.reaping.is_locked() {
+        let (start, deleted) = (Instant::now(), *self.last_deleted.lock());
+        let is_due =
+            |(ino, at): (Ino, Instant)| at.elapsed() < LETTING_GO && self.holds.lock().contains_key(&ino);
+        while deleted.is_some_and(is_due)
+            || (Arc::strong_count(&self.reaping) > 1 && start.elapsed() < FREEING)
+        {
             volume::before_waiting();
-            drop(self.reaping.try_write_for(Duration::from_secs(2)));
+            std::thread::sleep(Duration::from_micros(200));
         }
     }
 

@@ -75,7 +75,7 @@ impl Filesystem {
                     drop_link(transaction, &mut directories[destination], &mut replaced, now)?;
                     point_at(transaction, to.0, &target, &mut moved)?;
                     directory::remove(transaction, &mut directories[0], key, entry.position)?;
-                    nameless = (replaced.links == 0).then_some(replaced.ino);
+                    nameless = (replaced.links == 0).then_some(replaced);
                 }
                 (None, _) => {
                     directory::remove(transaction, &mut directories[0], key, entry.position)?;
@@ -94,7 +94,7 @@ impl Filesystem {
             moved.store(transaction)?;
             Ok(nameless)
         })?;
-        nameless.into_iter().for_each(|ino| self.lose_last_name(ino));
+        nameless.iter().for_each(|inode| self.lose_last_name(inode));
         Ok(())
     }
 }

@@ -7,6 +7,8 @@ use std::collections::BTreeMap;
 
 const LONGEST_NAME: usize = 255;
 const LONGEST_VALUE: usize = 65_536;
+/// The kernel cannot hand over a longer list of names, so the file could not be backed up.
+const LONGEST_LIST: usize = 65_536;
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
 
 /// Values by name.
@@ -43,7 +45,8 @@ pub(super) fn store(tree: &mut impl NodesMut, ino: Ino, attributes: &Attributes)
         [&[name.len() as u8][..], &(value.len() as u32).to_le_bytes(), name, value].concat()
     };
     let bytes: Vec<u8> = attributes.iter().flat_map(encode).collect();
-    if bytes.len() > blob::MOST_BYTES {
+    let list_bytes: usize = attributes.keys().map(|name| name.len() + 1).sum();
+    if bytes.len() > blob::MOST_BYTES || list_bytes > LONGEST_LIST {
         Err(Error::NoSpace.into())
     } else {
         blob::store(tree, ino, Kind::Attributes, &bytes)

@@ -1,7 +1,7 @@
 //! The filesystem's types as the kernel's. This is the one place that turns errors into errno.
 
 use crate::fs::file::INLINE_BYTES;
-use crate::fs::{Error, FileKind, Inode};
+use crate::fs::{Entry, Error, FileKind, Ino, Inode};
 use crate::layout::BLOCK_BYTES;
 use crate::volume;
 use fuser::{Errno, FileAttr, FileType, INodeNo};
@@ -69,7 +69,13 @@ pub(super) fn attributes(inode: &Inode) -> FileAttr {
     }
 }
 
-/// Inode number 0 tells the kernel that there is no such name, or nothing to cache about it.
-pub(super) fn no_attributes(kind: FileKind) -> FileAttr {
-    attributes(&Inode::new(crate::fs::Ino(0), kind, 0, (0, 0), <_>::default()))
+/// Inode number 0 tells the kernel that there is no such name.
+pub(super) fn absent() -> FileAttr {
+    attributes(&Inode::new(Ino(0), FileKind::File, 0, (0, 0), <_>::default()))
+}
+
+/// For an entry that is listed without its inode. The number must be real, because the C library
+/// hides entries of inode 0. The impossible size makes the kernel list the name and forget the rest.
+pub(super) fn bare(entry: &Entry) -> FileAttr {
+    FileAttr { ino: INodeNo(entry.ino.0), kind: file_type(entry.kind), size: u64::MAX, ..absent() }
 }

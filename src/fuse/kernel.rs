@@ -93,11 +93,16 @@ pub(super) fn mount(source: &Path, directory: &Path, flags: &Flags) -> io::Resul
 }
 
 fn run_helper(command: &mut Command) -> io::Result<()> {
-    let output = command.output().map_err(|error| {
+    let output = command.env("LC_ALL", "C").output().map_err(|error| {
         io::Error::new(error.kind(), format!("cannot run fusermount3: {error}; install the fuse3 package"))
     })?;
     let complaint = String::from_utf8_lossy(&output.stderr);
-    if output.status.success() { Ok(()) } else { Err(io::Error::other(complaint.trim().replace('\n', "; "))) }
+    let kind = if complaint.contains("resource busy") { ErrorKind::ResourceBusy } else { ErrorKind::Other };
+    if output.status.success() {
+        Ok(())
+    } else {
+        Err(io::Error::new(kind, complaint.trim().replace('\n', "; ")))
+    }
 }
 
 fn mount_through_helper(source: &Path, directory: &Path, flags: &Flags) -> io::Result<OwnedFd> {

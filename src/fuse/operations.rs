@@ -58,9 +58,8 @@ impl Filesystem for Server {
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         self.handle(request, || match self.fs.lookup(ino(parent), name.as_bytes()) {
-            Err(Error::NotFound) => {
-                reply.entry(&LIFETIME, &convert::no_attributes(FileKind::File), GENERATION)
-            }
+            Err(Error::NotFound) => reply.entry(&LIFETIME, &convert::absent(), GENERATION),
+            Err(error) => reply.error(self.failed_at(parent, Some(name), &error)),
             found => self.hand_over(parent, reply, found),
         });
     }
@@ -97,7 +96,10 @@ impl Filesystem for Server {
 
     fn readlink(&self, request: &Request, number: INodeNo, reply: ReplyData) {
         self.handle(request, || match self.fs.read_link(ino(number)) {
-            Ok(target) => reply.data(&target),
+            Ok(target) => {
+                self.note_access(ino(number));
+                reply.data(&target);
+            }
             Err(error) => reply.error(self.failed(number, &error)),
         });
     }
@@ -233,11 +235,14 @@ impl Filesystem for Server {
         self.handle(request, || {
             let mut added = 0;
             let listed = self.list(ino(number), offset, |entry, after| {
-                let inode = (entry.position >= FIRST_POSITION).then(|| self.fs.inode(entry.ino).ok()).flatten();
-                let attributes = inode.as_ref().map_or_else(|| convert::no_attributes(entry.kind), convert::attributes);
+                let is_dot = entry.position < FIRST_POSITION;
+                let inode = if is_dot { None } else { self.fs.inode(entry.ino).ok() };
+                let attributes = inode.as_ref().map_or_else(|| convert::bare(entry), convert::attributes);
                 let name = OsStr::from_bytes(&entry.name);
                 let is_full = reply.add(INodeNo(entry.ino.0), after, name, &LIFETIME, &attributes, GENERATION);
-                inode.iter().filter(|_| !is_full).for_each(|inode| self.fs.hold(inode.ino));
+                if !is_full && !is_dot {
+                    self.fs.hold(entry.ino);
+                }
                 added += usize::from(!is_full);
                 is_full
             });

@@ -14,12 +14,11 @@ fn is_in_group(request: &Request, group: u32) -> bool {
 
 /// Before it writes to a setuid file or reserves blocks in one, the kernel sends a change of
 /// nothing. So does `chown(-1, -1)`, which anybody may call, so the caller must look like a writer.
-pub(super) fn empty_change_drops(request: &Request, inode: &Inode) -> bool {
-    inode.privileges() != 0
-        && (is_root(request) || request.uid() == Some(inode.uid) || inode.permissions & 0o022 != 0)
+pub(super) fn looks_like_writer(request: &Request, inode: &Inode) -> bool {
+    is_root(request) || request.uid() == Some(inode.uid) || inode.permissions & 0o022 != 0
 }
 
-/// Setting an ACL is a `chmod`, and as there, only a member of the group keeps setgid.
-pub(super) fn acl_drops_setgid(request: &Request, inode: &Inode) -> bool {
+/// Only a member of the group keeps setgid through a write, a `chown` or a new ACL.
+pub(super) fn loses_setgid(request: &Request, inode: &Inode) -> bool {
     inode.permissions & 0o2000 != 0 && !is_root(request) && !is_in_group(request, inode.gid)
 }

@@ -8,6 +8,8 @@ use crate::layout::BLOCK_BYTES;
 use crate::volume::Requester;
 use fuser::{Errno, Generation, INodeNo, Notifier, ReplyEmpty, ReplyEntry, ReplyXattr, Request};
 use parking_lot::Mutex;
+use std::ffi::OsStr;
+use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -59,9 +61,16 @@ impl Server {
 
     /// The errno of a failure. Damage is also logged, with the file that it concerns.
     pub fn failed(&self, ino: INodeNo, error: &Error) -> Errno {
+        self.failed_at(ino, None, error)
+    }
+
+    /// The same, for a failure that may concern a name in the directory `ino`.
+    pub fn failed_at(&self, ino: INodeNo, name: Option<&OsStr>, error: &Error) -> Errno {
         let errno = convert::errno(error);
         if errno == Errno::EIO {
-            let complaint = format!("{}: {error}", self.fs.describe(Ino(ino.0)));
+            let mut path = PathBuf::from(self.fs.describe(Ino(ino.0)));
+            path.extend(name.map(|name| name.to_string_lossy().escape_debug().to_string()));
+            let complaint = format!("{}: {error}", path.display());
             let mut last = self.last_complaint.lock();
             if *last != complaint {
                 log::error!("{complaint}");
@@ -128,8 +137,13 @@ impl Server {
     }
 
     pub fn change(&self, request: &Request, ino: Ino, mut update: Update) -> fs::Result<Inode> {
-        if update == Update::default() {
-            update.drop_privileges = privileges::empty_change_drops(request, &self.fs.inode(ino)?);
+        let is_empty = update == Update::default();
+        if is_empty || update.drop_privileges {
+            let inode = self.fs.inode(ino)?;
+            update.drop_privileges |= privileges::looks_like_writer(request, &inode);
+            if update.drop_privileges && !inode.is_directory() && privileges::loses_setgid(request, &inode) {
+                update.permissions.get_or_insert(inode.permissions & 0o1777);
+            }
         }
         self.fs.update(ino, &update)
     }
@@ -154,7 +168,7 @@ impl Server {
     ) -> fs::Result<()> {
         if name == acl::ACCESS {
             let inode = self.fs.inode(ino)?;
-            if privileges::acl_drops_setgid(request, &inode) {
+            if privileges::loses_setgid(request, &inode) {
                 self.fs.update(
                     ino,
                     &Update { permissions: Some(inode.permissions & !0o2000), ..Update::default() },

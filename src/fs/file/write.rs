@@ -147,7 +147,7 @@ impl Filesystem {
             let before = old.iter().find_map(|extent| extent.within(&(start.saturating_sub(1)..start)));
             let claimed = match is_overwrite {
                 true => {
-                    self.store.claim(Need::Overwrite, Purpose::SmallFiles, None, end - start, PIECE_SPANS)
+                    self.store.claim(Need::Replacement, Purpose::SmallFiles, None, end - start, PIECE_SPANS)
                 }
                 false => {
                     let goal = before.map(|extent| extent.span.end());

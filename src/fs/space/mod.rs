@@ -13,6 +13,8 @@ pub use allocator::{Allocator, Purpose};
 pub enum Need {
     NewData,
     NewMetadata,
+    /// The new blocks of an overwrite, which must leave room for the metadata that points at them.
+    Replacement,
     Overwrite,
     Removal,
 }
@@ -20,11 +22,13 @@ pub enum Need {
 impl Need {
     /// The blocks that must stay free, in a filesystem of `blocks`.
     pub fn floor(self, blocks: u64) -> u64 {
-        let reserve = blocks / 100 + 128;
+        // Most of it is for extents: writes in random order can leave one for each block.
+        let (reserve, step) = (blocks / 25 + 128, blocks / 400 + 32);
         match self {
             Self::NewData => reserve,
-            Self::NewMetadata => reserve * 3 / 4,
-            Self::Overwrite => reserve / 4,
+            Self::NewMetadata => reserve - step,
+            Self::Replacement => 2 * step,
+            Self::Overwrite => step,
             Self::Removal => 0,
         }
     }
