@@ -14,4 +14,22 @@ macro_rules! needs {
     }};
 }
 
+mod access;
+mod adapting;
+mod attributes;
+mod calls;
+mod content;
+mod daemon;
+mod damage;
+mod devices;
+mod habit;
+mod listings;
+mod mappings;
 mod names;
+mod options;
+mod programs;
+mod random;
+mod refusals;
+mod space;
+mod times;
+mod unmounting;

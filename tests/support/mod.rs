@@ -2,6 +2,7 @@
 
 pub mod image;
 pub mod machine;
+pub mod model;
 pub mod programs;
 
 use rand::rngs::StdRng;
