@@ -3,9 +3,10 @@
 use crate::shell::script;
 use crate::support::machine::{Need::*, isolate};
 use crate::support::{MIB, noise};
-use annealfs::device::{Buffer, MemoryDevice};
+use annealfs::device::{Buffer, Device, MemoryDevice};
 use annealfs::fs::{self, FileKind, Filesystem, Ino, New};
 use annealfs::volume::{Format, Superblock};
+use std::io;
 use std::sync::Arc;
 
 const SMALL: u64 = 16 << 20;
@@ -24,7 +25,38 @@ fn holds(device: &Arc<MemoryDevice>, name: &str, data: &[u8]) -> bool {
     filesystem.read(file.ino, 0, data.len(), &mut Buffer::default()).unwrap() == data
 }
 
-fn grow(device: &MemoryDevice) -> annealfs::volume::Result<()> {
+/// Fails every write and flush once it has taken so many writes.
+struct Failing(MemoryDevice, u64);
+
+impl Failing {
+    fn powered(&self) -> io::Result<&MemoryDevice> {
+        if self.0.writes() < self.1 { Ok(&self.0) } else { Err(io::Error::other("the power is off")) }
+    }
+}
+
+impl Device for Failing {
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.0.read_at(offset, buffer)
+    }
+
+    fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()> {
+        self.powered()?.write_at(offset, data)
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.powered()?.flush()
+    }
+
+    fn discard(&self, offset: u64, length: u64) -> io::Result<()> {
+        self.powered()?.discard(offset, length)
+    }
+
+    fn size(&self) -> u64 {
+        self.0.size()
+    }
+}
+
+fn grow(device: &dyn Device) -> annealfs::volume::Result<()> {
     Superblock::read(device)?.grown(LARGE)?.write(device)
 }
 
@@ -37,16 +69,15 @@ fn growth_cut_after_any_write_keeps_the_files_and_can_be_finished() {
     store(&original, "old", &old);
     let mut sizes = std::collections::BTreeSet::new();
     for writes in 0.. {
-        let device = original.copy();
-        device.lose_power_after(writes);
+        let device = Failing(original.copy(), writes);
         let is_finished = grow(&device).is_ok();
         for seed in 0..4 {
-            let device = Arc::new(device.after_power_cut(seed));
+            let device = Arc::new(device.0.after_power_cut(seed));
             let size = Superblock::read(&*device).unwrap().device_blocks.get() * 4096;
             assert!(size == LARGE || !is_finished);
             sizes.insert(size);
             store(&device, "between", b"written before the second attempt");
-            grow(&device).unwrap();
+            grow(&*device).unwrap();
             store(&device, "new", &new);
             assert!(
                 holds(&device, "old", &old) && holds(&device, "new", &new),
