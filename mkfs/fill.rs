@@ -66,7 +66,7 @@ impl Filler<'_> {
                 self.copy_metadata(parent, handle, status, path)?;
             }
             Visit::File(name, handle, status) => match self.linked.get(&host::identity(status)) {
-                Some(&ino) => drop(self.filesystem.link(ino, parent, name)?),
+                Some(&ino) => self.filesystem.link(ino, parent, name).map(drop)?,
                 None => {
                     let ino = self.copy_file(parent, name, handle, status)?;
                     self.copy_metadata(ino, handle, status, path)?;
