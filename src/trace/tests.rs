@@ -182,3 +182,12 @@ fn damaged_input_gives_an_error_or_a_usable_trace() {
         }
     }
 }
+
+#[test]
+fn line_ends_are_counted_once_across_the_chunks_of_a_long_file() {
+    for padding in 0..11 {
+        let text =
+            format!("{}time,op,offset,size\r\n{}bad", " ".repeat(padding), "0,R,0,512\r\n".repeat(7000));
+        assert!(problem(text).starts_with("line 7002: "));
+    }
+}

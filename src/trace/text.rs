@@ -76,30 +76,34 @@ impl<R: Read> Text<R> {
             self.ready = self.encoding.get_or_insert_with(|| Encoding::of(&raw)).decode(raw);
         }
         self.consumed = 0;
-        let mut longest = 0;
-        self.ready.retain_mut(|byte| {
-            let follows_return = std::mem::replace(&mut self.after_return, *byte == b'\r');
-            match *byte {
-                b'\n' if follows_return => return false,
-                END_OF_FILE_MARK => return false,
-                b'\n' | b'\r' if longest <= LONGEST_LINE_BYTES => {
+        if self.after_return || self.ready.contains(&b'\r') || self.ready.contains(&END_OF_FILE_MARK) {
+            self.ready.retain_mut(|byte| {
+                let follows_return = std::mem::replace(&mut self.after_return, *byte == b'\r');
+                let kept = *byte != END_OF_FILE_MARK && !(*byte == b'\n' && follows_return);
+                if *byte == b'\r' {
                     *byte = b'\n';
-                    self.lines += 1;
-                    self.line_bytes = 0;
                 }
-                _ => {
-                    self.line_bytes += 1;
-                    longest = longest.max(self.line_bytes);
-                }
-            }
-            true
-        });
-        if longest > LONGEST_LINE_BYTES {
+                kept
+            });
+        }
+        self.count_lines()?;
+        Ok(more)
+    }
+
+    /// Only a line that began in an earlier chunk can be longer than a chunk.
+    fn count_lines(&mut self) -> io::Result<()> {
+        let ends_line = |byte: &u8| *byte == b'\n';
+        self.line_bytes += self.ready.iter().position(ends_line).unwrap_or(self.ready.len());
+        if self.line_bytes > LONGEST_LINE_BYTES {
             let problem =
                 format!("line {}: expected a line of a trace, found one of over 64 KiB", self.lines + 1);
             return Err(io::Error::new(io::ErrorKind::InvalidData, problem));
         }
-        Ok(more)
+        if let Some(unfinished_bytes) = self.ready.iter().rev().position(ends_line) {
+            self.line_bytes = unfinished_bytes;
+            self.lines += self.ready.iter().filter(|byte| ends_line(byte)).count() as u64;
+        }
+        Ok(())
     }
 }
 
