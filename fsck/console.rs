@@ -89,11 +89,15 @@ impl Observer for Console {
         if !self.asks {
             return true;
         }
+        self.is_waiting.store(true, Relaxed);
+        if self.is_cancelled() {
+            // The repair stops before its first write, and says that it was cancelled.
+            return true;
+        }
         self.say(match worst {
             Risk::Safe => "Repair? Nothing will be lost. [y/N]",
             Risk::Lossy => "Repair, giving up what is listed as gone? [y/N]",
         });
-        self.is_waiting.store(true, Relaxed);
         let answer = io::stdin().lines().next().and_then(Result::ok).unwrap_or_default();
         self.defer_signals();
         matches!(answer.trim().to_lowercase().as_str(), "y" | "yes")

@@ -52,7 +52,8 @@ pub fn examine<'a>(
     verify_data: bool,
     observer: &'a dyn Observer,
 ) -> Result<Examination<'a>> {
-    let (volume, mut findings) = (Volume::open(device.clone(), options(false))?, Findings::default());
+    let (volume, mut findings) =
+        (Volume::open_for_repair(device.clone(), options(false))?, Findings::default());
     let stale = records::check_copies(&volume, observer, &mut findings);
     let recovered = records::replay(&volume, observer, &mut findings);
     let (anchor, replayed) = (recovered.anchor, recovered.nodes.clone());

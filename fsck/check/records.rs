@@ -35,7 +35,9 @@ pub fn check_copies(volume: &Volume, observer: &dyn Observer, findings: &mut Fin
             }
             continue;
         }
-        if let Some(copy) = health.iter().position(|&health| health == Health::Damaged) {
+        if let Some(copy) = health.iter().position(|&health| health == Health::Damaged)
+            && health.contains(&Health::Current)
+        {
             findings.safe(None, format!("copy {} of the {name} is damaged; the other is whole", copy + 1));
         }
     }
@@ -50,7 +52,7 @@ pub fn check_copies(volume: &Volume, observer: &dyn Observer, findings: &mut Fin
 pub fn replay(volume: &Volume, observer: &dyn Observer, findings: &mut Findings) -> Recovered {
     let recovered = recover(volume).unwrap_or_else(|_| {
         let anchor = Anchor::read(volume).unwrap_or_else(|_| {
-            findings.lossy(None, "the journal anchor describes an impossible filesystem");
+            findings.lossy(None, "the journal anchor is lost or describes an impossible filesystem");
             // No root makes for a search of the volume, and the smallest journal hides nothing from it.
             let journal_blocks = (*JOURNAL_BLOCKS.start() as u32).into();
             Anchor { journal_blocks, hash_key: rand::random(), ..Anchor::new_zeroed() }

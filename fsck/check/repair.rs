@@ -29,7 +29,7 @@ impl Observer for Silent<'_> {
 pub fn restore_copies(device: &Arc<dyn Device>, examination: &mut Examination) -> Result<Volume> {
     examination.reader.check_cancelled()?;
     // Opening restores the map, the hot table and the anchor.
-    let volume = Volume::open(device.clone(), options(true))?;
+    let volume = Volume::open_for_repair(device.clone(), options(true))?;
     for place in &examination.stale.superblocks {
         device.write_at(place.offset(), &volume.superblock().encode()).map_err(volume::Error::Io)?;
     }

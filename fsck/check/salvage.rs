@@ -158,7 +158,8 @@ fn choose_bitmaps(candidates: &[Candidate], linked: Bitmaps, used_blocks: u64) -
     };
     let error = |bitmaps: &Bitmaps| {
         let runs = bitmaps.values().flat_map(|bitmap| bitmap.runs(0, true));
-        runs.map(|run| run.len).sum::<u64>().abs_diff(used_blocks)
+        // A lost anchor counts no blocks, and then all sums are as good.
+        (used_blocks > 0).then(|| runs.map(|run| run.len).sum::<u64>().abs_diff(used_blocks))
     };
     let best = holders.iter().take(MOST_TRIALS).map(|holder| trial(holder)).min_by_key(error);
     best.unwrap_or(linked)

@@ -46,21 +46,36 @@ impl Volume {
                 .then(|| stored::encode_map(&CylinderMap::default(), &Progress::default()));
             Twin::new(&superblock, record).write(&disk, &map.unwrap_or_default())?;
         }
-        Self::load(device, superblock, options)
+        Self::load(device, superblock, options, true)
     }
 
     /// Reads the superblock, the map and the hot table. If the volume is writable, a copy of a
     /// record that is behind or damaged is written again.
     pub fn open(device: Arc<dyn Device>, options: Options) -> Result<Self> {
         let superblock = Superblock::read(&*device)?;
-        Self::load(device, superblock, options)
+        Self::load(device, superblock, options, true)
     }
 
-    fn load(device: Arc<dyn Device>, superblock: Superblock, options: Options) -> Result<Self> {
+    /// Like [`Volume::open`], but an anchor that is lost in both copies counts as empty.
+    pub fn open_for_repair(device: Arc<dyn Device>, options: Options) -> Result<Self> {
+        let superblock = Superblock::read(&*device)?;
+        Self::load(device, superblock, options, false)
+    }
+
+    fn load(
+        device: Arc<dyn Device>,
+        superblock: Superblock,
+        options: Options,
+        needs_anchor: bool,
+    ) -> Result<Self> {
         let disk = Disk::new(device, options.writable);
         let [mut map_record, mut table_record, mut anchor_record, learned_record] =
             Record::ALL.map(|record| Twin::new(&superblock, record));
-        let (map_bytes, anchor) = (map_record.read(&disk)?, anchor_record.read(&disk)?);
+        let map_bytes = map_record.read(&disk)?;
+        let anchor = match anchor_record.read(&disk) {
+            Err(_) if !needs_anchor => Vec::new(),
+            found => found?,
+        };
         let table_bytes = table_record.read(&disk)?;
         let (map, progress) = stored::decode_map(&map_bytes, superblock.cylinders.get())?;
         let placement = Placement {
