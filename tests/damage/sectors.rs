@@ -130,7 +130,9 @@ fn a_full_filesystem_has_room_for_a_repair() {
     filesystem.close().unwrap();
     overwrite(&disk, locate(filesystem.volume(), sample::extents(&filesystem, filler)[0].span.start));
     raw::destroy(&disk, &raw::nodes(&disk)[0]);
-    assert!(says(&repair(&disk, "full").0, "/filler: bytes 0 to 4095 are gone"));
+    let outcome = run(&disk, Mode::Repair);
+    assert!(outcome.is_repaired && says(&outcome, "/filler: bytes 0 to 4095 are gone"));
+    assert_clean(&disk, "full");
 }
 
 #[test]
