@@ -15,6 +15,7 @@ use std::time::{Duration, Instant};
 pub(super) const THREADS: usize = 40;
 /// A busy program sends its next request within this time, and waking for it would take as long.
 const LINGER: Duration = Duration::from_micros(60);
+const MOST_SKIPS: u32 = 127;
 
 struct State {
     /// The threads that are neither parked nor waiting for the disk.
@@ -33,6 +34,8 @@ pub(super) struct Workers {
 
 thread_local! {
     static CREW: OnceCell<(Arc<Workers>, Arc<Condvar>)> = const { OnceCell::new() };
+    /// How many requests not to linger after, and how many after the next miss.
+    static BACKOFF: Cell<(u32, u32)> = const { Cell::new((0, 0)) };
     static HAS_STEPPED_ASIDE: Cell<bool> = const { Cell::new(false) };
 }
 
@@ -86,11 +89,20 @@ impl Workers {
         });
     }
 
+    /// Polls for the next request. After each miss it sleeps through twice as many requests as
+    /// before, so little is spent on a slow program or on a machine with no core to spare.
     fn linger(&self) {
-        let (start, mut watched) = (Instant::now(), [PollFd::new(&*self.connection, PollFlags::IN)]);
-        while poll(&mut watched, Some(&Timespec::default())) == Ok(0) && start.elapsed() < LINGER {
-            std::thread::yield_now();
+        let (skips, penalty) = BACKOFF.get();
+        if skips > 0 {
+            return BACKOFF.set((skips - 1, penalty));
         }
+        let (start, mut watched) = (Instant::now(), [PollFd::new(&*self.connection, PollFlags::IN)]);
+        while poll(&mut watched, Some(&Timespec::default())) == Ok(0) {
+            if start.elapsed() > LINGER {
+                return BACKOFF.set((penalty, (2 * penalty + 1).min(MOST_SKIPS)));
+            }
+        }
+        BACKOFF.set((0, penalty / 2));
     }
 
     /// Calls in every parked thread, so that it finds the connection ended.
