@@ -1,5 +1,6 @@
 //! What the test programs share. Declare it as `#[path = "../support/mod.rs"] pub mod support;`.
 
+pub mod bench;
 pub mod image;
 pub mod machine;
 pub mod model;

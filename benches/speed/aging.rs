@@ -1,0 +1,86 @@
+//! How a large file is laid out in a filesystem that has long been nearly full.
+
+use crate::support::MIB;
+use annealfs::device::MemoryDevice;
+use annealfs::drive::{Drive, Profile};
+use annealfs::fs::file::extent;
+use annealfs::fs::{self, DEFAULT_CACHE_BYTES, FileKind, Filesystem, Ino, New};
+use annealfs::layout::BLOCK_BYTES;
+use annealfs::volume::{self, Format};
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+use std::io::{self, Write};
+use std::sync::Arc;
+
+const ROUNDS: usize = 20;
+const FULL: f64 = 0.9;
+
+fn add(filesystem: &Filesystem, name: &str, bytes: usize) -> fs::Result<Ino> {
+    let ino = filesystem.create(Ino::ROOT, name.as_bytes(), &New::new(FileKind::File, 0o644))?.ino;
+    let data = vec![1; bytes.min(MIB)];
+    for offset in (0..bytes).step_by(MIB) {
+        filesystem.write(ino, offset as u64, &data[..MIB.min(bytes - offset)])?;
+    }
+    Ok(ino)
+}
+
+/// Writes a file of `bytes`, and returns the modelled megabytes a second at which it reads.
+fn large_file_rate(filesystem: &Filesystem, bytes: usize) -> fs::Result<f64> {
+    let ino = add(filesystem, "large", bytes)?;
+    let extents = filesystem.store().query(|tree| extent::within(tree, ino, &(0..u64::MAX), usize::MAX))?;
+    let (placement, mut drive) = (filesystem.volume().current_placement(), Drive::new(&Profile::default()));
+    let pieces = extents.iter().flat_map(|extent| placement.locate(extent.span));
+    let done_ms = pieces.fold(0.0, |now_ms, piece| {
+        drive.serve(now_ms, piece.start.offset(), piece.len * BLOCK_BYTES, false).done_ms
+    });
+    filesystem.unlink(Ino::ROOT, b"large")?;
+    filesystem.store().checkpoint()?;
+    Ok(bytes as f64 / done_ms / 1000.0)
+}
+
+/// The rates when fresh and when aged.
+fn age(size: u64) -> fs::Result<(f64, f64)> {
+    let device = Arc::new(MemoryDevice::new(size));
+    fs::format(
+        device.clone(),
+        &Format::default().superblock(size)?,
+        (0, 0),
+        [0; 16],
+        volume::Options::default(),
+    )?;
+    let filesystem = Filesystem::open(device, volume::Options::default(), DEFAULT_CACHE_BYTES)?;
+    let large_bytes = size as usize / 20;
+    let fresh = large_file_rate(&filesystem, large_bytes)?;
+    let (mut random, mut names, mut numbers) = (StdRng::seed_from_u64(1), Vec::<String>::new(), 0u64..);
+    for _ in 0..ROUNDS {
+        for _ in 0..names.len() / 5 {
+            filesystem.unlink(Ino::ROOT, names.swap_remove(random.random_range(..names.len())).as_bytes())?;
+        }
+        filesystem.store().checkpoint()?;
+        for number in numbers.by_ref().take_while(|_| {
+            let usage = filesystem.usage();
+            usage.free_blocks as f64 > usage.blocks as f64 * (1.0 - FULL)
+        }) {
+            // From 1 KiB to 16 MiB, spread evenly over the orders of magnitude.
+            add(&filesystem, &number.to_string(), 2f64.powf(random.random_range(10.0..24.0)) as usize)?;
+            names.push(number.to_string());
+        }
+    }
+    Ok((fresh, large_file_rate(&filesystem, large_bytes)?))
+}
+
+pub fn large_file_after_churn(out: &mut dyn Write) -> io::Result<()> {
+    writeln!(
+        out,
+        "A new file of 5% of the volume, after {ROUNDS} rounds that each replace a fifth of the files at 90% full"
+    )?;
+    for mib in [400, 4000] {
+        let (fresh, aged) = age(mib << 20).map_err(io::Error::other)?;
+        writeln!(
+            out,
+            "{mib:5} MiB: {fresh:.0} MB/s fresh, {aged:.0} MB/s aged, ratio {:.2} (modelled)",
+            aged / fresh
+        )?;
+    }
+    Ok(())
+}

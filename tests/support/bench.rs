@@ -1,0 +1,32 @@
+//! What the benchmarks share.
+
+use std::io::{self, Write};
+
+/// A part of a benchmark, which writes its figures.
+pub type Part = fn(&mut dyn Write) -> io::Result<()>;
+
+/// Runs the parts that the command line names, or all of them.
+pub fn run_chosen(parts: &[(&str, Part)]) -> io::Result<()> {
+    let chosen: Vec<String> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    let names: Vec<&str> = parts.iter().map(|part| part.0).collect();
+    if let Some(unknown) = chosen.iter().find(|word| !names.contains(&word.as_str())) {
+        return Err(io::Error::other(format!(
+            "there is no part `{unknown}`; choose from {}",
+            names.join(", ")
+        )));
+    }
+    let mut out = io::stdout();
+    for (_, part) in
+        parts.iter().filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|word| word == name))
+    {
+        part(&mut out)?;
+        writeln!(out)?;
+    }
+    Ok(())
+}
+
+/// The value that `share` of `values` do not exceed.
+pub fn percentile(mut values: Vec<f64>, share: f64) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[((values.len() - 1) as f64 * share).round() as usize]
+}
