@@ -3,6 +3,7 @@
 pub mod control;
 mod convert;
 mod kernel;
+mod listings;
 pub mod mounts;
 mod operations;
 mod privileges;

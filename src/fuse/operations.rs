@@ -167,7 +167,7 @@ impl Filesystem for Server {
             _ => return reply.error(Errno::EINVAL),
         };
         let (from, to) = ((ino(parent), name.as_bytes()), (ino(new_parent), new_name.as_bytes()));
-        self.done(request, parent, reply, || self.fs.rename(from, to, how));
+        self.done(request, parent, reply, || self.move_name(from, to, how));
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -233,7 +233,7 @@ impl Filesystem for Server {
     #[rustfmt::skip]
     fn readdirplus(&self, request: &Request, number: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectoryPlus) {
         self.handle(request, || {
-            let mut added = 0;
+            let mut added = Vec::new();
             let listed = self.list(ino(number), offset, |entry, after| {
                 let is_dot = entry.position < FIRST_POSITION;
                 let inode = if is_dot { None } else { self.fs.inode(entry.ino).ok() };
@@ -243,11 +243,14 @@ impl Filesystem for Server {
                 if !is_full && !is_dot {
                     self.fs.hold(entry.ino);
                 }
-                added += usize::from(!is_full);
+                added.extend((!is_full).then_some((after, name.len())));
                 is_full
             });
+            if self.listings.note(ino(number), offset, &added) {
+                self.uncache_listing(ino(number));
+            }
             match listed {
-                Err(error) if added == 0 => reply.error(self.failed(number, &error)),
+                Err(error) if added.is_empty() => reply.error(self.failed(number, &error)),
                 _ => reply.ok(),
             }
         });

@@ -1,5 +1,6 @@
 //! What every request goes through, and the operations that take more than one call of `fs`.
 
+use super::listings::Listings;
 use super::processes::Processes;
 use super::workers::{self, Workers};
 use super::{convert, privileges};
@@ -20,6 +21,7 @@ pub(super) const GENERATION: Generation = Generation(0);
 
 pub(super) struct Server {
     pub fs: Arc<Filesystem>,
+    pub listings: Listings,
     workers: Arc<Workers>,
     notifier: Arc<OnceLock<Notifier>>,
     notes_access: bool,
@@ -39,6 +41,7 @@ impl Server {
             workers,
             notifier,
             notes_access,
+            listings: Listings::new(),
             processes: Processes::new(),
             last_complaint: Mutex::default(),
         }
@@ -133,6 +136,23 @@ impl Server {
             cursor = last;
         }
         self.note_access(ino);
+        Ok(())
+    }
+
+    /// Makes the kernel drop its copy of a directory's listing.
+    pub fn uncache_listing(&self, directory: Ino) {
+        // It waits for readers of those pages, and fails only if the kernel has nothing cached.
+        workers::step_aside();
+        let _ = self.notifier.get().map(|notifier| notifier.inval_inode(INodeNo(directory.0), 0, 0));
+    }
+
+    /// The kernel does not notice that the `..` of a moved directory has changed.
+    pub fn move_name(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: fs::Rename) -> fs::Result<()> {
+        self.fs.rename(from, to, how)?;
+        if from.0 != to.0 {
+            let moved = [from, to].into_iter().filter_map(|(parent, name)| self.fs.lookup(parent, name).ok());
+            moved.filter(Inode::is_directory).for_each(|directory| self.uncache_listing(directory.ino));
+        }
         Ok(())
     }
 

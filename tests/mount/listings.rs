@@ -63,6 +63,7 @@ fn changing_each_entry_as_it_is_listed_skips_and_repeats_none() {
     finish(&image, mount);
 }
 
+/// The kernel keeps a listing in pages of 128 such entries, and treats a full last page differently.
 #[test]
 fn a_listing_goes_on_after_changes_and_another_programs_listing() {
     needs!();
@@ -70,6 +71,7 @@ fn a_listing_goes_on_after_changes_and_another_programs_listing() {
     let mount = image.mount();
     for (count, removes) in (252..258).flat_map(|count| [(count, false), (count, true)]) {
         let (directory, expected) = directory_of(&mount, count);
+        names(&directory);
         let opened = File::open(&directory).unwrap();
         let mut seen: Vec<String> = next_batch(&opened).into_iter().map(|(name, _)| name).collect();
         match removes {
@@ -114,7 +116,7 @@ fn a_directory_larger_than_the_cache_is_listed_and_searched() {
 }
 
 #[test]
-fn the_dots_are_listed_with_their_inode_numbers() {
+fn the_dots_follow_a_moved_directory() {
     needs!();
     let image = Image::new("16M");
     let mount = image.mount();
@@ -123,6 +125,8 @@ fn the_dots_are_listed_with_their_inode_numbers() {
         entries.map(|entry| entry.unwrap().ino()).collect()
     };
     let ino = |path| stat(mount.join(path)).ino();
-    fs::create_dir_all(mount.join("outer/inner")).unwrap();
-    assert_eq!(dots("outer/inner"), [ino("outer/inner"), ino("outer")]);
+    ["old/moved", "new"].iter().for_each(|name| fs::create_dir_all(mount.join(name)).unwrap());
+    assert_eq!(dots("old/moved"), [ino("old/moved"), ino("old")]);
+    fs::rename(mount.join("old/moved"), mount.join("new/moved")).unwrap();
+    assert_eq!(dots("new/moved"), [ino("new/moved"), ino("new")]);
 }

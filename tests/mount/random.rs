@@ -139,7 +139,9 @@ fn run(seed: u64, hot_size: &str) {
         std::thread::scope(|scope| {
             let optimize = scope.spawn(|| annealfs("optimize").arg("--force").arg(&*mount).succeeds());
             while !optimize.is_finished() {
-                step();
+                // A round waits for such pauses.
+                (0..10).for_each(|_| step());
+                std::thread::sleep(std::time::Duration::from_millis(30));
             }
         });
     }
