@@ -57,7 +57,7 @@ impl Filler<'_> {
         match visit {
             Visit::Enter(name) => {
                 let directory =
-                    self.filesystem.create(parent, name, &New::new(FileKind::Directory, 0o700))?;
+                    self.filesystem.create(parent, name, &New::of(FileKind::Directory, 0o700))?;
                 self.parents.push(directory.ino);
             }
             // A directory's default ACL and setgid bit come last, or its files would inherit them.
@@ -90,7 +90,7 @@ impl Filler<'_> {
             _ => Vec::new(),
         };
         // The kernel's device numbers all lie in the low half.
-        let new = New { device: status.st_rdev as u32, target: &target, ..New::new(kind, 0o600) };
+        let new = New { device: status.st_rdev as u32, target: &target, ..New::of(kind, 0o600) };
         let ino = self.filesystem.create(parent, name, &new)?.ino;
         if kind == FileKind::File {
             self.copy_content(ino, handle, status.st_size as u64)?;

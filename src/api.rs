@@ -80,7 +80,7 @@ impl Image {
 
     fn make(&self, path: &Path, kind: FileKind, permissions: u16) -> Result<()> {
         let ((parent, name), (uid, gid)) = (self.split(path)?, owner());
-        self.0.create(parent, name, &New { uid, gid, ..New::new(kind, permissions) }).map(drop)
+        self.0.create(parent, name, &New { uid, gid, ..New::of(kind, permissions) }).map(drop)
     }
 
     /// Makes a directory of mode 0755 that belongs to the calling user.

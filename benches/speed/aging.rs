@@ -16,7 +16,7 @@ const ROUNDS: usize = 20;
 const FULL: f64 = 0.9;
 
 fn add(filesystem: &Filesystem, name: &str, bytes: usize) -> fs::Result<Ino> {
-    let ino = filesystem.create(Ino::ROOT, name.as_bytes(), &New::new(FileKind::File, 0o644))?.ino;
+    let ino = filesystem.create(Ino::ROOT, name.as_bytes(), &New::of(FileKind::File, 0o644))?.ino;
     let data = vec![1; bytes.min(MIB)];
     for offset in (0..bytes).step_by(MIB) {
         filesystem.write(ino, offset as u64, &data[..MIB.min(bytes - offset)])?;

@@ -28,7 +28,7 @@ pub struct New<'a> {
 
 impl New<'_> {
     /// An inode of root's.
-    pub fn new(kind: FileKind, permissions: u16) -> Self {
+    pub fn of(kind: FileKind, permissions: u16) -> Self {
         Self { kind, permissions, umask: 0, uid: 0, gid: 0, device: 0, target: &[] }
     }
 }

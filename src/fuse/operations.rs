@@ -33,7 +33,7 @@ fn ino(number: INodeNo) -> Ino {
 }
 
 fn new(kind: FileKind, mode: u32, umask: u32, owner: Owner) -> New<'static> {
-    New { umask: umask as u16, uid: owner.uid, gid: owner.gid, ..New::new(kind, mode as u16) }
+    New { umask: umask as u16, uid: owner.uid, gid: owner.gid, ..New::of(kind, mode as u16) }
 }
 
 impl Filesystem for Server {

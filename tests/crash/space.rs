@@ -69,7 +69,7 @@ fn reserved_space_can_be_written_when_all_else_is_full() {
 fn a_filesystem_full_of_empty_files_gives_all_its_space_back() {
     let mut session = Session::new(16 * MIB, 0);
     let filesystem = session.filesystem.clone();
-    let (before, new) = (filesystem.usage(), New::new(FileKind::File, 0o644));
+    let (before, new) = (filesystem.usage(), New::of(FileKind::File, 0o644));
     let name = |count: u64| format!("{count:0200}").into_bytes();
     let count = (0..).find(|&count| filesystem.create(Ino::ROOT, &name(count), &new).is_err()).unwrap();
     assert!(count > 10_000 && filesystem.usage().available_blocks == 0);

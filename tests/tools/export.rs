@@ -92,12 +92,12 @@ fn hostile_names_symlinks_and_cycles_stay_inside() {
     tamper(&shell, |filesystem| {
         let create =
             |parent, name: &str, new: New| filesystem.create(parent, name.as_bytes(), &new).unwrap().ino;
-        let symlink = |target| New { target, ..New::new(FileKind::Symlink, 0o777) };
+        let symlink = |target| New { target, ..New::of(FileKind::Symlink, 0o777) };
         create(Ino::ROOT, "door", symlink(b"../outside"));
         create(Ino::ROOT, "trap", symlink(b"../outside/victim"));
         let [directory, other] =
-            ["directory", "other"].map(|name| create(Ino::ROOT, name, New::new(FileKind::Directory, 0o777)));
-        let file = create(other, "file", New::new(FileKind::File, 0o777));
+            ["directory", "other"].map(|name| create(Ino::ROOT, name, New::of(FileKind::Directory, 0o777)));
+        let file = create(other, "file", New::of(FileKind::File, 0o777));
         filesystem.write(file, 0, b"planted").unwrap();
         let absolute = shell.directory.join("outside/absolute").display().to_string();
         let forged = [

@@ -14,7 +14,7 @@ const LARGE: u64 = 48 << 20;
 
 fn store(device: &Arc<MemoryDevice>, name: &str, data: &[u8]) {
     let filesystem = Filesystem::open_unmounted(device.clone(), true).unwrap();
-    let file = filesystem.create(Ino::ROOT, name.as_bytes(), &New::new(FileKind::File, 0o644)).unwrap();
+    let file = filesystem.create(Ino::ROOT, name.as_bytes(), &New::of(FileKind::File, 0o644)).unwrap();
     assert_eq!(filesystem.write(file.ino, 0, data).unwrap(), data.len());
     filesystem.close().unwrap();
 }

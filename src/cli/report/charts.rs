@@ -39,11 +39,13 @@ fn number(value: &f64) -> String {
     format!("{}{suffix}", (value / scale * 1000.0).round() / 1000.0)
 }
 
+type Chart<'a, 'b, X, Y> = ChartContext<'a, SVGBackend<'b>, Cartesian2d<X, Y>>;
+
 fn axes<'a, 'b, X, Y>(
     area: &'a Area<'b>,
     x: (X, &str),
     y: (Y, &str),
-) -> Result<ChartContext<'a, SVGBackend<'b>, Cartesian2d<X::CoordDescType, Y::CoordDescType>>>
+) -> Result<Chart<'a, 'b, X::CoordDescType, Y::CoordDescType>>
 where
     X: plotters::coord::ranged1d::AsRangedCoord<Value = f64, CoordDescType: ValueFormatter<f64>>,
     Y: plotters::coord::ranged1d::AsRangedCoord<Value = f64, CoordDescType: ValueFormatter<f64>>,

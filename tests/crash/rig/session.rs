@@ -88,7 +88,7 @@ impl Session {
 
     /// A further program on the same filesystem.
     pub fn another(&self, name: &str) -> Self {
-        let new = New::new(FileKind::Directory, 0o755);
+        let new = New::of(FileKind::Directory, 0o755);
         let home = self.filesystem.create(Ino::ROOT, name.as_bytes(), &new).unwrap().ino;
         self.filesystem.sync().unwrap();
         Self::starting(self.tape.clone(), self.filesystem.clone(), home, Model::default())

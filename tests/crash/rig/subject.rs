@@ -62,10 +62,10 @@ impl Subject {
         match operation {
             Operation::Create { path, kind, permissions } => {
                 let (_, kind) = KINDS.into_iter().find(|pair| pair.0 == *kind).unwrap();
-                create(path, New::new(kind, *permissions))?;
+                create(path, New::of(kind, *permissions))?;
             }
             Operation::Symlink { path, target } => {
-                create(path, New { target, ..New::new(FileKind::Symlink, 0o777) })?;
+                create(path, New { target, ..New::of(FileKind::Symlink, 0o777) })?;
             }
             Operation::Link { from, to } => {
                 let (linked, (at, name)) = (find(from)?, place(to)?);
