@@ -56,8 +56,7 @@ impl Filler<'_> {
         let parent = *self.parents.last().context("the walk went on above its root")?;
         match visit {
             Visit::Enter(name) => {
-                let directory =
-                    self.filesystem.create(parent, name, &New::of(FileKind::Directory, 0o700))?;
+                let directory = self.filesystem.create(parent, name, &New::of(FileKind::Directory, 0o700))?;
                 self.parents.push(directory.ino);
             }
             // A directory's default ACL and setgid bit come last, or its files would inherit them.

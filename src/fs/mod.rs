@@ -34,7 +34,7 @@ use crate::device::Device;
 use crate::layout::Span;
 use crate::volume::{self, Volume};
 use parking_lot::{Mutex, MutexGuard};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use space::Need;
 use std::sync::Arc;
 use std::time::Instant;
@@ -64,6 +64,8 @@ pub struct Filesystem {
     reaping: Arc<()>,
     /// The last file with blocks that lost its last name, and when.
     last_deleted: Mutex<Option<(Ino, Instant)>>,
+    /// Files whose truncation failed half way, and which still have blocks beyond their size.
+    unshrunk: Mutex<FxHashSet<Ino>>,
     tails: Mutex<file::Tails>,
     ahead: Mutex<file::ReadAhead>,
 }
@@ -82,6 +84,7 @@ impl Filesystem {
             holds: Mutex::default(),
             reaping: Arc::default(),
             last_deleted: Mutex::default(),
+            unshrunk: Mutex::default(),
             tails: Mutex::default(),
             ahead: Mutex::default(),
         };
@@ -147,12 +150,17 @@ impl Filesystem {
         self.volume().now().into()
     }
 
-    fn lock_content(&self, ino: Ino) -> MutexGuard<'_, ()> {
+    /// Also finishes a truncation that failed, whose leftovers would show if the file grew.
+    fn lock_content(&self, ino: Ino) -> Result<MutexGuard<'_, ()>> {
         let lock = &self.content_locks[ino.0 as usize % CONTENT_LOCKS];
-        lock.try_lock().unwrap_or_else(|| {
+        let guard = lock.try_lock().unwrap_or_else(|| {
             volume::before_waiting();
             lock.lock()
-        })
+        });
+        if self.unshrunk.lock().remove(&ino) {
+            self.finish_shrinking(ino)?;
+        }
+        Ok(guard)
     }
 
     /// Space that a deletion is still freeing counts as free.

@@ -125,7 +125,7 @@ impl Filesystem {
     }
 
     pub fn link(&self, ino: Ino, parent: Ino, name: &[u8]) -> Result<Inode> {
-        let (_changing, now) = (self.lock_content(ino), self.now());
+        let (_changing, now) = (self.lock_content(ino)?, self.now());
         self.transact_growing(|transaction| {
             let (mut directory, mut inode) =
                 (Inode::load_directory(transaction, parent)?, Inode::load(transaction, ino)?);

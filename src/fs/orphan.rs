@@ -90,7 +90,10 @@ impl Filesystem {
             match self.store.transact_unasked(|transaction| reap_some(transaction, ino)) {
                 Ok(false) => {}
                 Ok(true) | Err(Error::Volume(volume::Error::Stopped | volume::Error::Failed)) => return,
-                Err(error) => return log::error!("cannot free the blocks of inode {}: {error}", ino.0),
+                Err(error) => {
+                    self.unshrunk.lock().insert(ino);
+                    return log::error!("cannot free the blocks of inode {}: {error}", ino.0);
+                }
             }
         }
     }

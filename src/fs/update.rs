@@ -1,7 +1,7 @@
 //! Changing an inode's fields.
 
 use super::space::Need;
-use super::{Filesystem, Ino, Inode, Result, Time, acl, file};
+use super::{Filesystem, Ino, Inode, Result, Time, acl};
 
 const DAY_SECONDS: i64 = 86_400;
 
@@ -33,7 +33,7 @@ impl Filesystem {
 
     /// Applies all of `update` in one transaction.
     pub fn update(&self, ino: Ino, update: &Update) -> Result<Inode> {
-        let _changing = update.size.map(|_| self.lock_content(ino));
+        let _changing = update.size.map(|_| self.lock_content(ino)).transpose()?;
         let resize = update.size.map(|size| self.prepare_resize(ino, size)).transpose()?;
         let now = self.now();
         let (inode, is_done) = self.store.transact(Need::Removal, |transaction| {
@@ -58,7 +58,7 @@ impl Filesystem {
             inode.store(transaction)?;
             Ok((inode, is_done))
         })?;
-        if is_done { Ok(inode) } else { file::finish_shrinking(&self.store, ino) }
+        if is_done { Ok(inode) } else { self.finish_shrinking(ino) }
     }
 
     /// Notes a read as `relatime` does: if the last one was before the last change, or a day ago.

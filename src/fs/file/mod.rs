@@ -11,7 +11,6 @@ mod sparse;
 mod write;
 
 pub(super) use ahead::ReadAhead;
-pub(super) use resize::finish_shrinking;
 pub use sparse::Seek;
 pub(super) use write::Tails;
 

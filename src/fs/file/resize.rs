@@ -4,7 +4,7 @@ use super::INLINE_BYTES;
 use super::extent::{self, Extent};
 use crate::fs::inode::LARGEST_FILE_BYTES;
 use crate::fs::space::Need;
-use crate::fs::store::{Store, Transaction};
+use crate::fs::store::Transaction;
 use crate::fs::tree::{Kind, Step};
 use crate::fs::{Error, Filesystem, Ino, Inode, Result, blob, orphan};
 use crate::layout::BLOCK_BYTES;
@@ -34,6 +34,21 @@ impl Filesystem {
             cut.map(|last| self.read_block(&last).map(|block| checksum(&block[..kept]))).transpose()?;
         Ok(Resize { size, tail_checksum })
     }
+
+    /// Frees the rest of the blocks beyond a file's size. The caller holds the content lock.
+    pub(in crate::fs) fn finish_shrinking(&self, ino: Ino) -> Result<Inode> {
+        loop {
+            let step = self.store.transact(Need::Removal, |transaction| {
+                let mut inode = Inode::load(transaction, ino)?;
+                let size = inode.size;
+                let is_done = orphan::shed(transaction, &mut inode, size)?;
+                inode.store(transaction).map(|()| (inode, is_done))
+            });
+            if let (inode, true) = step.inspect_err(|_| _ = self.unshrunk.lock().insert(ino))? {
+                return Ok(inode);
+            }
+        }
+    }
 }
 
 impl Resize {
@@ -59,20 +74,5 @@ impl Resize {
             }
         }
         orphan::shed(transaction, inode, self.size)
-    }
-}
-
-/// Frees the rest of the blocks beyond a file's size.
-pub fn finish_shrinking(store: &Store, ino: Ino) -> Result<Inode> {
-    loop {
-        let (inode, is_done) = store.transact(Need::Removal, |transaction| {
-            let mut inode = Inode::load(transaction, ino)?;
-            let size = inode.size;
-            let is_done = orphan::shed(transaction, &mut inode, size)?;
-            inode.store(transaction).map(|()| (inode, is_done))
-        })?;
-        if is_done {
-            return Ok(inode);
-        }
     }
 }

@@ -27,7 +27,7 @@ impl Filesystem {
     /// Reserves blocks for the holes in a range. What was reserved before space ran out stays so.
     pub fn reserve(&self, ino: Ino, offset: u64, length: u64, keep_size: bool) -> Result<()> {
         let bytes = byte_range(offset, length)?;
-        let _changing = self.lock_content(ino);
+        let _changing = self.lock_content(ino)?;
         self.move_inline_to_block(&self.store.query(|tree| Inode::load_file(tree, ino))?)?;
         let (mut blocks, mut goal) = (offset / BLOCK_BYTES..bytes.end.div_ceil(BLOCK_BYTES), None);
         while !blocks.is_empty() {
@@ -62,7 +62,7 @@ impl Filesystem {
     /// Makes a range read as zeros, and frees the whole blocks in it. The size stays.
     pub fn punch(&self, ino: Ino, offset: u64, length: u64) -> Result<()> {
         let bytes = byte_range(offset, length)?;
-        let _changing = self.lock_content(ino);
+        let _changing = self.lock_content(ino)?;
         let whole = offset.div_ceil(BLOCK_BYTES)..bytes.end / BLOCK_BYTES;
         let head_end = (whole.start * BLOCK_BYTES).min(bytes.end);
         self.zero_in_block(ino, offset..head_end)?;

@@ -45,7 +45,7 @@ impl Filesystem {
         if offset.saturating_add(data.len() as u64) > LARGEST_FILE_BYTES {
             return Err(Error::TooLarge);
         }
-        let _changing = self.lock_content(ino);
+        let _changing = self.lock_content(ino)?;
         let mut written = 0;
         while written < data.len() {
             match self.retry_after_reaping(|| self.write_some(ino, offset + written as u64, &data[written..]))
