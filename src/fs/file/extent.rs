@@ -126,12 +126,8 @@ impl Extent {
             tail_bytes: (self.tail_bytes as u16).into(),
             flags: (if self.is_sealed { SEALED } else { 0 }).into(),
         };
-        header
-            .as_bytes()
-            .iter()
-            .copied()
-            .chain(self.checksums.iter().flat_map(|sum| sum.to_le_bytes()))
-            .collect()
+        let checksums: Vec<U32> = self.checksums.iter().map(|&sum| sum.into()).collect();
+        [header.as_bytes(), checksums.as_bytes()].concat()
     }
 
     pub fn store(&self, tree: &mut impl NodesMut, ino: Ino) -> Step<()> {

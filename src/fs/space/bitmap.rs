@@ -95,7 +95,21 @@ impl Bitmap {
 
     /// This group's number in its [`Summary`].
     pub fn shortfall(&self) -> u16 {
-        (GROUP_BLOCKS - self.runs(0, false).map(|run| run.len).max().unwrap_or(0)) as u16
+        let (mut longest, mut open) = (0, 0);
+        for word in self.0.iter().map(|word| word.get()) {
+            open += word.trailing_zeros();
+            longest = longest.max(open);
+            if word != 0 {
+                open = word.leading_zeros();
+                // Each pass shortens every free run of the word by one.
+                let (mut free, mut passes) = (if word.count_zeros() > longest { !word } else { 0 }, 0);
+                while free != 0 {
+                    (free, passes) = (free & free << 1, passes + 1);
+                }
+                longest = longest.max(passes);
+            }
+        }
+        GROUP_BLOCKS as u16 - longest as u16
     }
 }
 

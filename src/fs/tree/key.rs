@@ -49,10 +49,10 @@ impl Key {
         Self { offset, ..self }
     }
 
+    #[inline]
     pub(super) fn decode(bytes: &[u8; Self::SIZE]) -> Self {
-        let ([object @ .., kind], offset): ([u8; 9], [u8; 8]) =
-            (std::array::from_fn(|at| bytes[at]), std::array::from_fn(|at| bytes[9 + at]));
-        Self { object: u64::from_le_bytes(object), kind, offset: u64::from_le_bytes(offset) }
+        let number = |bytes: Option<&[u8; 8]>| bytes.map_or(0, |&bytes| u64::from_le_bytes(bytes));
+        Self { object: number(bytes.first_chunk()), kind: bytes[8], offset: number(bytes.last_chunk()) }
     }
 
     pub(super) fn encode(self, bytes: &mut [u8]) {
