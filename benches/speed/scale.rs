@@ -12,6 +12,9 @@ use std::time::Duration;
 
 const CACHE_MIB: u64 = 64;
 
+/// Work on the file with this number, in a mount's root.
+type FileStep<'a> = &'a dyn Fn(&Path, u64) -> io::Result<()>;
+
 /// A number that the kernel keeps about the daemon, summed over its threads if it is a thread's.
 fn about(mount: &Mount, file: &str, field: &str) -> io::Result<u64> {
     let number = |path: PathBuf| {
@@ -46,7 +49,7 @@ fn per_file(files: u64, per_directory: u64) -> io::Result<([f64; 3], u64)> {
     let look_up = |at: &Path, file: u64| path(at, file * 7919 % files).metadata().map(drop);
     let delete = |at: &Path, file: u64| fs::remove_file(path(at, file));
     let (mut times, mut peak) = ([0.0; 3], 0);
-    let steps: [&dyn Fn(&Path, u64) -> io::Result<()>; 3] = [&create, &look_up, &delete];
+    let steps: [FileStep; 3] = [&create, &look_up, &delete];
     for (time, step) in times.iter_mut().zip(steps) {
         let mount = image.mount();
         *time = seconds(|| (0..files).try_for_each(|file| step(&mount, file)))? * 1e6 / files as f64;
@@ -81,7 +84,12 @@ pub fn large_image(out: &mut dyn Write) -> io::Result<()> {
     for size in ["1.6T", "16T"] {
         let mut image = Image::absent();
         image.path = directory.path().join(size);
-        let run = |command: &mut std::process::Command| seconds(|| Ok(drop(command.succeeds())));
+        let run = |command: &mut std::process::Command| {
+            seconds(|| {
+                command.succeeds();
+                Ok(())
+            })
+        };
         let format = run(program("mkfs-annealfs").args(["--size", size]).arg(&image.path))?;
         let mount = run(&mut image.mount_command(""))?;
         annealfs("umount").arg(&image.mount_point).succeeds();

@@ -85,8 +85,10 @@ fn sticky_and_setgid_directories_rule_what_is_in_them() {
     as_user(1000, || fs::remove_file(&file).unwrap());
 }
 
+type Change = (&'static str, fn(&Path));
+
 /// Every way to change a file's bytes by a call.
-const WRITES: [(&str, fn(&Path)); 7] = [
+const WRITES: [Change; 7] = [
     ("write", |path| open(path).write_all_at(b"x", 0).unwrap()),
     ("direct", |path| {
         let flags = rustix::fs::OFlags::WRONLY | rustix::fs::OFlags::DIRECT;

@@ -71,3 +71,19 @@ fn using_a_used_block_or_freeing_a_free_one_is_damage() {
     assert!(bitmap::mark(&mut tree, Span::new(AREA.start + 199, 2), true).is_err());
     assert!(bitmap::mark(&mut tree, Span::new(AREA.start + 199, 2), false).is_err());
 }
+
+#[test]
+fn the_shortfall_is_that_of_the_longest_free_run() {
+    let mut random = SmallRng::seed_from_u64(2);
+    for used_spans in 0..1000 {
+        let mut map = bitmap::Bitmap::all_free();
+        for _ in 0..used_spans {
+            map.set(
+                Span::new(Block(random.random_range(0..GROUP_BLOCKS - 8)), random.random_range(1..10)),
+                true,
+            );
+        }
+        let longest = map.runs(0, false).map(|run| run.len).max().unwrap_or(0);
+        assert_eq!(u64::from(map.shortfall()), GROUP_BLOCKS - longest);
+    }
+}
