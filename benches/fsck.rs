@@ -61,9 +61,9 @@ fn fill(path: &Path, files: u64) -> Result<()> {
     let filesystem = image::open(path, true)?;
     for (directory, file) in names(files) {
         let make =
-            |_| filesystem.create(Ino::ROOT, directory.as_bytes(), &New::new(FileKind::Directory, 0o755));
+            |_| filesystem.create(Ino::ROOT, directory.as_bytes(), &New::of(FileKind::Directory, 0o755));
         let parent = filesystem.lookup(Ino::ROOT, directory.as_bytes()).or_else(make)?;
-        filesystem.create(parent.ino, file.as_bytes(), &New::new(FileKind::File, 0o644))?;
+        filesystem.create(parent.ino, file.as_bytes(), &New::of(FileKind::File, 0o644))?;
     }
     Ok(filesystem.close()?)
 }

@@ -36,7 +36,7 @@ pub fn empty() -> Disk {
 }
 
 pub fn make(filesystem: &Filesystem, parent: Ino, name: &str, kind: FileKind) -> Ino {
-    filesystem.create(parent, name.as_bytes(), &New::new(kind, 0o750)).unwrap().ino
+    filesystem.create(parent, name.as_bytes(), &New::of(kind, 0o750)).unwrap().ino
 }
 
 pub fn file(filesystem: &Filesystem, parent: Ino, name: &str, length: usize) -> Ino {
@@ -57,19 +57,19 @@ pub fn extents(filesystem: &Filesystem, ino: Ino) -> Vec<extent::Extent> {
 fn add_odd_inodes(filesystem: &Filesystem) {
     let odd = make(filesystem, Ino::ROOT, "odd", FileKind::Directory);
     let create = |name: &[u8], new: New| filesystem.create(odd, name, &new).unwrap().ino;
-    create(b"fifo", New::new(FileKind::Fifo, 0o644));
-    create(b"socket", New::new(FileKind::Socket, 0o755));
-    create(b"character", New { device: 0x103, ..New::new(FileKind::CharacterDevice, 0o666) });
-    create(b"block", New { device: 0x801, gid: 6, ..New::new(FileKind::BlockDevice, 0o660) });
-    create(b"symlink", New { target: b"../large", ..New::new(FileKind::Symlink, 0o777) });
-    create(b"long symlink", New { target: &[b'x'; 3000], ..New::new(FileKind::Symlink, 0o777) });
-    create(b"not \xff\xfe utf-8\n", New::new(FileKind::File, 0o600));
-    create(&[b'n'; 255], New::new(FileKind::File, 0o600));
-    let old = create(b"old", New { uid: 1000, gid: 100, ..New::new(FileKind::File, 0o4755) });
+    create(b"fifo", New::of(FileKind::Fifo, 0o644));
+    create(b"socket", New::of(FileKind::Socket, 0o755));
+    create(b"character", New { device: 0x103, ..New::of(FileKind::CharacterDevice, 0o666) });
+    create(b"block", New { device: 0x801, gid: 6, ..New::of(FileKind::BlockDevice, 0o660) });
+    create(b"symlink", New { target: b"../large", ..New::of(FileKind::Symlink, 0o777) });
+    create(b"long symlink", New { target: &[b'x'; 3000], ..New::of(FileKind::Symlink, 0o777) });
+    create(b"not \xff\xfe utf-8\n", New::of(FileKind::File, 0o600));
+    create(&[b'n'; 255], New::of(FileKind::File, 0o600));
+    let old = create(b"old", New { uid: 1000, gid: 100, ..New::of(FileKind::File, 0o4755) });
     let modified = Some(Time { seconds: -1_000_000_000, nanoseconds: 123_456_789 });
     filesystem.update(old, &Update { modified, ..Update::default() }).unwrap();
 
-    let shared = create(b"shared", New::new(FileKind::Directory, 0o3775));
+    let shared = create(b"shared", New::of(FileKind::Directory, 0o3775));
     let rules =
         [(1u16, 7u16, u32::MAX), (2, 5, 1000), (4, 5, u32::MAX), (0x10, 7, u32::MAX), (0x20, 0, u32::MAX)];
     let rules = rules

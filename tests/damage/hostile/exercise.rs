@@ -52,7 +52,7 @@ fn change(filesystem: &Filesystem, entries: &[(Ino, Entry)], random: &mut SmallR
         4 => filesystem.punch(ino, offset, length as u64),
         5 => filesystem.reserve(ino, offset, length as u64, random.random()),
         6 => filesystem.set_attribute(ino, b"user.new", &vec![1; length], SetMode::Either),
-        7 => filesystem.create(*directory, name.as_bytes(), &New::new(kind, 0o755)).map(drop),
+        7 => filesystem.create(*directory, name.as_bytes(), &New::of(kind, 0o755)).map(drop),
         8 => filesystem.link(ino, *other, name.as_bytes()).map(drop),
         9 => filesystem.rename((*directory, &entry.name), (*other, name.as_bytes()), how),
         _ => filesystem.rename((*directory, &entry.name), (*other, &namesake.name), how),
