@@ -2,12 +2,13 @@
 
 use super::image;
 use crate::adapt::{Adapter, Reply, Request, Settings};
+use crate::device::FileDevice;
 use crate::drive::Profile;
 use crate::fs::Filesystem;
 use crate::fuse::control::{self, Listener};
 use crate::fuse::mounts::{self, Listed};
 use crate::layout::{BLOCK_BYTES, Span};
-use crate::volume::{self, Host};
+use crate::volume::{self, Host, Superblock};
 use anyhow::{Context, Result, bail};
 use bincode::config::{Config, standard};
 use parking_lot::Mutex;
@@ -89,6 +90,17 @@ impl Target {
             Some(mount) => Ok(Self::Mounted(mount)),
             None => Ok(Self::Image(Arc::new(image::open(path, writable)?))),
         }
+    }
+
+    /// Whether `path` is a mount point or an image, and not some other file.
+    pub fn is_named_by(path: &Path) -> bool {
+        let is_mounted =
+            |image| mounts::all().is_ok_and(|mounts| mounts.iter().any(|mount| mount.image == image));
+        let has_superblock =
+            |device: FileDevice| !matches!(Superblock::read(&device), Err(volume::Error::NotAnnealfs));
+        mounts::at(path).is_ok_and(|mount| mount.is_some())
+            || path.canonicalize().is_ok_and(is_mounted)
+            || FileDevice::open(path, false).is_ok_and(has_superblock)
     }
 
     /// The size of the space for files and how much of it is available, in bytes, if the caller may look.

@@ -1,8 +1,9 @@
 //! Loading the trace that a command line names.
 
+use super::control::Target;
 use super::progress;
 use crate::trace::{self, ReadOptions, Trace};
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use std::fs::File;
 use std::io::{self, IsTerminal};
 use std::os::unix::fs::MetadataExt;
@@ -29,7 +30,8 @@ enum TimeUnit {
 }
 
 impl TraceOptions {
-    /// Reads the trace at `path`, or standard input for `-`, and prints its notes on standard error.
+    /// Reads the trace at `path`, standard input for `-`, or the log of a mount point or image.
+    /// Prints its notes on standard error.
     pub fn load(&self, path: &Path) -> Result<Trace> {
         let time_unit_s = self.time_unit.map(|unit| match unit {
             TimeUnit::S => 1.0,
@@ -43,6 +45,10 @@ impl TraceOptions {
                 bail!("standard input is a terminal; pipe a trace in, or name a file");
             }
             trace::read(io::stdin().lock(), &options).context("standard input")?
+        } else if Target::is_named_by(path) {
+            let accesses = super::trace::accesses(path)?;
+            ensure!(!accesses.is_empty(), "{} has logged no accesses yet", path.display());
+            accesses.into()
         } else {
             let file = File::open(path).with_context(|| format!("cannot open {}", path.display()))?;
             let bar = progress::bar("reading", file.metadata()?.len());
