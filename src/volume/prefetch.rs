@@ -87,9 +87,9 @@ impl Volume {
         self.placement().hot.slot_of(block).is_some()
     }
 
-    /// Starts reading `span`, which is likely to be wanted soon.
-    pub fn read_ahead(&self, span: Span) {
-        self.prefetch(self.cold_parts(span).into_iter());
+    /// Starts reading `spans`, which do not overlap and are likely to be wanted soon.
+    pub fn read_ahead(&self, spans: &[Span]) {
+        self.prefetch(spans.iter().flat_map(|&span| self.cold_parts(span)));
     }
 
     /// If reading `block` would go to its home on the disk, reads all of `around` now.
