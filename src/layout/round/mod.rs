@@ -24,6 +24,9 @@ use std::sync::Arc;
 const CYLINDER_CUTS: usize = 4;
 const SECOND_PLANNER_CUTS: usize = 2;
 
+/// A change to the hot table that pays for itself this soon, in repeats of the judged part, needs no more evidence.
+const REPAIR_PAYBACK: f64 = 3.0;
+
 /// What a round may do.
 #[derive(Clone, Copy)]
 pub struct RoundSettings<'a> {
@@ -96,8 +99,10 @@ pub fn plan_round(
             move |log: &[Access], present: &Placement| {
                 let hot = Arc::new(plan_hot_area(log, present, contents, settings.most_runs));
                 let planned = Placement { hot, ..present.clone() };
-                // The slots lie in ordinary cylinders, which then belong near the rest of the work.
-                match settings.cylinders && planned.hot != present.hot {
+                // The slots lie in ordinary cylinders, which belong near the rest of the work. A repair
+                // is no reason to move them.
+                let kept = shared_blocks(&planned.hot, &present.hot);
+                match settings.cylinders && 4 * kept < 3 * planned.hot.blocks() {
                     true => cylinders::fit(log, &planned, profile, settings, Free::HotArea),
                     false => planned,
                 }
@@ -107,11 +112,9 @@ pub fn plan_round(
     }
 
     let exchanges = placement.map.exchanges_to(&target.map);
-    let (arriving, leaving) =
-        (target.hot.compare(&placement.hot).different, placement.hot.compare(&target.hot).different);
     let moving_ms = exchanges.len() as f64 * exchange_ms(placement, profile)
-        + arriving.iter().chain(&leaving).map(|run| copy_ms(run.home.len, profile)).sum::<f64>();
-    let blocks_in = arriving.iter().map(|run| run.home.len).sum();
+        + hot_moves_ms(&placement.hot, &target.hot, profile);
+    let blocks_in = target.hot.compare(&placement.hot).different.iter().map(|run| run.home.len).sum();
     let blocks_out = placement.hot.blocks().saturating_sub(shared_blocks(&placement.hot, &target.hot));
     Round { placement: target, exchanges, blocks_in, blocks_out, moving_ms, cylinders, hot }
 }
@@ -132,7 +135,7 @@ fn decide(
     for (tries, &cut) in cuts.iter().filter(|&&cut| cut > 0).enumerate() {
         let (earlier, later) = accesses.split_at(cut);
         let before = std::cell::LazyCell::new(|| forecast(later, placement, profile));
-        let mut best: Option<(Prediction, Planner)> = None;
+        let mut best: Option<(Prediction, Planner, Placement)> = None;
         for &planner in planners
             .iter()
             .take(if tries < SECOND_PLANNER_CUTS { 2 } else { 1 })
@@ -142,13 +145,15 @@ fn decide(
             if trial != *placement {
                 let prediction = Prediction::compare(&before, &forecast(later, &trial, profile));
                 // A later planner moves more, so it must be better by a margin.
-                if best.is_none_or(|(best, _)| prediction.after_ms < 0.99 * best.after_ms) {
-                    best = Some((prediction, planner));
+                if best.as_ref().is_none_or(|(best, ..)| prediction.after_ms < 0.99 * best.after_ms) {
+                    best = Some((prediction, planner, trial));
                 }
             }
         }
-        let Some((prediction, planner)) = best else { continue };
-        if prediction.is_convincing() && prediction.saved_ms() > harm_ms {
+        let Some((prediction, planner, trial)) = best else { continue };
+        let is_repair = trial.map == placement.map
+            && REPAIR_PAYBACK * prediction.saved_ms() >= hot_moves_ms(&placement.hot, &trial.hot, profile);
+        if (prediction.is_convincing() || is_repair) && prediction.saved_ms() > harm_ms {
             (verdict, chosen) = (Verdict::Gain(prediction), planner);
             break;
         }
@@ -205,6 +210,11 @@ fn cuts(accesses: &[Access], placement: &Placement) -> Vec<usize> {
 /// An exchange goes through the spare cylinder: three copies.
 fn exchange_ms(placement: &Placement, profile: &Profile) -> f64 {
     3.0 * copy_ms(placement.cylinder_blocks, profile)
+}
+
+fn hot_moves_ms(from: &HotTable, to: &HotTable, profile: &Profile) -> f64 {
+    let (arriving, leaving) = (to.compare(from).different, from.compare(to).different);
+    arriving.iter().chain(&leaving).map(|run| copy_ms(run.home.len, profile)).sum()
 }
 
 fn copy_ms(blocks: u64, profile: &Profile) -> f64 {

@@ -158,6 +158,18 @@ fn an_edit_moves_only_its_own_blocks() {
 }
 
 #[test]
+fn a_single_edited_file_is_taken_in() {
+    let mut disk = Disk::new(50_000);
+    let mut program = disk.files(800);
+    disk.run(3, &[&program]);
+    disk.round(&RoundSettings::default());
+    program[400] = disk.files(1)[0];
+    disk.run(2, &[&program]);
+    let round = disk.round(&RoundSettings::default());
+    assert_eq!(round.blocks_in, program[400].len, "{}", round.hot);
+}
+
+#[test]
 fn a_backup_neither_evicts_nor_reorders() {
     let mut disk = Disk::new(4000);
     let program = disk.files(800);

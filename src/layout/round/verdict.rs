@@ -4,12 +4,9 @@ use super::forecast::Forecast;
 use serde::{Deserialize, Serialize};
 use std::fmt;
 
-/// A gain of this share of the time needs no further evidence.
-const PLAIN_GAIN: f64 = 0.05;
-/// A smaller gain must be this many standard errors from none,
+/// A gain convinces if it is this share of the time, and this many standard errors from none.
+const EVIDENCE: [(f64, f64); 2] = [(0.05, 2.0), (0.005, STANDARD_ERRORS)];
 const STANDARD_ERRORS: f64 = 3.0;
-/// and at least this share.
-const LEAST_GAIN: f64 = 0.005;
 
 /// The modelled time of a later part of the log, under a plan fitted to the part before it.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -24,12 +21,9 @@ impl Prediction {
     pub(super) fn compare(before: &[Forecast], after: &[Forecast]) -> Self {
         let total = |forecasts: &[Forecast]| forecasts.iter().map(|one| one.service_ms).sum();
         let squares: f64 = before.iter().zip(after).map(|(a, b)| (a.service_ms - b.service_ms).powi(2)).sum();
-        Self {
-            accesses: before.len() as u64,
-            before_ms: total(before),
-            after_ms: total(after),
-            standard_error_ms: squares.sqrt(),
-        }
+        let (before_ms, after_ms): (f64, f64) = (total(before), total(after));
+        let spread = squares - (before_ms - after_ms).powi(2) / before.len().max(1) as f64;
+        Self { accesses: before.len() as u64, before_ms, after_ms, standard_error_ms: spread.max(0.0).sqrt() }
     }
 
     /// The share of the time that is saved; negative for a loss.
@@ -47,8 +41,9 @@ impl Prediction {
     }
 
     pub(super) fn is_convincing(&self) -> bool {
-        let steady = self.saved_ms() >= STANDARD_ERRORS * self.standard_error_ms;
-        self.gain() >= if steady { LEAST_GAIN } else { PLAIN_GAIN }
+        EVIDENCE.iter().any(|&(share, errors)| {
+            self.gain() >= share && self.saved_ms() >= errors * self.standard_error_ms
+        })
     }
 }
 
