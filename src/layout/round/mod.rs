@@ -196,10 +196,15 @@ fn cuts(accesses: &[Access], placement: &Placement) -> Vec<usize> {
     }
     let last = |repeats: &[usize], share| repeats.get(repeats.len() - repeats.len().div_ceil(share)).copied();
     let latest_process = at_home.chunk_by(|&a, &b| accesses[a].stream == accesses[b].stream).next_back();
+    let its_start = |repeats: &[usize]| {
+        let stream = accesses[repeats[0]].stream;
+        accesses.iter().position(|access| access.stream == stream)
+    };
     let cuts = [
         last(&at_home, 3),
         last(&repeats, 3),
         last(&at_home, 8),
+        latest_process.and_then(its_start),
         latest_process.map(|repeats| repeats[0]),
         last(&repeats, 16),
     ];
