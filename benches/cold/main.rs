@@ -9,9 +9,8 @@ mod harm;
 mod starts;
 mod system;
 
-use std::io::{self, Write};
-
-type Part = fn(&mut dyn Write) -> io::Result<()>;
+use std::io;
+use support::bench::{Part, percentile, run_chosen};
 
 const PARTS: [(&str, Part); 5] = [
     ("tiers", starts::each_tier),
@@ -22,25 +21,7 @@ const PARTS: [(&str, Part); 5] = [
 ];
 
 fn main() -> io::Result<()> {
-    let chosen: Vec<String> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    if let Some(unknown) = chosen.iter().find(|word| PARTS.iter().all(|part| part.0 != *word)) {
-        let names = PARTS.map(|part| part.0).join(", ");
-        return Err(io::Error::other(format!("there is no part `{unknown}`; choose from {names}")));
-    }
-    let mut out = io::stdout();
-    for (name, part) in PARTS {
-        if chosen.is_empty() || chosen.iter().any(|word| word == name) {
-            part(&mut out)?;
-            writeln!(out)?;
-        }
-    }
-    Ok(())
-}
-
-/// The value that `share` of `values` do not exceed.
-fn percentile(mut values: Vec<f64>, share: f64) -> f64 {
-    values.sort_by(f64::total_cmp);
-    values[((values.len() - 1) as f64 * share).round() as usize]
+    run_chosen(&PARTS)
 }
 
 fn median_of_three(mut measure: impl FnMut() -> f64) -> f64 {
