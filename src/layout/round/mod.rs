@@ -5,6 +5,7 @@
 
 mod cylinders;
 mod forecast;
+mod straighten;
 #[cfg(test)]
 mod tests;
 mod verdict;
@@ -83,6 +84,7 @@ pub fn plan_round(
     profile: &Profile,
     settings: &RoundSettings,
 ) -> Round {
+    let accesses = &straighten::straighten(accesses)[..];
     let cuts = cuts(accesses, placement);
     let mut target = placement.clone();
     let (mut cylinders, mut hot) = (Verdict::Off, Verdict::Off);
