@@ -172,10 +172,12 @@ fn centres(present: &Board, members: &[u32], strengths: &[f64], fares: &[f64]) -
 fn gather(present: &Board, members: &[u32], start: u32, fares: &[f64]) -> Vec<u32> {
     let Rules { places, charge, .. } = present.rules;
     let mut next = start.min(places.end.saturating_sub(members.len() as u32));
+    // A place that costs more than all the seeking can never pay.
+    let dearest = present.energy();
     let mut positions = present.positions().to_vec();
     let mut occupants: FxHashMap<u32, u32> = positions.iter().copied().zip(0..).collect();
     for &node in members.iter().filter(|&&node| fares[node as usize].is_finite()) {
-        let Some(to) = (next..places.end).find(|&to| charge(node, to).is_finite()) else { break };
+        let Some(to) = (next..places.end).find(|&to| charge(node, to) <= dearest) else { break };
         let from = std::mem::replace(&mut positions[node as usize], to);
         occupants.remove(&from);
         if let Some(evicted) = occupants.insert(to, node) {
