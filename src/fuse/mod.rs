@@ -65,12 +65,15 @@ impl Mount {
     /// is called as soon as the kernel lets go.
     pub fn serve(self, unmounted: impl FnOnce() + Send + 'static) -> io::Result<()> {
         let Self { session, connection, workers } = self;
+        let watched = workers.clone();
         let watcher = std::thread::Builder::new().name("watcher".into()).spawn(move || {
+            // Polling any earlier would have the kernel wake this thread for every request.
+            watched.await_dismissal();
             while !has_ended(&connection, None) {}
             unmounted();
-            workers.dismiss();
         })?;
         session.run()?;
+        workers.dismiss();
         watcher.join().map_err(|_| io::Error::other("the thread that watches the mount failed"))
     }
 }

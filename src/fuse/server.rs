@@ -58,8 +58,12 @@ impl Server {
     }
 
     fn on_behalf(&self, request: &Request, work: impl FnOnce()) {
-        Requester { stream: self.processes.of(request.pid()), before_waiting: workers::step_aside }
-            .serve(work);
+        Requester {
+            stream: self.processes.of(request.pid()),
+            before_waiting: workers::step_aside,
+            before_waiting_briefly: workers::step_aside_if_wanted,
+        }
+        .serve(work);
     }
 
     /// The errno of a failure. Damage is also logged, with the file that it concerns.

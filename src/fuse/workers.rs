@@ -2,7 +2,7 @@
 //!
 //! Many threads are needed to keep a disk's queue full, but if all of them listened, each request
 //! would wake a cold one. So most are parked, and one is called in whenever the last listening
-//! thread is about to wait for the disk. No request ever waits behind another's disk access.
+//! thread is about to wait for the disk. No request waits behind another's seek.
 
 use parking_lot::{Condvar, Mutex};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -18,7 +18,7 @@ const LINGER: Duration = Duration::from_micros(60);
 const MOST_SKIPS: u32 = 127;
 
 struct State {
-    /// The threads that are neither parked nor waiting for the disk.
+    /// The members that are neither parked nor waiting for the disk.
     awake: usize,
     /// The last parked is called first.
     parked: Vec<Arc<Condvar>>,
@@ -27,13 +27,27 @@ struct State {
 
 pub(super) struct Workers {
     state: Mutex<State>,
+    dismissed: Condvar,
     most_awake: usize,
     lingers: bool,
     connection: Arc<OwnedFd>,
 }
 
+/// A thread that has served a request. One always listens or is about to, so when the connection
+/// ends, a member ends too and calls in the rest.
+struct Member {
+    workers: Arc<Workers>,
+    bell: Arc<Condvar>,
+}
+
+impl Drop for Member {
+    fn drop(&mut self) {
+        self.workers.dismiss();
+    }
+}
+
 thread_local! {
-    static CREW: OnceCell<(Arc<Workers>, Arc<Condvar>)> = const { OnceCell::new() };
+    static CREW: OnceCell<Member> = const { OnceCell::new() };
     /// How many requests not to linger after, and how many after the next miss.
     static BACKOFF: Cell<(u32, u32)> = const { Cell::new((0, 0)) };
     static HAS_STEPPED_ASIDE: Cell<bool> = const { Cell::new(false) };
@@ -42,7 +56,9 @@ thread_local! {
 /// Lets another thread listen for the rest of this request.
 pub(super) fn step_aside() {
     CREW.with(|crew| {
-        let Some((workers, _)) = crew.get().filter(|_| !HAS_STEPPED_ASIDE.replace(true)) else { return };
+        let Some(Member { workers, .. }) = crew.get().filter(|_| !HAS_STEPPED_ASIDE.replace(true)) else {
+            return;
+        };
         let mut state = workers.state.lock();
         state.awake -= 1;
         if state.awake == 0
@@ -54,16 +70,33 @@ pub(super) fn step_aside() {
     });
 }
 
+/// Before a wait that is hardly longer than waking a thread: steps aside only if a request is waiting.
+pub(super) fn step_aside_if_wanted() {
+    if CREW.with(|crew| crew.get().is_some_and(|member| member.workers.has_request())) {
+        step_aside();
+    }
+}
+
 impl Workers {
     pub(super) fn new(connection: Arc<OwnedFd>) -> Self {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let state = Mutex::new(State { awake: THREADS, parked: Vec::new(), is_dismissed: false });
-        Self { state, most_awake: (cores / 4).clamp(1, 4), lingers: cores > 1, connection }
+        let state = Mutex::new(State { awake: 0, parked: Vec::new(), is_dismissed: false });
+        Self {
+            state,
+            dismissed: Condvar::new(),
+            most_awake: (cores / 4).clamp(1, 4),
+            lingers: cores > 1,
+            connection,
+        }
     }
 
     /// Runs part of a request, and returns whether this thread stepped aside for it.
     pub(super) fn run_part(self: &Arc<Self>, part: impl FnOnce()) -> bool {
-        CREW.with(|crew| _ = crew.get_or_init(|| (self.clone(), Arc::default())));
+        let enlist = || {
+            self.state.lock().awake += 1;
+            Member { workers: self.clone(), bell: Arc::default() }
+        };
+        CREW.with(|crew| _ = crew.get_or_init(enlist));
         part();
         let has_waited = HAS_STEPPED_ASIDE.replace(false);
         if has_waited {
@@ -76,7 +109,7 @@ impl Workers {
     pub(super) fn run(self: &Arc<Self>, request: impl FnOnce()) {
         let has_waited = self.run_part(request);
         CREW.with(|crew| {
-            let Some((_, bell)) = crew.get() else { return };
+            let Some(Member { bell, .. }) = crew.get() else { return };
             let mut state = self.state.lock();
             if state.awake > self.most_awake && !state.is_dismissed {
                 state.awake -= 1;
@@ -89,6 +122,10 @@ impl Workers {
         });
     }
 
+    fn has_request(&self) -> bool {
+        poll(&mut [PollFd::new(&*self.connection, PollFlags::IN)], Some(&Timespec::default())) != Ok(0)
+    }
+
     /// Polls for the next request. After each miss it sleeps through twice as many requests as
     /// before, so little is spent on a slow program or on a machine with no core to spare.
     fn linger(&self) {
@@ -96,8 +133,10 @@ impl Workers {
         if skips > 0 {
             return BACKOFF.set((skips - 1, penalty));
         }
-        let (start, mut watched) = (Instant::now(), [PollFd::new(&*self.connection, PollFlags::IN)]);
-        while poll(&mut watched, Some(&Timespec::default())) == Ok(0) {
+        let start = Instant::now();
+        while !self.has_request() {
+            // Polling takes the lock that the kernel needs to queue a request.
+            (0..16).for_each(|_| std::hint::spin_loop());
             if start.elapsed() > LINGER {
                 return BACKOFF.set((penalty, (2 * penalty + 1).min(MOST_SKIPS)));
             }
@@ -105,10 +144,15 @@ impl Workers {
         BACKOFF.set((0, penalty / 2));
     }
 
+    pub(super) fn await_dismissal(&self) {
+        self.dismissed.wait_while(&mut self.state.lock(), |state| !state.is_dismissed);
+    }
+
     /// Calls in every parked thread, so that it finds the connection ended.
     pub(super) fn dismiss(&self) {
         let mut state = self.state.lock();
         state.is_dismissed = true;
+        self.dismissed.notify_all();
         state.awake += state.parked.len();
         for bell in state.parked.drain(..) {
             bell.notify_one();

@@ -63,6 +63,7 @@ pub struct Volume {
     prefetcher: Mutex<Prefetcher>,
     fetch_queue: OnceLock<crossbeam_channel::Sender<Arc<cache::Fetch>>>,
     activity: Activity,
+    quick_reads: requester::QuickReads,
 }
 
 impl Volume {
@@ -153,9 +154,8 @@ impl Volume {
         if span.is_empty() {
             return Ok(());
         }
-        before_waiting();
         let placement = self.placement();
-        self.disk.read_pieces(&placement.locate(span), buffer)
+        self.quick_reads.wait_for(|| self.disk.read_pieces(&placement.locate(span), buffer))
     }
 
     /// Writes whole blocks. They are durable after the next [`Volume::flush`].

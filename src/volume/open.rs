@@ -116,6 +116,7 @@ impl Volume {
             prefetcher: Mutex::new(Prefetcher::new(options.read_ahead_bytes / BLOCK_BYTES)),
             fetch_queue: <_>::default(),
             activity: <_>::default(),
+            quick_reads: <_>::default(),
             options,
         })
     }

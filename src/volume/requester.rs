@@ -4,6 +4,12 @@
 //! keeps the rearranger's, the checker's and the prefetcher's traffic out of the log.
 
 use std::cell::Cell;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+/// No disk with a head answers this many reads in a row in less time than a seek takes.
+const PROVING_READS: u32 = 512;
+const SEEK: Duration = Duration::from_millis(2);
 
 /// The program that a thread serves.
 #[derive(Clone, Copy, Debug)]
@@ -12,6 +18,8 @@ pub struct Requester {
     pub stream: u32,
     /// Called before the thread waits for the disk, so that another can take the next request.
     pub before_waiting: fn(),
+    /// Called instead before a read from a device that has long shown no seeks.
+    pub before_waiting_briefly: fn(),
 }
 
 thread_local! {
@@ -20,7 +28,7 @@ thread_local! {
 
 impl Requester {
     pub fn new(stream: u32) -> Self {
-        Self { stream, before_waiting: || {} }
+        Self { stream, before_waiting: || {}, before_waiting_briefly: || {} }
     }
 
     /// Runs `work` on this program's behalf.
@@ -40,5 +48,26 @@ pub(super) fn current() -> Option<Requester> {
 pub fn before_waiting() {
     if let Some(requester) = current() {
         (requester.before_waiting)();
+    }
+}
+
+/// How many reads in a row the device has answered quickly.
+#[derive(Default)]
+pub(super) struct QuickReads(AtomicU32);
+
+impl QuickReads {
+    /// Announces the wait for `read`, and runs it.
+    pub(super) fn wait_for<T>(&self, read: impl FnOnce() -> T) -> T {
+        let Some(requester) = current() else { return read() };
+        let is_proven = self.0.load(Relaxed) >= PROVING_READS;
+        (if is_proven { requester.before_waiting_briefly } else { requester.before_waiting })();
+        let start = Instant::now();
+        let result = read();
+        if start.elapsed() >= SEEK {
+            self.0.store(0, Relaxed);
+        } else if !is_proven {
+            self.0.fetch_add(1, Relaxed);
+        }
+        result
     }
 }
