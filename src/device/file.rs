@@ -15,6 +15,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// Write-back is started each time this much has been written, so that a flush finds little to do.
 const WRITE_BEHIND_BYTES: u64 = 8 << 20;
+const RECENT_OFFSETS: usize = 32;
 
 /// An open, locked image.
 #[derive(Debug)]
@@ -29,6 +30,7 @@ pub struct FileDevice {
     is_block_device: bool,
     size: u64,
     written_bytes: AtomicU64,
+    recent_offsets: [AtomicU64; RECENT_OFFSETS],
 }
 
 fn in_use(by: &str) -> io::Error {
@@ -108,7 +110,16 @@ impl FileDevice {
         // Only advice: reads are right without it.
         let _ = rustix::fs::fadvise(&file, 0, None, Advice::Random);
         let direct = reopen(libc::O_DIRECT).ok();
-        Ok(Self { claim, direct, backing, file, is_block_device, size, written_bytes: AtomicU64::new(0) })
+        Ok(Self {
+            claim,
+            direct,
+            backing,
+            file,
+            is_block_device,
+            size,
+            written_bytes: AtomicU64::new(0),
+            recent_offsets: <_>::default(),
+        })
     }
 
     /// Makes others wait for the image from now on, where they would have been refused.
@@ -165,8 +176,9 @@ impl Device for FileDevice {
     fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()> {
         self.check_whole()?;
         self.file.write_all_at(data, offset)?;
-        // Small writes are left to gather: many are to the same block.
-        if data.len() > ALIGNMENT * 2 {
+        // Writing a block again, as the journal does for each record, adds nothing to write back.
+        let recent = &self.recent_offsets[(offset / ALIGNMENT as u64) as usize % RECENT_OFFSETS];
+        if recent.swap(offset, Relaxed) != offset {
             let before = self.written_bytes.fetch_add(data.len() as u64, Relaxed);
             if before % WRITE_BEHIND_BYTES + data.len() as u64 >= WRITE_BEHIND_BYTES {
                 // SAFETY: the call takes integers only. A failure shows at the next flush.
