@@ -106,6 +106,11 @@ impl FileDevice {
             }
             other => other?,
         };
+        // The kernel hands a failure that an earlier user never collected to the next one to flush.
+        // It is not ours, but the cached pages that it left are not what the disk holds.
+        if writable && file.sync_data().is_err() {
+            rustix::fs::fadvise(&file, 0, None, Advice::DontNeed)?;
+        }
         let size = file.seek(SeekFrom::End(0))?;
         // Only advice: reads are right without it.
         let _ = rustix::fs::fadvise(&file, 0, None, Advice::Random);
