@@ -49,7 +49,8 @@ fn age(size: u64) -> fs::Result<(f64, f64)> {
         volume::Options::default(),
     )?;
     let filesystem = Filesystem::open(device, volume::Options::default(), DEFAULT_CACHE_BYTES)?;
-    let large_bytes = size as usize / 20;
+    let large_bytes = size as usize / 25;
+    let largest = (size as f64 / 200.0).log2();
     let fresh = large_file_rate(&filesystem, large_bytes)?;
     let (mut random, mut names, mut numbers) = (StdRng::seed_from_u64(1), Vec::<String>::new(), 0u64..);
     for _ in 0..ROUNDS {
@@ -61,8 +62,8 @@ fn age(size: u64) -> fs::Result<(f64, f64)> {
             let usage = filesystem.usage();
             usage.free_blocks as f64 > usage.blocks as f64 * (1.0 - FULL)
         }) {
-            // From 1 KiB to 16 MiB, spread evenly over the orders of magnitude.
-            add(&filesystem, &number.to_string(), 2f64.powf(random.random_range(10.0..24.0)) as usize)?;
+            // From 1 KiB to 0.5% of the volume, spread evenly over the orders of magnitude.
+            add(&filesystem, &number.to_string(), 2f64.powf(random.random_range(10.0..largest)) as usize)?;
             names.push(number.to_string());
         }
     }
@@ -72,7 +73,7 @@ fn age(size: u64) -> fs::Result<(f64, f64)> {
 pub fn large_file_after_churn(out: &mut dyn Write) -> io::Result<()> {
     writeln!(
         out,
-        "A new file of 5% of the volume, after {ROUNDS} rounds that each replace a fifth of the files at 90% full"
+        "A new file of 4% of the volume, after {ROUNDS} rounds that each replace a fifth of the files at 90% full"
     )?;
     for mib in [400, 4000] {
         let (fresh, aged) = age(mib << 20).map_err(io::Error::other)?;
