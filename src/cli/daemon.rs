@@ -57,7 +57,12 @@ pub fn run(
     let writable = !options.flags.read_only;
     let file = Arc::new(image::open_device(image, writable)?);
     let adapts = writable && options.adapt.unwrap_or_else(|| !file.is_solid_state());
-    let volume_options = volume::Options { writable, logging: adapts, ..volume::Options::default() };
+    let volume_options = volume::Options {
+        writable,
+        logging: adapts,
+        profile: profile(options),
+        ..volume::Options::default()
+    };
     let filesystem = Filesystem::open(stack(file.clone(), options), volume_options, options.cache_bytes);
     let filesystem = Arc::new(filesystem.with_context(|| image.display().to_string())?);
     filesystem.volume().start_prefetching()?;

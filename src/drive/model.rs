@@ -26,6 +26,14 @@ pub struct Service {
     pub done_ms: f64,
 }
 
+impl Service {
+    /// `total_ms` with half a turn for a seek. Where the platter really is after one is chance, and
+    /// that chance would drown a small difference between two ways of serving the same requests.
+    pub fn usual_ms(&self, revolution_ms: f64) -> f64 {
+        self.total_ms + if self.seek_ms > 0.0 { revolution_ms / 2.0 - self.rotation_ms } else { 0.0 }
+    }
+}
+
 /// The head reading on after a request. It fills a segment that begins at `start`.
 #[derive(Clone, Copy, Debug)]
 struct ReadAhead {

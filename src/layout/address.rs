@@ -109,6 +109,14 @@ impl Span {
         (!both.is_empty()).then_some(both)
     }
 
+    /// What is left of this span between `parts`, which come in order and each touch it.
+    pub fn without(self, parts: impl Iterator<Item = Self>) -> Vec<Self> {
+        let mut next = self.start;
+        let ends = parts.chain([Self::new(self.end(), 0)]);
+        let gaps = ends.map(|part| Self::between(std::mem::replace(&mut next, part.end()), part.start));
+        gaps.filter(|gap| !gap.is_empty()).collect()
+    }
+
     pub fn blocks(self) -> impl Iterator<Item = Block> {
         (self.start.0..self.end().0).map(Block)
     }

@@ -1,13 +1,16 @@
 //! Pure functions from accesses and a cost to a plan.
 
 mod address;
+mod buffered;
 mod cylinder_map;
 mod cylinders;
 mod hot_list;
 mod hot_table;
 mod placement;
 mod prefetcher;
+mod read_around;
 mod round;
+mod route;
 mod sequences;
 
 pub use address::{BLOCK_BYTES, BLOCK_SIZE, Block, Cylinder, Physical, Position, Slot, Span};
@@ -17,4 +20,6 @@ pub use hot_list::{BlockCounts, HotOrder};
 pub use hot_table::{Comparison, HotRun, HotTable};
 pub use placement::{Piece, Placement};
 pub use prefetcher::{NO_CHAIN, Prefetcher};
+pub use read_around::ReadAround;
 pub use round::{Forecast, Prediction, Round, RoundSettings, Verdict, forecast, plan_round};
+pub use route::{Route, Router};

@@ -1,6 +1,7 @@
 //! From a logical block to a place on the device: through the hot table, then the cylinder map.
 
 use super::{Block, Cylinder, CylinderMap, HotTable, Physical, Position, Span};
+use std::ops::Range;
 use std::sync::Arc;
 
 /// Consecutive blocks of the device.
@@ -8,6 +9,26 @@ use std::sync::Arc;
 pub struct Piece {
     pub start: Physical,
     pub len: u64,
+}
+
+/// Reading over a gap of up to this many blocks is quicker than waiting for the platter after it.
+const SMALL_GAP_BLOCKS: u64 = 64;
+
+impl Piece {
+    /// Groups `pieces` into those that one read should fetch together with the gaps between them,
+    /// each with that read.
+    pub fn sweeps(pieces: &[Self]) -> impl Iterator<Item = (Self, &[Self])> {
+        let is_near =
+            |a: &Self, b: &Self| (a.start + a.len..=a.start + a.len + SMALL_GAP_BLOCKS).contains(&b.start);
+        pieces.chunk_by(is_near).map(|group| {
+            let (first, last) = (group[0], group[group.len() - 1]);
+            (Self { start: first.start, len: last.start + last.len - first.start }, group)
+        })
+    }
+
+    pub fn bytes(&self) -> Range<u64> {
+        self.start.offset()..(self.start + self.len).offset()
+    }
 }
 
 /// Where every logical block is. Cheap to clone.
@@ -49,6 +70,11 @@ impl Placement {
         if next < span.end() {
             visit(Span::between(next, span.end()));
         }
+    }
+
+    /// The parts of `span` that are not hot, in order.
+    pub fn at_home(&self, span: Span) -> Vec<Span> {
+        span.without(self.hot.within(span).map(|run| run.home))
     }
 
     /// Appends the pieces that hold `span`, in order. Pieces that are adjacent are joined, also

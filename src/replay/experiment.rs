@@ -124,7 +124,14 @@ impl<'a> Replay<'a> {
                     let progress = next_step();
                     let own = (layout != Layout::None).then(|| simulate(&plan, dispatch, &progress));
                     let (score, outcomes) = own.as_ref().unwrap_or(baseline);
-                    let score = score.clone().against(&baseline.0, &self.trace.accesses[self.scored()]);
+                    let unmoved = (layout == Layout::Auto).then(|| {
+                        simulate(&Plan::as_traced(layout, &self.disk, &self.periods), dispatch, &|_| {}).0
+                    });
+                    let score = score.clone().against(
+                        &baseline.0,
+                        unmoved.as_ref(),
+                        &self.trace.accesses[self.scored()],
+                    );
                     visit(Run { score: &score, plan: &plan, outcomes });
                     scores.push(score);
                 }

@@ -13,7 +13,7 @@ mod moves;
 mod on_file;
 mod periods;
 mod plan;
-mod route;
+
 mod score;
 mod simulate;
 mod successors;

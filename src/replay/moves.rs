@@ -1,6 +1,5 @@
 //! What it costs the drive to get from one placement to the next.
 
-use super::route::bytes_of;
 use crate::drive::{Drive, Profile};
 use crate::layout::{BLOCK_BYTES, Cylinder, HotRun, Piece, Placement, Position, Span};
 use serde::Serialize;
@@ -73,7 +72,7 @@ impl Mover {
         self.moves.copied_bytes = self.moves.copied_bytes.saturating_add(bytes);
         for (mut pieces, write) in [(sources, false), (destinations, true)] {
             pieces.sort_unstable_by_key(|piece| piece.start);
-            for bytes in pieces.into_iter().map(bytes_of) {
+            for bytes in pieces.iter().map(Piece::bytes) {
                 self.now_ms =
                     self.drive.serve(self.now_ms, bytes.start, bytes.end - bytes.start, write).done_ms;
             }

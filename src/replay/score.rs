@@ -20,7 +20,7 @@ pub struct Score {
     pub mean_rotation_ms: f64,
     pub mean_transfer_ms: f64,
     pub mean_service_ms: f64,
-    /// The part of the service time that went on reading ahead.
+    /// The part of the service time that went on reads ahead, and on reads that brought their neighbours.
     pub mean_read_ahead_ms: f64,
     /// The drive writing out its own cache between requests. No part of the service time.
     pub mean_background_ms: f64,
@@ -33,8 +33,10 @@ pub struct Score {
     pub hits: u64,
     /// The change in mean service time against `none` with the same scheduler, idle move and cache.
     pub service_change: f64,
+    /// The change that is left if nothing moves: for `auto`, that of reading around.
+    pub unmoved_change: f64,
     pub moves: Moves,
-    /// After how many requests, and how long at the trace's pace, the saving equals the moves' cost.
+    /// After how many requests, and how long at the trace's pace, what the moves save equals their cost.
     pub payback_requests: Option<f64>,
     pub payback_s: Option<f64>,
     pub decision: Option<String>,
@@ -77,6 +79,7 @@ impl Score {
             split_requests: totals.split_requests,
             hits: totals.hits,
             service_change: 0.0,
+            unmoved_change: 0.0,
             moves: plan.moves,
             payback_requests: None,
             payback_s: None,
@@ -84,11 +87,14 @@ impl Score {
         }
     }
 
-    /// With the gain and the payback filled in.
-    pub(super) fn against(mut self, baseline: &Self, scored: &[Access]) -> Self {
-        let saved_ms = baseline.mean_service_ms - self.mean_service_ms;
+    /// With the gain and the payback filled in. `unmoved` is the same run with nothing moved, where
+    /// that differs from `baseline`.
+    pub(super) fn against(mut self, baseline: &Self, unmoved: Option<&Self>, scored: &[Access]) -> Self {
+        let unmoved_ms = unmoved.unwrap_or(baseline).mean_service_ms;
+        let saved_ms = unmoved_ms - self.mean_service_ms;
         if baseline.mean_service_ms > 0.0 {
             self.service_change = self.mean_service_ms / baseline.mean_service_ms - 1.0;
+            self.unmoved_change = unmoved_ms / baseline.mean_service_ms - 1.0;
         }
         if saved_ms > 0.0 {
             let requests = self.moves.drive_s * 1000.0 / saved_ms;
@@ -122,20 +128,28 @@ impl Score {
     pub fn verdict(&self) -> String {
         let before_ms = self.mean_service_ms / (1.0 + self.service_change);
         let (name, percent) = (self.name, self.service_change.abs() * 100.0);
-        let times = format!("by {percent:.1}%, from {before_ms:.2} to {:.2} ms", self.mean_service_ms);
+        let verb = if self.service_change < 0.0 { "cut" } else { "raise" };
+        let mut change = format!(
+            "{verb} the modelled mean service time by {percent:.1}%, from {before_ms:.2} to {:.2} ms",
+            self.mean_service_ms
+        );
+        if self.moves.copied_bytes == 0 {
+            return match percent < 0.05 {
+                true => format!(
+                    "{name} would move nothing, and the modelled mean service time stays at {before_ms:.2} ms."
+                ),
+                false => format!("{name} would move nothing, and reading around would {change}."),
+            };
+        }
+        if self.unmoved_change.abs() >= 0.0005 {
+            change += &format!(" (reading around alone gives {:+.1}%)", self.unmoved_change * 100.0);
+        }
         let moving = format!("{:.1} s of moving", self.moves.drive_s);
         match self.payback_requests {
-            _ if self.moves.copied_bytes == 0 => {
-                format!(
-                    "{name} would move nothing, and the modelled mean service time stays at {before_ms:.2} ms."
-                )
+            Some(requests) => {
+                format!("{name} would {change}, and win back its {moving} after {requests:.0} requests.")
             }
-            Some(requests) => format!(
-                "{name} would cut the modelled mean service time {times}, and win back its {moving} after {requests:.0} requests."
-            ),
-            None => format!(
-                "{name} would raise the modelled mean service time {times}, and never win back its {moving}."
-            ),
+            None => format!("{name} would {change}, and never win back its {moving}."),
         }
     }
 }

@@ -5,10 +5,10 @@
 
 use super::cache::Traffic;
 use super::idle::{self, IdleMove};
-use super::plan::Plan;
-use super::route::{Route, Router};
+use super::{Layout, Plan};
+
 use crate::drive::{Drive, Policy, Queue};
-use crate::layout::Placement;
+use crate::layout::{Placement, Route, Router};
 use crate::trace::{Access, Op, Pacing, Trace};
 use rustc_hash::FxHashMap;
 use std::ops::Range;
@@ -96,7 +96,7 @@ impl<'a> Simulation<'a> {
             dispatch,
             drive: Drive::new(&plan.disk.profile),
             queue: Queue::new(dispatch.scheduler, &plan.disk.profile),
-            router: Router::default(),
+            router: Router::new((plan.layout == Layout::Auto).then_some(&plan.disk.profile)),
             route: Route::default(),
             in_flight: FxHashMap::default(),
             predictions: Vec::new(),
@@ -174,7 +174,10 @@ impl<'a> Simulation<'a> {
     fn pass_idle_time(&mut self, until_ms: f64) {
         let target = match self.dispatch.idle {
             IdleMove::None => None,
-            IdleMove::Ideal => self.route.extents.first().map(|bytes| bytes.start),
+            IdleMove::Ideal => {
+                let ahead = self.route.ahead.iter().map(|(_, bytes)| bytes);
+                self.route.extents.iter().chain(ahead).next().map(|bytes| bytes.start)
+            }
             IdleMove::Centre => Some(self.plan.disk.bytes / 2),
         };
         if let Some(target) = target
@@ -195,7 +198,8 @@ impl<'a> Simulation<'a> {
             // It has waited for room, even if it now needs nothing of the drive.
             self.complete(request);
         }
-        self.totals.hits += u64::from(self.route.extents.is_empty());
+        self.totals.hits +=
+            u64::from(!std::mem::take(&mut self.route.is_widened) && self.route.extents.is_empty());
         self.totals.split_requests += u64::from(self.route.extents.len() > 1);
         self.awaited += self.route.extents.len();
         for &(number, _) in &self.route.ahead {

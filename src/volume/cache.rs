@@ -108,16 +108,8 @@ impl Cache {
     /// Enters a fetch of what is not yet held of `spans`, which must not overlap. The caller must
     /// see that its `data` is set.
     pub(super) fn begin(&mut self, spans: &[Span]) -> Option<Arc<Fetch>> {
-        let mut missing = Vec::new();
-        for &span in spans {
-            let mut next = span.start;
-            for held in self.overlapping(span) {
-                missing.push(Span::between(next, held.span.start));
-                next = held.span.end();
-            }
-            missing.push(Span::between(next, span.end()));
-        }
-        missing.retain(|span| !span.is_empty());
+        let unheld = |&span: &Span| span.without(self.overlapping(span).map(|held| held.span));
+        let missing = spans.iter().flat_map(unheld).collect();
         let fetch = Arc::new(Fetch { spans: missing, data: OnceLock::new() });
         let blocks = fetch.blocks();
         if blocks == 0 || blocks > self.most_blocks {

@@ -1,7 +1,7 @@
 //! The device as the volume uses it: by block, and never written again after a failure.
 
 use super::{Error, Result};
-use crate::device::Device;
+use crate::device::{Buffer, Device};
 use crate::layout::{BLOCK_SIZE, Physical, Piece};
 use std::io;
 use std::sync::Arc;
@@ -59,6 +59,28 @@ impl Disk {
             let (part, rest) = buffer.split_at_mut(piece.len as usize * BLOCK_SIZE);
             self.read(piece.start, part)?;
             buffer = rest;
+        }
+        Ok(())
+    }
+
+    /// Like [`Disk::read_pieces`] in fewer reads, so a bad sector between two pieces can fail it.
+    pub(super) fn read_over_gaps(&self, pieces: &[Piece], mut buffer: &mut [u8]) -> Result<()> {
+        let bytes = |blocks: u64| blocks as usize * BLOCK_SIZE;
+        let mut scratch = Buffer::default();
+        for (sweep, group) in Piece::sweeps(pieces) {
+            let (wanted, rest) = buffer.split_at_mut(bytes(group.iter().map(|piece| piece.len).sum()));
+            buffer = rest;
+            if let [only] = group {
+                self.read(only.start, wanted)?;
+                continue;
+            }
+            let (swept, mut filled) = (scratch.scratch(bytes(sweep.len)), 0);
+            self.read(sweep.start, swept)?;
+            for piece in group {
+                let part = &swept[bytes(piece.start - sweep.start)..][..bytes(piece.len)];
+                wanted[filled..][..part.len()].copy_from_slice(part);
+                filled += part.len();
+            }
         }
         Ok(())
     }

@@ -73,10 +73,8 @@ impl Volume {
     /// The usable blocks that a cylinder holds: its own that are not hot, and those in its slots.
     fn stored_in(&self, placement: &Placement, cylinder: Cylinder) -> Vec<Span> {
         let (whole, hot_area) = (placement.span_of(cylinder), placement.hot_area);
-        let mut spans = Vec::new();
-        if let Some(usable) = whole.overlap(self.usable()) {
-            placement.redirect(usable, |part| spans.extend(part.overlap(usable)));
-        }
+        let mut spans =
+            whole.overlap(self.usable()).map_or_else(Vec::new, |usable| placement.at_home(usable));
         if let Some(part) = whole.overlap(hot_area) {
             let first = Slot(part.start - hot_area.start);
             spans.extend(placement.hot.in_slots(first..first + part.len).map(|run| run.home));

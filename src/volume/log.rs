@@ -17,7 +17,8 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
 const QUEUE_ENTRIES: usize = 1 << 16;
 const BLOCK_ENTRIES: usize = 170;
-const LONGEST_ENTRY_BLOCKS: u64 = 4096;
+/// The planner passes over requests that are much longer, and it must see what was written.
+const LONGEST_ENTRY_BLOCKS: u64 = 1024;
 const MOST_GATHERED_WRITES: usize = 8192;
 
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout)]

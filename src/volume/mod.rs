@@ -33,7 +33,7 @@ pub use superblock::{FORMAT_VERSION, Record, Superblock};
 pub use twin::Health;
 
 use crate::device::Device;
-use crate::layout::{BLOCK_BYTES, BLOCK_SIZE, Block, Cylinder, Placement, Prefetcher, Span};
+use crate::layout::{BLOCK_BYTES, BLOCK_SIZE, Block, Cylinder, Placement, Prefetcher, ReadAround, Span};
 use crate::trace::{Access, Op};
 use parking_lot::{Mutex, RwLock};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -61,6 +61,7 @@ pub struct Volume {
     log: log::Log,
     cache: Mutex<cache::Cache>,
     prefetcher: Mutex<Prefetcher>,
+    around: Mutex<ReadAround>,
     fetch_queue: OnceLock<crossbeam_channel::Sender<Arc<cache::Fetch>>>,
     activity: Activity,
     quick_reads: requester::QuickReads,
@@ -128,7 +129,11 @@ impl Volume {
                 self.log.record(self.now_us(), Op::Read, span, requester.stream);
             }
             let table = self.placement().hot.clone();
-            self.follow_sequences(&table, span);
+            if table.within(span).next().is_some() {
+                self.follow_sequences(&table, span);
+            } else {
+                self.consider_neighbours(span);
+            }
         }
         let bytes = |part: Span| {
             (part.start - start) as usize * BLOCK_SIZE..(part.end() - start) as usize * BLOCK_SIZE

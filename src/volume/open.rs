@@ -6,7 +6,8 @@ use super::log::Log;
 use super::twin::{Health, Twin};
 use super::{Error, Progress, Record, Result, Superblock, Volume, stored};
 use crate::device::Device;
-use crate::layout::{BLOCK_BYTES, CylinderMap, Physical, Placement, Prefetcher};
+use crate::drive::Profile;
+use crate::layout::{BLOCK_BYTES, CylinderMap, Physical, Placement, Prefetcher, ReadAround};
 use parking_lot::Mutex;
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -22,12 +23,20 @@ pub struct Options {
     pub logging: bool,
     /// The most memory for blocks that were read ahead.
     pub read_ahead_bytes: u64,
+    /// The kind of drive, by which it is judged whether reading around pays.
+    pub profile: Profile,
     pub clock: Clock,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { writable: true, logging: true, read_ahead_bytes: 64 << 20, clock: Arc::new(SystemTime::now) }
+        Self {
+            writable: true,
+            logging: true,
+            read_ahead_bytes: 64 << 20,
+            profile: Profile::default(),
+            clock: Arc::new(SystemTime::now),
+        }
     }
 }
 
@@ -100,6 +109,8 @@ impl Volume {
                 }
             }
         }
+        let profile = options.profile.scaled_to(superblock.device_blocks.get() * BLOCK_BYTES);
+        let around = ReadAround::new(&profile, options.read_ahead_bytes / BLOCK_BYTES);
         Ok(Self {
             disk,
             log: Log::new(&superblock),
@@ -114,6 +125,7 @@ impl Volume {
             learned_record: Mutex::new(learned_record),
             cache: Mutex::new(Cache::new(options.read_ahead_bytes / BLOCK_BYTES)),
             prefetcher: Mutex::new(Prefetcher::new(options.read_ahead_bytes / BLOCK_BYTES)),
+            around: Mutex::new(around),
             fetch_queue: <_>::default(),
             activity: <_>::default(),
             quick_reads: <_>::default(),

@@ -1,9 +1,10 @@
-//! Reading ahead of demand: along learned sequences, and where the filesystem asks.
+//! Reading ahead of demand: along learned sequences, around reads at home, and where the filesystem asks.
 
 use super::Volume;
 use super::cache::Fetch;
 use crate::device::Buffer;
 use crate::layout::{BLOCK_SIZE, Block, HotTable, Span};
+use crate::trace::Op;
 use std::sync::Arc;
 
 /// The largest single read.
@@ -32,7 +33,7 @@ impl Volume {
         let mut pieces = Vec::new();
         fetch.spans.iter().for_each(|&span| placement.locate_into(span, &mut pieces));
         let mut data = Buffer::zeroed(fetch.blocks() as usize * BLOCK_SIZE);
-        let read = self.disk.read_pieces(&pieces, &mut data);
+        let read = self.disk.read_over_gaps(&pieces, &mut data);
         fetch.data.get_or_init(|| read.ok().map(|()| data));
     }
 
@@ -74,13 +75,17 @@ impl Volume {
         }
     }
 
+    /// Tells the policy of a read at home, and follows its advice.
+    pub(super) fn consider_neighbours(&self, span: Span) {
+        let wider = self.around.lock().observe(self.now_us() as f64 / 1e6, Op::Read, span);
+        if let Some(wider) = wider {
+            self.read_around(span.start + (span.len - 1), wider);
+        }
+    }
+
     /// The parts of `span` that are usable and not hot: hot blocks come with their sequences.
     fn cold_parts(&self, span: Span) -> Vec<Span> {
-        let mut parts = Vec::new();
-        if let Some(span) = span.overlap(self.usable()) {
-            self.placement().redirect(span, |part| parts.extend(part.overlap(span)));
-        }
-        parts
+        span.overlap(self.usable()).map_or_else(Vec::new, |span| self.placement().at_home(span))
     }
 
     pub fn is_hot(&self, block: Block) -> bool {

@@ -29,10 +29,26 @@ fn auto_streams_a_habit_and_is_charged_for_reading_ahead() {
 
 #[test]
 fn auto_does_no_harm_without_a_pattern_or_to_a_scan() {
-    for blocks in [scattered(6000, 1), scattered(300, 2), (0..6000).collect()] {
+    for blocks in [
+        scattered(6000, 1),
+        scattered(300, 2),
+        (0..6000).collect(),
+        (0..6000).map(|step| step * 16).collect(),
+    ] {
         let auto = &scores(&reads(blocks), &with_layouts(&["auto"]))[0];
         assert!(auto.service_change <= 0.02, "{auto:?}");
     }
+}
+
+#[test]
+fn auto_reads_around_clustered_reads_and_says_that_no_move_earned_that() {
+    let blocks = scattered(400, 1).into_iter().map(|block| block / 64 * 64).collect::<Vec<_>>();
+    let clustered = blocks.chunks(40).flat_map(|places| {
+        [50, 10, 30, 0].into_iter().flat_map(move |offset| places.iter().map(move |place| place + offset))
+    });
+    let auto = &scores(&reads(clustered), &with_layouts(&["auto"]))[0];
+    assert!(auto.service_change < -0.4 && auto.unmoved_change < -0.4, "{auto:?}");
+    assert!(auto.verdict().contains("reading around"), "{}", auto.verdict());
 }
 
 #[test]

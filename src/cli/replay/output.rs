@@ -29,7 +29,11 @@ pub fn row(score: &Score, all: &[Score]) -> [String; COLUMNS.len()] {
         format!("{:.1}", score.mean_seek_distance),
         format!("{:.3}", score.mean_seek_ms),
         format!("{:.3}", score.mean_service_ms),
-        if_moved(format!("{:+.1}%", score.service_change * 100.0)),
+        if score.service_change == 0.0 {
+            "-".into()
+        } else {
+            format!("{:+.1}%", score.service_change * 100.0)
+        },
         format!("{:.1}%", score.utilisation * 100.0),
         format!("{:.1}", score.mean_response_ms),
         format!("{:.1}", score.worst_response_ms),

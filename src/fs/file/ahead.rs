@@ -1,5 +1,4 @@
-//! Reading ahead before anything is learned: along a large file, along packed small files, and
-//! around a part of the disk that a program keeps coming back to.
+//! Reading ahead before anything is learned: along a large file, and along packed small files.
 
 use super::extent::{self, Extent};
 use crate::fs::{Filesystem, Ino};
@@ -48,48 +47,6 @@ impl Stream {
     }
 }
 
-const REGION_BLOCKS: u64 = 256;
-const REGIONS: usize = 128;
-/// The rest of a region is read once the interest in it has reached this.
-const ENOUGH_INTEREST: u64 = 6;
-/// The interest that the start of a file adds, and that of a read as large as the kernel makes around a
-/// page fault. Smaller reads within a file add none, so a database that is read at random wastes nothing.
-const FILE_INTEREST: u64 = 1;
-const FAULT_INTEREST: u64 = 3;
-const FAULT_BLOCKS: u64 = 8;
-
-/// A stretch of the disk that has been read in lately.
-#[derive(Clone, Copy, Default)]
-struct Region {
-    number: u64,
-    interest: u64,
-    /// A bit for each block that has been read.
-    read: [u64; REGION_BLOCKS as usize / 64],
-}
-
-impl Region {
-    /// Notes a read that begins in this region, or in one that takes its place.
-    /// Returns the unread parts once they are likely to be wanted.
-    fn visit(&mut self, span: Span, interest: u64) -> Vec<Span> {
-        let number = span.start.0 / REGION_BLOCKS;
-        if self.number != number {
-            *self = Self { number, ..Self::default() };
-        }
-        let whole = Span::new(Block(number * REGION_BLOCKS), REGION_BLOCKS);
-        let place = |block: Block| ((block - whole.start) as usize / 64, 1 << ((block - whole.start) % 64));
-        for (word, bit) in span.overlap(whole).into_iter().flat_map(Span::blocks).map(place) {
-            self.read[word] |= bit;
-        }
-        let before = self.interest;
-        self.interest += interest;
-        if before >= ENOUGH_INTEREST || self.interest < ENOUGH_INTEREST {
-            return Vec::new();
-        }
-        let unread = whole.blocks().filter(|&block| self.read[place(block).0] & place(block).1 == 0);
-        joined(unread.map(|block| Span::new(block, 1)).collect())
-    }
-}
-
 fn joined(mut spans: Vec<Span>) -> Vec<Span> {
     spans.dedup_by(|later, earlier| {
         let continues = earlier.end() == later.start;
@@ -99,19 +56,12 @@ fn joined(mut spans: Vec<Span>) -> Vec<Span> {
     spans
 }
 
+#[derive(Default)]
 pub struct ReadAhead {
-    /// By their numbers.
-    regions: [Region; REGIONS],
     /// By inode number, in blocks of the file.
     files: [(u64, Stream); STREAMS],
     /// Over the first blocks of files, in blocks of the volume.
     packed: Stream,
-}
-
-impl Default for ReadAhead {
-    fn default() -> Self {
-        Self { regions: [Region::default(); REGIONS], files: <_>::default(), packed: Stream::default() }
-    }
 }
 
 impl Filesystem {
@@ -127,19 +77,12 @@ impl Filesystem {
             *stream = Stream::default();
         }
         let in_file = stream.advance(head.first..last.end(), &IN_FILE);
-        let streaming = stream.read > IN_FILE.proof;
+
         let is_start = stream.read == head.end() && head.first < IN_FILE.proof;
         let across =
             is_start.then(|| ahead.packed.advance(head.span.start.0..head.span.end().0, &ACROSS_FILES));
-        let interest = match head.first {
-            0 => FILE_INTEREST,
-            _ if head.span.len >= FAULT_BLOCKS && !streaming => FAULT_INTEREST,
-            _ => 0,
-        };
-        let index = (head.span.start.0 / REGION_BLOCKS) as usize % REGIONS;
-        let around = ahead.regions[index].visit(head.span, interest);
         drop(ahead);
-        self.volume().read_ahead(&around);
+
         if let Some(blocks) = across.flatten() {
             self.volume().read_ahead(&[Span::between(Block(blocks.start), Block(blocks.end))]);
         }
@@ -156,12 +99,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_rest_of_a_region_is_read_once_and_only_after_enough_interest() {
-        let span = |start, end| Span::between(Block(start), Block(end));
-        let mut region = Region::default();
-        assert_eq!(region.visit(span(256, 288), FAULT_INTEREST), []);
-        assert_eq!(region.visit(span(300, 301), 0), []);
-        assert_eq!(region.visit(span(500, 532), FAULT_INTEREST), [span(288, 300), span(301, 500)]);
-        assert_eq!(region.visit(span(400, 432), FAULT_INTEREST), []);
+    fn a_stream_is_read_ahead_once_it_is_proven_and_a_jump_ends_it() {
+        let mut stream = Stream::default();
+        let ahead: Vec<_> = (0..6).map(|part| stream.advance(part * 32..(part + 1) * 32, &IN_FILE)).collect();
+        assert_eq!(ahead, [None, None, None, None, Some(160..320), None]);
+        assert_eq!(stream.advance(5000..5032, &IN_FILE), None);
+        assert_eq!(stream.read, 32);
     }
 }

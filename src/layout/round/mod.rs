@@ -1,7 +1,8 @@
 //! One round of adapting: what to move, if anything. A mount and a replay both decide here.
 //!
 //! A tier is fitted to an earlier part of the log and judged on the rest. Only if that predicts a
-//! gain is it fitted again to the whole log, and that plan returned.
+//! gain is it fitted again to the whole log, and that plan returned. Edited blocks are the
+//! exception: they join a habit that has already passed that test.
 
 mod cylinders;
 mod forecast;
@@ -13,7 +14,7 @@ mod verdict;
 pub use forecast::{Forecast, forecast};
 pub use verdict::{Prediction, Verdict};
 
-use super::sequences::{Atoms, Contents, plan_hot_area};
+use super::sequences::{Atoms, Contents, plan_hot_area, take_in_edits};
 use super::{BLOCK_BYTES, Cylinder, HotTable, Placement};
 use crate::drive::Profile;
 use crate::trace::{Access, Op};
@@ -111,6 +112,9 @@ pub fn plan_round(
             }
         });
         hot = decide(accesses, &cuts, &[&sequences, &busy], &mut target, profile, settings);
+        if let Some(prediction) = repair(accesses, &mut target, profile, settings).filter(|_| !hot.moves()) {
+            hot = Verdict::Edits(prediction);
+        }
     }
 
     let exchanges = placement.map.exchanges_to(&target.map);
@@ -175,6 +179,22 @@ fn decide(
         }
     }
     verdict
+}
+
+/// Gives edited blocks slots in `placement`, unless that would have slowed the runs that read them.
+fn repair(
+    accesses: &[Access],
+    placement: &mut Placement,
+    profile: &Profile,
+    settings: &RoundSettings,
+) -> Option<Prediction> {
+    let (table, start) =
+        take_in_edits(accesses, placement).filter(|(table, _)| table.runs().len() <= settings.most_runs)?;
+    let repaired = Placement { hot: Arc::new(table), ..placement.clone() };
+    let [before, after] = [&*placement, &repaired].map(|one| forecast(&accesses[start..], one, profile));
+    let prediction = Some(Prediction::compare(&before, &after)).filter(|it| it.harm_ms() == 0.0)?;
+    *placement = repaired;
+    Some(prediction)
 }
 
 /// Where to cut the log into a part to fit and a part to judge on, the most telling cut first.

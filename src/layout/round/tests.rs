@@ -70,6 +70,11 @@ impl Disk {
         }
     }
 
+    fn write(&mut self, files: &[Span]) {
+        let reads = self.accesses(&[files]);
+        self.log.extend(reads.into_iter().map(|read| Access { op: Op::Write, stream: 0, ..read }));
+    }
+
     fn round(&mut self, settings: &RoundSettings) -> Round {
         let round = plan_round(&self.log, &self.placement, &self.profile, settings);
         self.placement = round.placement.clone();
@@ -152,21 +157,52 @@ fn an_edit_moves_only_its_own_blocks() {
     disk.round(&HOT_ONLY);
     let edited = disk.files(20);
     edited.iter().enumerate().for_each(|(index, file)| program[index * 40] = *file);
-    disk.run(2, &[&program]);
+    disk.write(&edited);
+    disk.run(1, &[&program]);
     assert_eq!(disk.round(&HOT_ONLY).blocks_in, edited.iter().map(|file| file.len).sum::<u64>());
     disk.assert_streams(&program);
 }
 
 #[test]
-fn a_single_edited_file_is_taken_in() {
+fn the_next_round_takes_in_a_single_edited_file_and_then_nothing_moves() {
     let mut disk = Disk::new(50_000);
     let mut program = disk.files(800);
     disk.run(3, &[&program]);
     disk.round(&RoundSettings::default());
     program[400] = disk.files(1)[0];
-    disk.run(2, &[&program]);
+    disk.write(&program[400..401]);
+    disk.run(1, &[&program]);
     let round = disk.round(&RoundSettings::default());
     assert_eq!(round.blocks_in, program[400].len, "{}", round.hot);
+    for _ in 0..3 {
+        assert_eq!(disk.round(&HOT_ONLY).moving_ms, 0.0);
+        disk.run(1, &[&program]);
+    }
+}
+
+#[test]
+fn the_next_round_takes_in_an_upgrade_of_nearly_everything() {
+    let mut disk = Disk::new(50_000);
+    let old = disk.files(800);
+    disk.run(3, &[&old]);
+    disk.round(&HOT_ONLY);
+    let new = [&old[..5], &disk.files(800)].concat();
+    disk.write(&new[5..]);
+    disk.run(1, &[&new]);
+    disk.round(&HOT_ONLY);
+    disk.assert_streams(&new);
+}
+
+#[test]
+fn an_old_file_that_a_habit_reads_once_is_no_edit() {
+    let mut disk = Disk::new(50_000);
+    let (mut program, inputs) = (disk.files(800), disk.files(1));
+    disk.write(&inputs);
+    disk.run(3, &[&program]);
+    disk.round(&HOT_ONLY);
+    program.extend(inputs);
+    disk.run(1, &[&program]);
+    assert_eq!(disk.round(&HOT_ONLY).moving_ms, 0.0);
 }
 
 #[test]

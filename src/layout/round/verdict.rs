@@ -73,16 +73,18 @@ pub enum Verdict {
     Gain(Prediction),
     /// The plan is applied as asked, although no gain is predicted.
     Forced(Option<Prediction>),
+    /// Only blocks that were edited since a habit was learned move. They are judged on its latest run.
+    Edits(Prediction),
 }
 
 impl Verdict {
     pub fn moves(&self) -> bool {
-        matches!(self, Self::Gain(_) | Self::Forced(_))
+        matches!(self, Self::Gain(_) | Self::Forced(_) | Self::Edits(_))
     }
 
     pub fn prediction(&self) -> Option<Prediction> {
         match *self {
-            Self::NoGain(prediction) | Self::Gain(prediction) => Some(prediction),
+            Self::NoGain(prediction) | Self::Gain(prediction) | Self::Edits(prediction) => Some(prediction),
             Self::Forced(prediction) => prediction,
             Self::Off | Self::TooLittleSeen | Self::Settled => None,
         }
@@ -97,6 +99,7 @@ impl fmt::Display for Verdict {
             Self::Settled => write!(formatter, "the plan is what is there already"),
             Self::NoGain(prediction) => write!(formatter, "no clear gain is predicted ({prediction})"),
             Self::Gain(prediction) => write!(formatter, "a gain is predicted ({prediction})"),
+            Self::Edits(_) => write!(formatter, "a learned sequence has read edited blocks, which join it"),
             Self::Forced(Some(prediction)) => write!(formatter, "forced ({prediction})"),
             Self::Forced(None) => write!(formatter, "forced, with too little seen to predict a gain"),
         }

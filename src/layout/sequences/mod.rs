@@ -2,10 +2,12 @@
 
 mod atoms;
 mod chains;
+mod edits;
 mod episodes;
 mod slots;
 
 pub(super) use atoms::Atoms;
+pub(super) use edits::take_in_edits;
 
 use super::{HotTable, Placement, Span};
 use crate::trace::Access;
@@ -98,20 +100,23 @@ fn weigh(
     weights
 }
 
-/// The atoms outside the chains that more than one request used.
+/// The atoms outside the chains that were read more than once, or written more than once.
 fn busy_blocks(requests: &[Request], atoms: &Atoms, now_s: f64, chained: &[bool]) -> Vec<Candidate> {
-    let mut usage = vec![(0u32, 0.0, 0); atoms.len()];
+    let mut usage = vec![([0u32; 2], 0.0, 0); atoms.len()];
     for request in requests {
         let share = fade(now_s - request.time_s) / request.span.len as f64;
         for (uses, jumps_per_block, last) in
             &mut usage[request.atoms.start as usize..request.atoms.end as usize]
         {
-            *uses += 1;
+            uses[request.op as usize] += 1;
             *jumps_per_block += share;
             *last = request.access;
         }
     }
-    let busy = usage.into_iter().enumerate().filter(|&(atom, (uses, ..))| uses > 1 && !chained[atom]);
+    let busy = usage
+        .into_iter()
+        .enumerate()
+        .filter(|&(atom, (uses, ..))| uses.iter().any(|&count| count > 1) && !chained[atom]);
     let candidates = busy.map(|(atom, (_, jumps_per_block, last))| Candidate {
         wanted: Wanted { spans: vec![atoms.span(atom as u32)], ordered: false, movable: false },
         jumps_per_block,

@@ -48,8 +48,14 @@ pub(super) fn assign(wanted: &[Wanted], placement: &Placement, keep_dormant: boo
         }
     }
 
+    fill(runs, arriving, placement.hot_area.len)
+}
+
+/// The table of `runs`, with each list of `arriving` blocks in the slots that they leave free, as far
+/// as those go. A list becomes a chain if it is marked as ordered.
+pub(super) fn fill(runs: Vec<HotRun>, arriving: Vec<(Vec<Block>, bool)>, slots: u64) -> HotTable {
     let mut runs = joined(runs);
-    let mut gaps = gaps(&runs, placement.hot_area.len);
+    let mut gaps = gaps(&runs, slots);
     let taken: FxHashSet<u32> = runs.iter().map(|run| run.chain).collect();
     let mut numbers = (0..NO_CHAIN).filter(|number| !taken.contains(number));
     for (blocks, ordered) in arriving {

@@ -1,0 +1,136 @@
+//! A model of a mount's read path: from a request to the byte ranges of the drive that it needs,
+//! through the placement and the buffer of what was read ahead.
+
+use super::buffered::Buffered;
+use super::{BLOCK_BYTES, Block, Piece, Placement, Prefetcher, ReadAround, Span};
+use crate::drive::Profile;
+use crate::trace::{Access, Op};
+use std::ops::Range;
+
+/// What one request asks of the drive.
+#[derive(Default)]
+pub struct Route {
+    pub extents: Vec<Range<u64>>,
+    /// The numbers of the reads ahead that bring or brought some of its blocks.
+    pub uses: Vec<u64>,
+    /// The reads ahead that it sets off: a number, and a range of the drive.
+    pub ahead: Vec<(u64, Range<u64>)>,
+    /// Whether the first of those is the request itself, with its neighbours.
+    pub is_widened: bool,
+}
+
+/// A block leaves the buffer once it has been read to its end, so the buffer is no cache: it saves
+/// only the reads that it has paid for.
+pub struct Router {
+    prefetcher: Prefetcher,
+    around: Option<ReadAround>,
+    /// A hot block is held under its slot's number.
+    buffered: Buffered,
+    reads_ahead: u64,
+    pieces: Vec<Piece>,
+}
+
+impl Router {
+    /// It follows the hot table's sequences, and reads around if it is given the drive to do that for.
+    pub fn new(around: Option<&Profile>) -> Self {
+        Self {
+            prefetcher: Prefetcher::default(),
+            around: around.map(|profile| ReadAround::new(profile, Prefetcher::BUFFER_BLOCKS)),
+            buffered: Buffered::new(Prefetcher::BUFFER_BLOCKS),
+            reads_ahead: 0,
+            pieces: Vec::new(),
+        }
+    }
+
+    /// Forgets what is keyed on slots, for a new hot table.
+    pub fn reset(&mut self) {
+        (self.prefetcher, self.buffered) = (Prefetcher::default(), Buffered::new(Prefetcher::BUFFER_BLOCKS));
+    }
+
+    /// A number that no other read ahead has.
+    pub fn number_read_ahead(&mut self) -> u64 {
+        self.reads_ahead += 1;
+        self.reads_ahead
+    }
+
+    /// Adds to `route` what `access`, in logical addresses, needs.
+    pub fn route(&mut self, placement: &Placement, access: Access, route: &mut Route) {
+        let span = Span::covering(access.offset, access.size.into());
+        let is_home = placement.hot.within(span).next().is_none();
+        let around = self.around.as_mut().filter(|_| is_home);
+        let wider = around.and_then(|around| around.observe(access.time_s, access.op, span));
+        let meets_buffer = !self.buffered.is_empty() && span.len <= Prefetcher::BUFFER_BLOCKS;
+
+        let (mut next, first) = (access.offset, route.extents.len());
+        if meets_buffer && access.op == Op::Read {
+            for (held, number) in self.held(placement, span) {
+                self.locate(placement, next..held.start.offset(), &mut route.extents);
+                next = held.end().offset();
+                route.uses.extend((route.uses.last() != Some(&number)).then_some(number));
+            }
+        }
+        self.locate(placement, next..access.end(), &mut route.extents);
+        let wider = wider.filter(|_| route.extents.len() > first);
+        if let Some(wider) = wider {
+            route.extents.truncate(first);
+            self.read_around(placement, wider, route);
+        }
+        if meets_buffer || wider.is_some() {
+            let end = if access.op == Op::Read { Block(access.end() / BLOCK_BYTES) } else { span.end() };
+            placement.redirect(Span::between(span.start, end), |part| self.buffered.remove(part));
+        }
+        for run in placement.hot.within(span).filter(|_| access.op == Op::Read) {
+            for slots in self.prefetcher.observe(&placement.hot, run.slots()) {
+                let blocks = Span::new(placement.hot_area.start + slots.start.0, slots.end - slots.start);
+                self.read_ahead(placement, &[blocks], route);
+            }
+        }
+    }
+
+    /// The runs of `span` that the buffer holds, in order, each with the number of its read.
+    fn held(&self, placement: &Placement, span: Span) -> Vec<(Span, u64)> {
+        let (mut runs, mut home) = (Vec::new(), span.start);
+        placement.redirect(span, |part| {
+            let at_home =
+                |(held, number): (Span, u64)| (Span::new(home + (held.start - part.start), held.len), number);
+            runs.extend(self.buffered.held(part).map(at_home));
+            home = home + part.len;
+        });
+        runs
+    }
+
+    /// Reads the blocks of `wider` that are at home and not held.
+    fn read_around(&mut self, placement: &Placement, wider: Span, route: &mut Route) {
+        let mut missing = Vec::new();
+        for part in placement.at_home(wider) {
+            missing.extend(part.without(self.buffered.held(part).map(|(held, _)| held)));
+        }
+        self.read_ahead(placement, &missing, route);
+        route.uses.push(self.reads_ahead);
+        route.is_widened = true;
+    }
+
+    fn read_ahead(&mut self, placement: &Placement, spans: &[Span], route: &mut Route) {
+        let number = self.number_read_ahead();
+        self.pieces.clear();
+        for &span in spans {
+            self.buffered.insert(span, number);
+            placement.locate_into(span, &mut self.pieces);
+        }
+        route.ahead.extend(Piece::sweeps(&self.pieces).map(|(sweep, _)| (number, sweep.bytes())));
+    }
+
+    /// Appends the ranges of the drive that hold the logical `bytes`, which need not be whole blocks.
+    pub fn locate(&mut self, placement: &Placement, bytes: Range<u64>, extents: &mut Vec<Range<u64>>) {
+        if bytes.is_empty() {
+            return;
+        }
+        let (span, first) = (Span::covering(bytes.start, bytes.end - bytes.start), extents.len());
+        self.pieces.clear();
+        placement.locate_into(span, &mut self.pieces);
+        extents.extend(self.pieces.iter().map(Piece::bytes));
+        let last = extents.len() - 1;
+        extents[first].start += bytes.start - span.start.offset();
+        extents[last].end -= span.end().offset() - bytes.end;
+    }
+}
