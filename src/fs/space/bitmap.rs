@@ -99,7 +99,9 @@ impl Bitmap {
         for word in self.0.iter().map(|word| word.get()) {
             open += word.trailing_zeros();
             longest = longest.max(open);
-            if word != 0 {
+            if word == u64::MAX {
+                open = 0;
+            } else if word != 0 {
                 open = word.leading_zeros();
                 // Each pass shortens every free run of the word by one.
                 let (mut free, mut passes) = (if word.count_zeros() > longest { !word } else { 0 }, 0);
@@ -117,15 +119,13 @@ impl Bitmap {
 pub fn mark(tree: &mut impl NodesMut, span: Span, used: bool) -> Step<()> {
     for (group, part) in groups(span) {
         let mut bitmap = Bitmap::load(tree, group)?;
-        let before = bitmap.shortfall();
+
         if bitmap.set(part, used) != part.len {
             return Err(Error::damaged(format!("the allocation of block {} is wrong", part.start)).into());
         }
         store(tree, Key::global(Kind::Bitmap, group), bitmap.as_bytes())?;
-        let after = bitmap.shortfall();
-        if after != before {
-            let mut summary = summary(tree, group / REGION_GROUPS)?;
-            summary[(group % REGION_GROUPS) as usize] = after.into();
+        let (mut summary, after) = (summary(tree, group / REGION_GROUPS)?, bitmap.shortfall().into());
+        if std::mem::replace(&mut summary[(group % REGION_GROUPS) as usize], after) != after {
             store(tree, Key::global(Kind::Summary, group / REGION_GROUPS), summary.as_bytes())?;
         }
     }

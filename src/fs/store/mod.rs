@@ -7,6 +7,7 @@ mod anchor;
 mod cache;
 mod checkpoint;
 mod claim;
+mod hints;
 mod journal;
 mod record;
 mod recovery;
@@ -20,7 +21,7 @@ pub use recovery::{Recovered, digest, recover};
 pub use transaction::Transaction;
 
 use super::space::{Allocator, Need};
-use super::tree::{Abort, Node, Nodes, Pointer, Step};
+use super::tree::{Abort, Key, Node, Nodes, Pointer, Reach, Step};
 use super::{Error, Result};
 use crate::device::Buffer;
 use crate::layout::{BLOCK_BYTES, BLOCK_SIZE, Block, Span};
@@ -43,14 +44,29 @@ pub struct State {
     pub totals: Totals,
     cache: cache::Cache,
     checkpoints: u64,
+    shape: hints::Shape,
 }
 
 impl Nodes for State {
+    fn recall(&self, key: Key) -> Option<Reach> {
+        self.shape.recall(key)
+    }
+
+    fn remember(&self, reach: Reach) {
+        self.shape.remember(reach);
+    }
+
     fn root(&self) -> Pointer {
         self.root
     }
 
     fn node(&self, pointer: Pointer) -> Step<&Node> {
+        self.shared(pointer).map(|node| &**node)
+    }
+}
+
+impl State {
+    fn shared(&self, pointer: Pointer) -> Step<&Arc<Node>> {
         match self.cache.get(pointer.home()) {
             Some(node) if node.pointer() == pointer => Ok(node),
             Some(_) => Err(Error::damaged(format!("two nodes claim block {}", pointer.home())).into()),
@@ -113,7 +129,13 @@ impl Store {
             area,
             most_dirty: (most_nodes * 3 / 4).min(MOST_DIRTY_NODES),
             is_open: AtomicBool::new(false),
-            state: RwLock::new(State { root: anchor.root, totals: anchor.totals, cache, checkpoints: 0 }),
+            state: RwLock::new(State {
+                root: anchor.root,
+                totals: anchor.totals,
+                cache,
+                checkpoints: 0,
+                shape: hints::Shape::new(),
+            }),
             space: Mutex::new(Space {
                 allocator: Allocator::new(area),
                 freed_data: [].into(),
@@ -258,6 +280,9 @@ impl Store {
             return appended;
         };
         state.totals = totals;
+        if changes.is_reshaping() {
+            state.shape = hints::Shape::new();
+        }
         changes
             .node_blocks
             .into_iter()

@@ -59,24 +59,26 @@ pub(super) enum Change<'a> {
 
 pub(super) fn push_node(body: &mut Vec<u8>, old: Option<&Node>, new: &Node) {
     const WORD: usize = 8;
-    const STRIDE: usize = 128;
+    const GROUP: usize = 64;
     body.push(if old.is_some() { PATCH } else { FRESH });
     body.extend_from_slice(new.pointer().as_bytes());
     let length_at = body.len();
     body.extend_from_slice(&[0; 2]);
     let (old, new) = (old.map_or(&[0; BLOCK_SIZE][..], Node::as_bytes), new.as_bytes());
-    let same = |at: usize| old[at..at + WORD] == new[at..at + WORD];
-    let mut at = 0;
-    while at < BLOCK_SIZE {
-        if at.is_multiple_of(STRIDE) && old[at..at + STRIDE] == new[at..at + STRIDE] {
-            at += STRIDE;
-        } else if same(at) {
-            at += WORD;
-        } else {
-            let end = (at..BLOCK_SIZE).step_by(WORD).find(|&at| same(at)).unwrap_or(BLOCK_SIZE);
-            body.extend_from_slice([at, end - at].map(|number| U16::new(number as u16)).as_bytes());
-            body.extend_from_slice(&new[at..end]);
-            at = end;
+    let (old_words, new_words) = (old.as_chunks::<WORD>().0, new.as_chunks::<WORD>().0);
+
+    let groups = old_words.as_chunks::<GROUP>().0.iter().zip(new_words.as_chunks::<GROUP>().0);
+    for (group, (old, new)) in groups.enumerate().filter(|(_, (old, new))| old != new) {
+        let mut changed =
+            (0..GROUP).fold(0u64, |bits, word| bits | u64::from(old[word] != new[word]) << word);
+        while changed != 0 {
+            let first = changed.trailing_zeros();
+            let count = (changed >> first).trailing_ones();
+            changed &= u64::MAX.unbounded_shl(first + count);
+            let words = new[first as usize..][..count as usize].as_flattened();
+            let at = (group * GROUP + first as usize) * WORD;
+            body.extend_from_slice([at, words.len()].map(|number| U16::new(number as u16)).as_bytes());
+            body.extend_from_slice(words);
         }
     }
     let length = (body.len() - length_at - 2) as u16;

@@ -4,7 +4,7 @@ use super::record::{self, Written};
 use super::{State, Store, Totals};
 use crate::fs::Error;
 use crate::fs::space::{Need, Purpose, bitmap};
-use crate::fs::tree::{Node, Nodes, NodesMut, Pointer, Step};
+use crate::fs::tree::{Key, Node, Nodes, NodesMut, Pointer, Reach, Step};
 use crate::layout::Span;
 use std::sync::Arc;
 
@@ -19,6 +19,13 @@ pub(super) struct Changes {
     pub node_blocks: Vec<Span>,
     pub data_blocks: Vec<Span>,
     pub written: Vec<Written>,
+}
+
+impl Changes {
+    /// Whether keys have come to belong in other leaves, which takes making or freeing a node.
+    pub fn is_reshaping(&self) -> bool {
+        !self.node_blocks.is_empty() || !self.freed_nodes.is_empty()
+    }
 }
 
 pub struct Transaction<'a> {
@@ -112,6 +119,16 @@ impl Nodes for Transaction<'_> {
         self.state.root()
     }
 
+    fn recall(&self, key: Key) -> Option<Reach> {
+        self.state.recall(key).filter(|_| !self.changes.is_reshaping())
+    }
+
+    fn remember(&self, reach: Reach) {
+        if !self.changes.is_reshaping() {
+            self.state.remember(reach);
+        }
+    }
+
     fn node(&self, pointer: Pointer) -> Step<&Node> {
         self.changed(pointer)
             .map_or_else(|| self.state.node(pointer), |index| Ok(&self.changes.nodes[index].0))
@@ -123,7 +140,7 @@ impl NodesMut for Transaction<'_> {
         let index = match self.changed(pointer) {
             Some(index) => index,
             None => {
-                self.changes.nodes.push((Arc::new(self.state.node(pointer)?.clone()), false));
+                self.changes.nodes.push((self.state.shared(pointer)?.clone(), false));
                 self.changes.nodes.len() - 1
             }
         };

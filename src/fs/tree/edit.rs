@@ -5,6 +5,9 @@ use super::{Key, MOST_VALUE_BYTES, Node, Nodes, Pointer, Step};
 use crate::fs::Error;
 use zerocopy::IntoBytes;
 
+/// A node that uses fewer bytes is joined to a neighbour if there is room.
+const SMALL: usize = CAPACITY / 4;
+
 /// The interior nodes above a leaf, each with the index of the child taken.
 type Path = Vec<(Pointer, usize)>;
 
@@ -20,12 +23,14 @@ pub trait NodesMut: Nodes + Sized {
     /// Adds an item, or replaces the one with its key.
     fn put(&mut self, key: Key, value: &[u8]) -> Step<()> {
         assert!(value.len() <= MOST_VALUE_BYTES);
-        let mut path = Path::new();
-        let leaf = self.descend(key, |pointer, index| path.push((pointer, index)))?.node;
+        let leaf = self.leaf(key)?.node;
         let (pointer, found) = (leaf.pointer(), leaf.search(key));
         if found.is_ok_and(|index| leaf.value(index) == value) {
             return Ok(());
         }
+        let replaced = found.map_or(0, |index| footprint(leaf.value(index)));
+        let splits = leaf.used() - replaced + footprint(value) > CAPACITY;
+        let path = if splits { path_to(self, key)? } else { Path::new() };
         let leaf = self.node_mut(pointer)?;
         let index = match found {
             Ok(index) if value.len() <= leaf.value(index).len() => {
@@ -43,13 +48,19 @@ pub trait NodesMut: Nodes + Sized {
 
     /// Removes an item, and returns whether there was one.
     fn remove(&mut self, key: Key) -> Step<bool> {
-        let mut path = Path::new();
-        let leaf = self.descend(key, |pointer, index| path.push((pointer, index)))?.node;
+        let leaf = self.leaf(key)?.node;
         let (pointer, Ok(index)) = (leaf.pointer(), leaf.search(key)) else { return Ok(false) };
+        let is_small = leaf.used() - footprint(leaf.value(index)) < SMALL;
+        let path = is_small.then(|| path_to(self, key)).transpose()?;
         self.node_mut(pointer)?.remove(index);
-        shrink(self, path, pointer)?;
-        Ok(true)
+        path.map_or(Ok(()), |path| shrink(self, path, pointer)).map(|()| true)
     }
+}
+
+fn path_to(tree: &impl Nodes, key: Key) -> Step<Path> {
+    let mut path = Path::new();
+    tree.descend(key, |pointer, index| path.push((pointer, index)))?;
+    Ok(path)
 }
 
 fn insert(
@@ -113,7 +124,7 @@ fn shrink(tree: &mut impl NodesMut, mut path: Path, mut pointer: Pointer) -> Ste
         let node = tree.node(pointer)?;
         let gone = match node.used() {
             0 => index,
-            used if used < CAPACITY / 4 => match join_neighbours(tree, parent, index)? {
+            used if used < SMALL => match join_neighbours(tree, parent, index)? {
                 Some(right) => right,
                 None => return Ok(()),
             },

@@ -49,6 +49,13 @@ impl Key {
         Self { offset, ..self }
     }
 
+    /// `self < other` without a branch, since a search's branches cannot be predicted.
+    #[inline]
+    pub(super) fn precedes(self, other: Self) -> bool {
+        let head = |key: Self| u128::from(key.object) << 8 | u128::from(key.kind);
+        head(self) < head(other) + u128::from(self.offset < other.offset)
+    }
+
     #[inline]
     pub(super) fn decode(bytes: &[u8; Self::SIZE]) -> Self {
         let number = |bytes: Option<&[u8; 8]>| bytes.map_or(0, |&bytes| u64::from_le_bytes(bytes));

@@ -162,12 +162,11 @@ impl Node {
     /// The index of `key`, or that at which it would be inserted.
     pub(super) fn search(&self, key: Key) -> Result<usize, usize> {
         let starts = self.body[..2 * self.len()].as_chunks::<2>().0;
-        starts.binary_search_by(|&start| {
-            self.body[u16::from_le_bytes(start).into()..]
-                .first_chunk()
-                .map_or(Key::MIN, Key::decode)
-                .cmp(&key)
-        })
+        let key_at = |start: &[u8; 2]| {
+            self.body[u16::from_le_bytes(*start).into()..].first_chunk().map_or(Key::MIN, Key::decode)
+        };
+        let index = starts.partition_point(|start| key_at(start).precedes(key));
+        if starts.get(index).map(key_at) == Some(key) { Ok(index) } else { Err(index) }
     }
 
     /// Adds an item after the last, and returns whether it fitted.
