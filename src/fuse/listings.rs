@@ -27,9 +27,10 @@ impl Listings {
     /// listing has ended in a copy that must be dropped.
     pub(super) fn note(&self, directory: Ino, offset: u64, entries: &[(u64, usize)]) -> bool {
         let mut unfinished = self.unfinished.lock();
-        let used = match unfinished.remove(&directory) {
-            None => (offset == 0).then_some(0),
-            Some(last) => last.iter().find(|entry| entry.0 == offset).map(|entry| entry.1),
+        let last = unfinished.remove(&directory);
+        let used = match &last {
+            _ if offset == 0 => Some(0),
+            last => last.iter().flatten().find(|entry| entry.0 == offset).map(|entry| entry.1),
         };
         if entries.is_empty() {
             return used.is_none_or(|used| used == self.page_bytes);
@@ -42,7 +43,12 @@ impl Listings {
         if unfinished.len() >= MOST_UNFINISHED {
             unfinished.clear();
         }
-        unfinished.insert(directory, entries.iter().scan(used, place).collect());
+        let mut placed: Vec<_> = entries.iter().scan(used, place).collect();
+        // A listing that starts again is known to fill the same copy only if it gets the same reply.
+        if offset == 0 && last.is_some_and(|last| last != placed) {
+            placed.clear();
+        }
+        unfinished.insert(directory, placed);
         false
     }
 }

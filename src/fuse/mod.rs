@@ -2,6 +2,7 @@
 
 pub mod control;
 mod convert;
+mod escort;
 mod kernel;
 mod listings;
 pub mod mounts;
@@ -67,8 +68,8 @@ impl Mount {
         let Self { session, connection, workers } = self;
         let watched = workers.clone();
         let watcher = std::thread::Builder::new().name("watcher".into()).spawn(move || {
+            watched.escort.guard();
             // Polling any earlier would have the kernel wake this thread for every request.
-            watched.await_dismissal();
             while !has_ended(&connection, None) {}
             unmounted();
         })?;

@@ -10,6 +10,7 @@ use crate::device::Buffer;
 use crate::fs::directory::{FIRST_POSITION, LONGEST_NAME};
 use crate::fs::{Error, FileKind, Ino, New, Rename, Seek, Time, Update};
 use crate::layout::BLOCK_BYTES;
+use crate::volume::Held;
 use fuser::*;
 use std::cell::RefCell;
 use std::ffi::OsStr;
@@ -20,6 +21,8 @@ use std::time::SystemTime;
 const LARGEST_REQUEST_BYTES: u32 = 1 << 20;
 /// Copying and checksumming this much takes longer than calling in another thread.
 const LONG_REQUEST_BYTES: usize = 256 << 10;
+/// The kernel reads ahead in requests of this size, while its program goes on.
+const READ_AHEAD_BYTES: u32 = 128 << 10;
 /// About what an empty file takes, in both copies of the metadata.
 const BYTES_PER_INODE: u64 = 512;
 const FITRIM: u32 = 0xc018_5879;
@@ -183,16 +186,20 @@ impl Filesystem for Server {
         &self, request: &Request, number: INodeNo, _: FileHandle, offset: u64, size: u32, flags: OpenFlags,
         _: Option<LockOwner>, reply: ReplyData,
     ) {
-        let read = |buffer: &mut Buffer| match self.fs.read(ino(number), offset, size as usize, buffer) {
-            Ok(data) => {
+        let read = |buffer: &mut Buffer| match self.fs.read_or_lend(ino(number), offset, size as usize, buffer) { Ok((bytes, lent)) => {
                 if flags.0 & libc::O_NOATIME == 0 {
                     self.note_access(ino(number));
                 }
-                reply.data(data);
+                reply.data(&lent.as_ref().and_then(Held::wait).unwrap_or(buffer)[bytes]);
             }
             Err(error) => reply.error(self.failed(number, &error)),
         };
-        self.handle(request, || BUFFER.with_borrow_mut(read));
+        self.handle(request, || {
+            if size >= READ_AHEAD_BYTES {
+                workers::share_cores();
+            }
+            BUFFER.with_borrow_mut(read);
+        });
     }
 
     #[rustfmt::skip]

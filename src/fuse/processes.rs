@@ -17,6 +17,14 @@ pub(super) fn is_in_group(thread: u32, group: u32) -> bool {
     status(thread, "Groups:").contains(&group.into())
 }
 
+/// The core on which the thread last ran.
+pub(super) fn core(thread: u32) -> Option<usize> {
+    const FIELD_AFTER_NAME: usize = 36;
+    let stat = std::fs::read(format!("/proc/{thread}/task/{thread}/stat")).ok()?;
+    let fields = str::from_utf8(stat.rsplit(|&byte| byte == b')').next()?).ok()?;
+    fields.split_whitespace().nth(FIELD_AFTER_NAME)?.parse().ok()
+}
+
 /// The processes of recently seen threads.
 pub(super) struct Processes([AtomicU64; REMEMBERED]);
 

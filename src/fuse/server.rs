@@ -49,7 +49,7 @@ impl Server {
 
     /// Runs a request on its program's behalf. This thread may be parked afterwards.
     pub fn handle(&self, request: &Request, work: impl FnOnce()) {
-        self.workers.run(|| self.on_behalf(request, work));
+        self.workers.run(request.pid(), || self.on_behalf(request, work));
     }
 
     /// The kernel forgets in batches, so this thread is not parked with the rest of one in hand.

@@ -4,6 +4,7 @@
 //! would wake a cold one. So most are parked, and one is called in whenever the last listening
 //! thread is about to wait for the disk. No request waits behind another's seek.
 
+use super::escort::Escort;
 use parking_lot::{Condvar, Mutex};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use std::cell::{Cell, OnceCell};
@@ -27,10 +28,11 @@ struct State {
 
 pub(super) struct Workers {
     state: Mutex<State>,
-    dismissed: Condvar,
+
     most_awake: usize,
     lingers: bool,
     connection: Arc<OwnedFd>,
+    pub escort: Escort,
 }
 
 /// A thread that has served a request. One always listens or is about to, so when the connection
@@ -59,6 +61,7 @@ pub(super) fn step_aside() {
         let Some(Member { workers, .. }) = crew.get().filter(|_| !HAS_STEPPED_ASIDE.replace(true)) else {
             return;
         };
+        workers.escort.leave();
         let mut state = workers.state.lock();
         state.awake -= 1;
         if state.awake == 0
@@ -68,6 +71,11 @@ pub(super) fn step_aside() {
             bell.notify_one();
         }
     });
+}
+
+/// Announces a request that is worth overlapping with its program's own work.
+pub(super) fn share_cores() {
+    CREW.with(|crew| crew.get().iter().for_each(|member| member.workers.escort.leave()));
 }
 
 /// Before a wait that is hardly longer than waking a thread: steps aside only if a request is waiting.
@@ -83,9 +91,10 @@ impl Workers {
         let state = Mutex::new(State { awake: 0, parked: Vec::new(), is_dismissed: false });
         Self {
             state,
-            dismissed: Condvar::new(),
+
             most_awake: (cores / 4).clamp(1, 4),
             lingers: cores > 1,
+            escort: Escort::new(),
             connection,
         }
     }
@@ -105,8 +114,8 @@ impl Workers {
         has_waited
     }
 
-    /// Runs a request, including its reply, and returns when this thread should listen again.
-    pub(super) fn run(self: &Arc<Self>, request: impl FnOnce()) {
+    /// Runs a request of the thread `caller`, including its reply, and returns when this thread should listen again.
+    pub(super) fn run(self: &Arc<Self>, caller: u32, request: impl FnOnce()) {
         let has_waited = self.run_part(request);
         CREW.with(|crew| {
             let Some(Member { bell, .. }) = crew.get() else { return };
@@ -117,7 +126,9 @@ impl Workers {
                 bell.wait(&mut state);
             } else if state.awake == 1 && self.lingers && !has_waited {
                 drop(state);
-                self.linger();
+                if !self.escort.follow(caller) {
+                    self.linger();
+                }
             }
         });
     }
@@ -144,15 +155,11 @@ impl Workers {
         BACKOFF.set((0, penalty / 2));
     }
 
-    pub(super) fn await_dismissal(&self) {
-        self.dismissed.wait_while(&mut self.state.lock(), |state| !state.is_dismissed);
-    }
-
     /// Calls in every parked thread, so that it finds the connection ended.
     pub(super) fn dismiss(&self) {
         let mut state = self.state.lock();
         state.is_dismissed = true;
-        self.dismissed.notify_all();
+        self.escort.dismiss();
         state.awake += state.parked.len();
         for bell in state.parked.drain(..) {
             bell.notify_one();

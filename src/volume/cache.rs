@@ -5,6 +5,7 @@
 
 use crate::device::Buffer;
 use crate::layout::{BLOCK_SIZE, Block, Span};
+use parking_lot::Mutex;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, OnceLock};
 
@@ -16,7 +17,32 @@ pub(super) struct Fetch {
     pub(super) data: OnceLock<Option<Buffer>>,
 }
 
+/// The largest single read ahead.
+pub(super) const FETCH_BLOCKS: u64 = 256;
+const MOST_SPARES: usize = 8;
+
+/// The buffers of full-sized fetches that have been used up. A stream would spend a tenth of its time
+/// on zeroing new ones.
+static SPARES: Mutex<Vec<Buffer>> = Mutex::new(Vec::new());
+
+impl Drop for Fetch {
+    fn drop(&mut self) {
+        if let Some(buffer) = self.data.take().flatten().filter(|_| self.blocks() == FETCH_BLOCKS) {
+            let mut spares = SPARES.lock();
+            if spares.len() < MOST_SPARES {
+                spares.push(buffer);
+            }
+        }
+    }
+}
+
 impl Fetch {
+    /// Room for `data`. What it holds is unspecified.
+    pub(super) fn buffer(&self) -> Buffer {
+        let spare = (self.blocks() == FETCH_BLOCKS).then(|| SPARES.lock().pop()).flatten();
+        spare.unwrap_or_else(|| Buffer::zeroed(self.blocks() as usize * BLOCK_SIZE))
+    }
+
     pub(super) fn blocks(&self) -> u64 {
         self.spans.iter().map(|span| span.len).sum()
     }
@@ -24,7 +50,7 @@ impl Fetch {
 
 /// Consecutive blocks of one fetch.
 #[derive(Clone)]
-pub(super) struct Held {
+pub struct Held {
     pub(super) span: Span,
     fetch: Arc<Fetch>,
     /// How many blocks of the fetch precede these.
@@ -41,7 +67,7 @@ impl Held {
     }
 
     /// Waits for the read, and returns these blocks unless it failed.
-    pub(super) fn wait(&self) -> Option<&[u8]> {
+    pub fn wait(&self) -> Option<&[u8]> {
         let data = self.fetch.data.wait().as_ref()?;
         Some(&data[self.index as usize * BLOCK_SIZE..][..self.span.len as usize * BLOCK_SIZE])
     }

@@ -22,6 +22,7 @@ mod superblock;
 mod twin;
 
 pub use activity::Activity;
+pub use cache::Held;
 pub use checksum::{Seal, checksum};
 pub use error::{Error, Result};
 pub use format::Format;
@@ -121,6 +122,14 @@ impl Volume {
 
     /// Reads whole blocks. A [`crate::device::Buffer`] saves a copy.
     pub fn read(&self, start: Block, buffer: &mut [u8]) -> Result<()> {
+        if let Some(data) = self.read_or_lend(start, buffer)?.as_ref().and_then(Held::wait) {
+            buffer.copy_from_slice(data);
+        }
+        Ok(())
+    }
+
+    /// Like [`Volume::read`], but blocks that one read ahead has all brought are returned, not copied.
+    pub fn read_or_lend(&self, start: Block, buffer: &mut [u8]) -> Result<Option<Held>> {
         let span = self.span(start, buffer.len())?;
         let requester = requester::current();
         let _in_flight = requester.map(|_| self.activity.begin());
@@ -145,6 +154,9 @@ impl Volume {
                 before_waiting();
             }
             if let Some(data) = held.wait() {
+                if held.span == span {
+                    return Ok(Some(held));
+                }
                 buffer[bytes(held.span)].copy_from_slice(data);
                 let missing = Span::between(next, held.span.start);
                 self.read_from_disk(missing, &mut buffer[bytes(missing)])?;
@@ -152,7 +164,7 @@ impl Volume {
             }
         }
         let missing = Span::between(next, span.end());
-        self.read_from_disk(missing, &mut buffer[bytes(missing)])
+        self.read_from_disk(missing, &mut buffer[bytes(missing)]).map(|()| None)
     }
 
     fn read_from_disk(&self, span: Span, buffer: &mut [u8]) -> Result<()> {

@@ -1,15 +1,13 @@
 //! Reading ahead of demand: along learned sequences, around reads at home, and where the filesystem asks.
 
 use super::Volume;
-use super::cache::Fetch;
-use crate::device::Buffer;
-use crate::layout::{BLOCK_SIZE, Block, HotTable, Span};
+use super::cache::{FETCH_BLOCKS, Fetch};
+
+use crate::layout::{Block, HotTable, Span};
 use crate::trace::Op;
 use std::sync::Arc;
 
-/// The largest single read.
-const FETCH_BLOCKS: u64 = 256;
-pub(super) const QUEUED_FETCHES: usize = 64;
+const QUEUED_FETCHES: usize = 64;
 const THREADS: usize = 2;
 
 impl Volume {
@@ -32,7 +30,7 @@ impl Volume {
         let placement = self.placement();
         let mut pieces = Vec::new();
         fetch.spans.iter().for_each(|&span| placement.locate_into(span, &mut pieces));
-        let mut data = Buffer::zeroed(fetch.blocks() as usize * BLOCK_SIZE);
+        let mut data = fetch.buffer();
         let read = self.disk.read_over_gaps(&pieces, &mut data);
         fetch.data.get_or_init(|| read.ok().map(|()| data));
     }
@@ -105,8 +103,7 @@ impl Volume {
         let parts = self.cold_parts(around);
         let fetch = self.cache.lock().begin(&parts);
         if let Some(fetch) = fetch {
-            super::requester::before_waiting();
-            self.fetch(&fetch);
+            self.quick_reads.wait_for(|| self.fetch(&fetch));
         }
     }
 }

@@ -8,6 +8,8 @@ use crate::device::Buffer;
 use crate::fs::tree::Kind;
 use crate::fs::{Error, Filesystem, Ino, Inode, Result, blob};
 use crate::layout::{BLOCK_BYTES, BLOCK_SIZE};
+use crate::volume::Held;
+use std::ops::Range;
 
 /// What a range of a file consists of.
 #[derive(PartialEq)]
@@ -21,22 +23,42 @@ struct Content {
 impl Filesystem {
     /// Reads up to `length` bytes at `offset`, using `buffer` for them.
     pub fn read<'a>(&self, ino: Ino, offset: u64, length: usize, buffer: &'a mut Buffer) -> Result<&'a [u8]> {
+        let (bytes, lent) = self.read_or_lend(ino, offset, length, buffer)?;
+        if let Some(blocks) = lent.as_ref().and_then(Held::wait) {
+            buffer[..blocks.len()].copy_from_slice(blocks);
+        }
+        Ok(&buffer[bytes])
+    }
+
+    /// Like [`Filesystem::read`], and saves a copy: the bytes are that range of the blocks that are
+    /// returned, or else of `buffer`.
+    pub fn read_or_lend(
+        &self,
+        ino: Ino,
+        offset: u64,
+        length: usize,
+        buffer: &mut Buffer,
+    ) -> Result<(Range<usize>, Option<Held>)> {
         let first = offset / BLOCK_BYTES;
         let mut content = self.content(ino, offset, length)?;
-        loop {
+        let lent = loop {
             if content.end <= offset {
-                return Ok(&[]);
+                return Ok((0..0, None));
             }
             let blocks = buffer.scratch((content.end.div_ceil(BLOCK_BYTES) - first) as usize * BLOCK_SIZE);
-            let Err(error) = self.fill(&content, first, blocks) else { break };
+            let error = match self.fill(&content, first, blocks) {
+                Ok(lent) => break lent,
+                Err(error) => error,
+            };
             let again = self.content(ino, offset, length)?;
             if again == content {
                 return Err(error);
             }
             content = again;
-        }
+        };
         self.read_ahead(ino, &content.extents);
-        Ok(&buffer[(offset % BLOCK_BYTES) as usize..][..(content.end - offset) as usize])
+        let start = (offset % BLOCK_BYTES) as usize;
+        Ok((start..start + (content.end - offset) as usize, lent))
     }
 
     fn content(&self, ino: Ino, offset: u64, length: usize) -> Result<Content> {
@@ -62,8 +84,14 @@ impl Filesystem {
         })
     }
 
-    /// Fills `blocks`, which start at block `first` of the file.
-    fn fill(&self, content: &Content, first: u64, blocks: &mut [u8]) -> Result<()> {
+    /// Fills `blocks`, which start at block `first` of the file, or returns them from elsewhere.
+    fn fill(&self, content: &Content, first: u64, blocks: &mut [u8]) -> Result<Option<Held>> {
+        if let [extent] = &content.extents[..]
+            && extent.bytes() == blocks.len()
+        {
+            let lent = self.volume().read_or_lend(extent.span.start, blocks)?;
+            return verify(extent, lent.as_ref().and_then(Held::wait).unwrap_or(blocks)).map(|()| lent);
+        }
         let mut filled = content.inline.len();
         blocks[..filled].copy_from_slice(&content.inline);
         for extent in &content.extents {
@@ -73,18 +101,22 @@ impl Filesystem {
             filled = start + extent.bytes();
         }
         blocks[filled..].fill(0);
-        Ok(())
+        Ok(None)
     }
 
     /// Reads and checks the blocks of an extent that is written.
     pub(super) fn read_extent(&self, extent: &Extent, blocks: &mut [u8]) -> Result<()> {
         self.volume().read(extent.span.start, blocks)?;
-        match blocks.chunks(BLOCK_SIZE).enumerate().find(|(index, block)| !extent.verifies(*index, block)) {
-            None => Ok(()),
-            Some((index, _)) => {
-                let offset = (extent.first + index as u64) * BLOCK_BYTES;
-                Err(Error::damaged(format!("the block at byte {offset} fails its checksum")))
-            }
+        verify(extent, blocks)
+    }
+}
+
+fn verify(extent: &Extent, blocks: &[u8]) -> Result<()> {
+    match blocks.chunks(BLOCK_SIZE).enumerate().find(|(index, block)| !extent.verifies(*index, block)) {
+        None => Ok(()),
+        Some((index, _)) => {
+            let offset = (extent.first + index as u64) * BLOCK_BYTES;
+            Err(Error::damaged(format!("the block at byte {offset} fails its checksum")))
         }
     }
 }
