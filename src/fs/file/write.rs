@@ -36,7 +36,7 @@ struct Target<'a> {
 
 /// The purpose for which a file takes blocks when it reaches block `end`.
 pub(super) fn purpose(ino: Ino, end: u64) -> Purpose {
-    if end > LARGE_BLOCKS { Purpose::LargeFile(ino.0) } else { Purpose::SmallFiles }
+    if end > LARGE_BLOCKS { Purpose::LargeFile { ino: ino.0, blocks: end } } else { Purpose::SmallFiles }
 }
 
 impl Filesystem {

@@ -3,42 +3,76 @@
 //! Each purpose takes its blocks from a window of its own, a free run that others stay out of. So
 //! small files are packed in the order of their creation, metadata lies in clusters beside them,
 //! and large files that are written at the same time do not interleave.
+//!
+//! While space is plentiful, a window opens in the lowest long run. Once it is scarce, a window takes
+//! the shortest hole that serves, so that long runs stay whole for large files.
 
-use super::bitmap::{self, Bitmap, GROUP_BLOCKS, REGION_GROUPS};
+use super::bitmap::{self, Bitmap, GROUP_BLOCKS};
+use super::search::{LONG_RUN_BLOCKS, Search};
 use crate::fs::tree::{Nodes, Step};
 use crate::layout::{Block, Span};
 use std::collections::BTreeMap;
 
-/// The lengths of free run that are looked for, the best first.
-const CLASSES: [u64; 7] = [GROUP_BLOCKS, 1024, 256, 64, 16, 4, 1];
 const MOST_WINDOWS: usize = 32;
+const NODE_CLUSTER_BLOCKS: u64 = 16;
 const NODE_WINDOW_BLOCKS: u64 = 256;
+/// Space is scarce once less than one block in this many is free.
+const SCARCE: u64 = 3;
+/// Then a large file's window is closed after this many takes from others.
+const STALE_TAKES: u64 = 64;
+/// And a window takes only this much of a long run, unless its file has grown to twice that.
+const SLICE_BLOCKS: u64 = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
     Nodes,
     Mirrors,
     SmallFiles,
-    /// The growth of the large file with this inode number.
-    LargeFile(u64),
+    /// The growth of the large file with this inode number, to this many blocks.
+    LargeFile {
+        ino: u64,
+        blocks: u64,
+    },
+}
+
+impl Purpose {
+    fn shares_window_with(self, other: Self) -> bool {
+        match (self, other) {
+            (Self::LargeFile { ino, .. }, Self::LargeFile { ino: other, .. }) => ino == other,
+            _ => self == other,
+        }
+    }
+}
+
+struct Window {
+    owner: Purpose,
+    span: Span,
+    /// The number of the last take from it.
+    used: u64,
 }
 
 pub struct Allocator {
     area: Span,
     /// The least recently opened first.
-    windows: Vec<(Purpose, Span)>,
+    windows: Vec<Window>,
+    takes: u64,
     /// Blocks that are free in the bitmaps and must not be handed out: those being written, and
     /// those that recovery could still need. No span crosses a group.
     held: BTreeMap<Block, u64>,
     held_blocks: u64,
-    /// For each class, a group below which there is no such run.
-    lowest: [u64; CLASSES.len()],
+    search: Search,
 }
 
 impl Allocator {
     pub fn new(area: Span) -> Self {
-        let lowest = [area.start.0 / GROUP_BLOCKS; CLASSES.len()];
-        Self { area, windows: Vec::new(), held: BTreeMap::new(), held_blocks: 0, lowest }
+        Self {
+            area,
+            windows: Vec::new(),
+            takes: 0,
+            held: BTreeMap::new(),
+            held_blocks: 0,
+            search: Search::new(area),
+        }
     }
 
     pub fn held_blocks(&self) -> u64 {
@@ -62,16 +96,17 @@ impl Allocator {
     /// Ends a hold on blocks that are free.
     pub fn release(&mut self, span: Span) {
         self.confirm(span);
-        match self.windows.iter_mut().find(|(_, window)| window.start == span.end() && !window.is_empty()) {
-            Some((_, window)) if span.start.0 / GROUP_BLOCKS == window.start.0 / GROUP_BLOCKS => {
+        match self
+            .windows
+            .iter_mut()
+            .map(|window| &mut window.span)
+            .find(|window| window.start == span.end() && !window.is_empty())
+        {
+            Some(window) if span.start.0 / GROUP_BLOCKS == window.start.0 / GROUP_BLOCKS => {
                 *window = Span::between(span.start, window.end());
             }
-            _ => self.reconsider(span),
+            _ => self.search.reconsider(span),
         }
-    }
-
-    fn reconsider(&mut self, span: Span) {
-        self.lowest = self.lowest.map(|group| group.min(span.start.0 / GROUP_BLOCKS));
     }
 
     /// The bitmap of `group`, with held blocks shown as used.
@@ -86,7 +121,7 @@ impl Allocator {
     /// The runs of `group` that may be handed out.
     fn free_runs(&self, tree: &impl Nodes, group: u64) -> Step<Vec<Span>> {
         let mut bitmap = self.occupied(tree, group)?;
-        for part in self.windows.iter().filter_map(|(_, window)| window.overlap(bitmap::group_span(group))) {
+        for part in self.windows.iter().filter_map(|window| window.span.overlap(bitmap::group_span(group))) {
             bitmap.set(part, true);
         }
         Ok(bitmap.runs(group, false).filter_map(|run| run.overlap(self.area)).collect())
@@ -94,32 +129,47 @@ impl Allocator {
 
     /// Holds and returns all that is free in `group`, windows included.
     pub fn hold_free(&mut self, tree: &impl Nodes, group: u64) -> Step<Vec<Span>> {
-        self.windows.retain(|(_, window)| window.start.0 / GROUP_BLOCKS != group);
+        self.windows.retain(|window| window.span.start.0 / GROUP_BLOCKS != group);
         let runs = self.free_runs(tree, group)?;
         runs.iter().for_each(|&run| self.hold(run));
         Ok(runs)
     }
 
-    /// Holds and returns from one to `most` consecutive blocks, at `goal` if possible.
+    /// Holds and returns from one to `most` consecutive blocks, at `goal` if possible. `free` is how
+    /// many blocks the bitmaps show as free.
     pub fn take(
         &mut self,
         tree: &impl Nodes,
         purpose: Purpose,
         goal: Option<Block>,
         most: u64,
+        free: u64,
     ) -> Step<Option<Span>> {
-        let open = |wanted: &dyn Fn(Purpose, Span) -> bool| {
-            self.windows.iter().position(|&(owner, window)| !window.is_empty() && wanted(owner, window))
+        let open = |wanted: &dyn Fn(&Window) -> bool| {
+            self.windows.iter().position(|window| !window.span.is_empty() && wanted(window))
         };
-        let continuing = |owner, window: Span| owner == Purpose::SmallFiles && Some(window.start) == goal;
-        let index = match open(&|owner, _| owner == purpose).or_else(|| open(&continuing)) {
-            Some(index) => index,
-            None if self.open_window(tree, purpose, goal, most)? => self.windows.len() - 1,
-            None => return Ok(None),
-        };
-        let window = &mut self.windows[index].1;
-        let taken = Span::new(window.start, most.min(window.len));
-        *window = Span::between(taken.end(), window.end());
+        let continuing =
+            |window: &Window| window.owner == Purpose::SmallFiles && Some(window.span.start) == goal;
+        let index =
+            match open(&|window| window.owner.shares_window_with(purpose)).or_else(|| open(&continuing)) {
+                Some(index) => index,
+                None => {
+                    let is_scarce = free < self.area.len / SCARCE;
+                    if !self.open_window(tree, purpose, goal, most, is_scarce)? {
+                        // All that is free lies in other windows.
+                        self.windows.clear();
+                        self.search.reconsider(self.area);
+                        if !self.open_window(tree, purpose, goal, most, is_scarce)? {
+                            return Ok(None);
+                        }
+                    }
+                    self.windows.len() - 1
+                }
+            };
+        self.takes += 1;
+        let window = &mut self.windows[index];
+        let taken = Span::new(window.span.start, most.min(window.span.len));
+        (window.span, window.used) = (Span::between(taken.end(), window.span.end()), self.takes);
         self.hold(taken);
         Ok(Some(taken))
     }
@@ -130,58 +180,58 @@ impl Allocator {
         purpose: Purpose,
         goal: Option<Block>,
         blocks: u64,
+        is_scarce: bool,
     ) -> Step<bool> {
-        self.windows.retain(|(_, window)| !window.is_empty());
-        if self.windows.len() >= MOST_WINDOWS {
-            let (_, oldest) = self.windows.remove(0);
-            self.reconsider(oldest);
-        }
+        self.close_windows(is_scarce);
         let (wanted, longest) = match purpose {
-            Purpose::Nodes | Purpose::Mirrors => (16, NODE_WINDOW_BLOCKS.min(self.area.len / 64)),
+            Purpose::Nodes | Purpose::Mirrors => {
+                (NODE_CLUSTER_BLOCKS, NODE_WINDOW_BLOCKS.min(self.area.len / 64))
+            }
             Purpose::SmallFiles => (blocks.max(64), GROUP_BLOCKS),
-            Purpose::LargeFile(_) => (GROUP_BLOCKS, GROUP_BLOCKS),
+            Purpose::LargeFile { .. } => (GROUP_BLOCKS, GROUP_BLOCKS),
+        };
+        let (needed, slice) = match purpose {
+            Purpose::Nodes | Purpose::Mirrors => (NODE_CLUSTER_BLOCKS, SLICE_BLOCKS),
+            // It is likely to grow by as much again as it has.
+            Purpose::LargeFile { blocks, .. } if blocks >= 2 * SLICE_BLOCKS => (blocks, GROUP_BLOCKS),
+            _ => (blocks, blocks.max(SLICE_BLOCKS)),
         };
         let mut run = match goal.filter(|&goal| self.area.contains(goal)) {
             Some(goal) => self.run_from(tree, goal)?.filter(|run| run.len >= blocks),
             None => None,
         };
-        if run.is_none() {
-            run = self.first_fit(tree, wanted)?;
+        let mut search = self.search;
+        if run.is_none() && is_scarce {
+            run = search.best_fit(tree, &|group| self.free_runs(tree, group), needed.min(GROUP_BLOCKS))?;
         }
         if run.is_none() {
-            // All that is free lies in other windows.
-            self.windows.clear();
-            self.reconsider(self.area);
-            run = self.first_fit(tree, wanted)?;
+            run = search.first_fit(tree, &|group| self.free_runs(tree, group), wanted)?;
         }
+        self.search = search;
         let Some(run) = run else { return Ok(false) };
-        self.windows.push((purpose, Span::new(run.start, run.len.min(longest.max(1)))));
+        let longest = if is_scarce && run.len >= LONG_RUN_BLOCKS { longest.min(slice) } else { longest };
+        let span = Span::new(run.start, run.len.min(longest.max(1)));
+        self.windows.push(Window { owner: purpose, span, used: self.takes });
         Ok(true)
+    }
+
+    /// Leaves room for one more window.
+    fn close_windows(&mut self, is_scarce: bool) {
+        let is_spent = |window: &mut Window| {
+            let is_stale =
+                matches!(window.owner, Purpose::LargeFile { .. }) && window.used + STALE_TAKES < self.takes;
+            window.span.is_empty() || (is_scarce && is_stale)
+        };
+        let mut closed: Vec<Window> = self.windows.extract_if(.., is_spent).collect();
+        closed.extend(self.windows.drain(..self.windows.len().saturating_sub(MOST_WINDOWS - 1)));
+        closed
+            .iter()
+            .filter(|window| !window.span.is_empty())
+            .for_each(|window| self.search.reconsider(window.span));
     }
 
     fn run_from(&self, tree: &impl Nodes, start: Block) -> Step<Option<Span>> {
         let runs = self.free_runs(tree, start.0 / GROUP_BLOCKS)?;
         Ok(runs.into_iter().find(|run| run.contains(start)).map(|run| Span::between(start, run.end())))
-    }
-
-    /// The lowest free run of about `wanted` blocks, or failing that of the next smaller class.
-    fn first_fit(&mut self, tree: &impl Nodes, wanted: u64) -> Step<Option<Span>> {
-        let groups = self.area.end().0.div_ceil(GROUP_BLOCKS);
-        for (class, &length) in CLASSES.iter().enumerate().filter(|&(_, &length)| length <= wanted) {
-            while self.lowest[class] < groups {
-                let region = self.lowest[class] / REGION_GROUPS;
-                let summary = bitmap::summary(tree, region)?;
-                for group in self.lowest[class]..groups.min((region + 1) * REGION_GROUPS) {
-                    if u64::from(summary[(group % REGION_GROUPS) as usize].get()) + length <= GROUP_BLOCKS
-                        && let Some(run) =
-                            self.free_runs(tree, group)?.into_iter().find(|run| run.len >= length)
-                    {
-                        return Ok(Some(run));
-                    }
-                    self.lowest[class] = group + 1;
-                }
-            }
-        }
-        Ok(None)
     }
 }

@@ -2,6 +2,7 @@
 
 mod allocator;
 pub mod bitmap;
+mod search;
 #[cfg(test)]
 mod tests;
 

@@ -30,11 +30,14 @@ fn no_block_is_handed_out_twice_and_every_free_one_is_found() {
             note(span, false);
             continue;
         }
-        let large = Purpose::LargeFile(random.random_range(0..40));
+        let large =
+            Purpose::LargeFile { ino: random.random_range(0..40), blocks: random.random_range(1..5000) };
         let purpose =
             [Purpose::Nodes, Purpose::Mirrors, Purpose::SmallFiles, large][random.random_range(0..4)];
         let (goal, most) = (taken.last().map(|(span, _)| span.end()), random.random_range(1..200));
-        let Some(span) = allocator.take(&tree, purpose, goal, most).unwrap() else {
+        let Some(span) =
+            allocator.take(&tree, purpose, goal, most, random.random_range(0..AREA.len)).unwrap()
+        else {
             assert_eq!(taken.iter().map(|(span, _)| span.len).sum::<u64>(), AREA.len);
             refusals += 1;
             continue;
@@ -58,7 +61,10 @@ fn large_files_that_grow_in_turns_do_not_interleave() {
     let (tree, mut allocator) = (MemoryTree::new(), Allocator::new(AREA));
     let mut ends = [None; 2];
     for file in (0..40).map(|turn| turn % 2) {
-        let span = allocator.take(&tree, Purpose::LargeFile(file as u64), ends[file], 64).unwrap().unwrap();
+        let span = allocator
+            .take(&tree, Purpose::LargeFile { ino: file as u64, blocks: 500 }, ends[file], 64, AREA.len)
+            .unwrap()
+            .unwrap();
         assert!(ends[file].is_none_or(|end| end == span.start));
         ends[file] = Some(span.end());
     }
@@ -86,4 +92,18 @@ fn the_shortfall_is_that_of_the_longest_free_run() {
         let longest = map.runs(0, false).map(|run| run.len).max().unwrap_or(0);
         assert_eq!(u64::from(map.shortfall()), GROUP_BLOCKS - longest);
     }
+}
+
+#[test]
+fn when_space_is_scarce_small_files_fill_holes_and_a_large_one_gets_the_long_run() {
+    let (mut tree, mut allocator) = (MemoryTree::new(), Allocator::new(AREA));
+    let long = Span::new(AREA.start + 100, 2000);
+    let holes =
+        [30, 10, 20].into_iter().zip(1..).map(|(len, place)| Span::new(AREA.start + 5000 + place * 50, len));
+    bitmap::mark(&mut tree, AREA, true).unwrap();
+    holes.chain([long]).for_each(|free| bitmap::mark(&mut tree, free, false).unwrap());
+    let mut take = |purpose, most| allocator.take(&tree, purpose, None, most, 2060).unwrap().unwrap();
+    let small = [20, 10, 40].map(|most| take(Purpose::SmallFiles, most));
+    assert_eq!(small.map(|span| (span.start - AREA.start, span.len)), [(5150, 20), (5100, 10), (5050, 30)]);
+    assert_eq!(take(Purpose::LargeFile { ino: 2, blocks: 2000 }, 2000), long);
 }

@@ -53,8 +53,9 @@ impl Store {
             .used_blocks
             .get()
             .saturating_add(allocator.held_blocks() + need.floor(self.area.len));
+        let free = self.area.len.saturating_sub(state.totals.used_blocks.get());
         let most = most.min(self.area.len.saturating_sub(unavailable));
-        let taken = if most == 0 { None } else { allocator.take(state, purpose, goal, most)? };
+        let taken = if most == 0 { None } else { allocator.take(state, purpose, goal, most, free)? };
         taken.ok_or_else(|| Error::NoSpace.into())
     }
 
