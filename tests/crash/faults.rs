@@ -4,7 +4,7 @@ use crate::model::{Generator, Operation};
 use crate::rig::operations::*;
 use crate::rig::{Cuts, Request, Session, Tape, for_seeds, open, recover};
 use crate::scenarios::{furnished, metadata};
-use annealfs::fs::{self, Error};
+use annealfs::fs::{self, Error, Seek, Update};
 use annealfs::layout::{Block, Cylinder, Span};
 use annealfs::volume::{self, Record, SPARE};
 
@@ -68,6 +68,30 @@ fn a_failed_read_fails_one_operation_which_can_be_tried_again() {
         assert!(failures > 20);
         session.finish();
     });
+}
+
+#[test]
+fn bytes_that_a_failed_truncation_left_do_not_come_back_when_the_file_grows() {
+    const SIZE: u64 = 2000 * 8192;
+    let mut session = Session::new(64 << 20, 0);
+    session.run([create("holey")]);
+    let (ino, resize) = (session.ino("holey"), |size| Update { size: Some(size), ..Update::default() });
+    (0..SIZE).step_by(8192).for_each(|offset| _ = session.filesystem.write(ino, offset, b"old").unwrap());
+    session.filesystem.close().unwrap();
+    let mut half_done = 0;
+    for passing in 0..8 {
+        let tape = Tape::new(session.tape.disk.copy());
+        let filesystem = open(tape.clone(), true).unwrap();
+        tape.fail_several(Request::Read, passing, u64::MAX);
+        let has_failed = filesystem.update(ino, &resize(0)).is_err();
+        tape.heal();
+        if has_failed && filesystem.inode(ino).unwrap().size == 0 {
+            half_done += 1;
+            assert_eq!(filesystem.update(ino, &resize(SIZE)).unwrap().blocks, 0);
+            assert!(matches!(filesystem.seek(ino, 0, Seek::Data), Err(Error::PastEnd)));
+        }
+    }
+    assert!(half_done > 0);
 }
 
 #[test]

@@ -30,6 +30,7 @@ mod options;
 mod programs;
 mod random;
 mod refusals;
+mod scheduling;
 mod space;
 mod times;
 mod unmounting;

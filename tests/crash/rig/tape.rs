@@ -38,8 +38,8 @@ pub struct Tape {
     pub start: MemoryDevice,
     pub disk: MemoryDevice,
     events: Mutex<Vec<Event>>,
-    /// The kind of request that is to fail, and how many of that kind pass first.
-    fault: Mutex<Option<(Request, u64)>>,
+    /// The kind of request that is to fail, how many of that kind pass first, and how many then fail.
+    fault: Mutex<Option<(Request, u64, u64)>>,
     /// A write that covers this offset is acknowledged and dropped.
     deaf: Mutex<Option<u64>>,
 }
@@ -61,7 +61,11 @@ impl Tape {
 
     /// Makes one request fail, after `passing` others of its kind.
     pub fn fail(&self, request: Request, passing: u64) {
-        *self.fault.lock() = Some((request, passing));
+        self.fail_several(request, passing, 1);
+    }
+
+    pub fn fail_several(&self, request: Request, passing: u64, failing: u64) {
+        *self.fault.lock() = Some((request, passing, failing));
     }
 
     /// Calls off a failure, and returns whether it was still to come.
@@ -75,8 +79,9 @@ impl Tape {
 
     fn admit(&self, request: Request) -> io::Result<()> {
         let mut fault = self.fault.lock();
-        let Some((_, passing)) = fault.filter(|&(failing, _)| failing == request) else { return Ok(()) };
-        *fault = passing.checked_sub(1).map(|passing| (request, passing));
+        let Some((_, passing, failing)) = fault.filter(|fault| fault.0 == request) else { return Ok(()) };
+        *fault = Some((request, passing.saturating_sub(1), failing - u64::from(passing == 0)))
+            .filter(|fault| fault.2 > 0);
         if passing == 0 { Err(io::Error::from_raw_os_error(libc::EIO)) } else { Ok(()) }
     }
 
