@@ -21,18 +21,16 @@ use std::io;
 use std::sync::Arc;
 use target::Target;
 
-/// Marks random bits as a UUID of version 4.
-fn random_uuid() -> u128 {
-    rand::random::<u128>() & !(0xf << 76 | 0x3 << 62) | 0x4 << 76 | 0x2 << 62
-}
-
 /// Everything that can be refused is refused before the first write.
 fn run(options: &Options) -> Result<()> {
     let name = || options.image.display().to_string();
     let interruption = Interruption::watch()?;
     let mut target = Target::open(&options.image, options.size.or(options.trailing_size), !options.dry_run)?;
     let format = Format {
-        uuid: options.uuid.unwrap_or_else(random_uuid).to_be_bytes(),
+        uuid: options
+            .uuid
+            .unwrap_or_else(|| uuid::Builder::from_random_bytes(rand::random()).into_uuid())
+            .into_bytes(),
         label: options.label.clone().unwrap_or_default(),
         cylinder_bytes: options.cylinder_size,
         hot_bytes: options.hot_size,

@@ -20,9 +20,7 @@ pub fn write(
     if !superblock.label().is_empty() {
         writeln!(out, "  label      {}", superblock.label().escape_debug())?;
     }
-    let mut uuid = format!("{:032x}", u128::from_be_bytes(superblock.uuid));
-    [20, 16, 12, 8].into_iter().for_each(|at| uuid.insert(at, '-'));
-    writeln!(out, "  UUID       {uuid}")?;
+    writeln!(out, "  UUID       {}", uuid::Uuid::from_bytes(superblock.uuid))?;
     let cylinder = size(superblock.cylinder_blocks.get().into());
     writeln!(out, "  cylinders  {} of {cylinder}", superblock.cylinders)?;
     writeln!(out, "  hot area   {}", size(superblock.hot_area().len))?;

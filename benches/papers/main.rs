@@ -3,6 +3,9 @@
 //! `cargo bench --bench papers [-- NAME...]`. Everything is seeded and counted in steps or in virtual
 //! time, so every run prints the same. It fails if a paper's conclusion does not hold here.
 
+#[path = "../../tests/support/bench.rs"]
+pub mod bench;
+
 mod akyurek;
 mod arrangement;
 mod carson;
@@ -27,13 +30,10 @@ const EXPERIMENTS: [(&str, Experiment); 6] = [
 ];
 
 fn main() -> Result<()> {
-    let wanted: Vec<String> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
     let mut report = Report::default();
-    for (name, experiment) in EXPERIMENTS {
-        if wanted.is_empty() || wanted.iter().any(|word| word == name) {
-            report.line(format!("\n## {name}"))?;
-            experiment(&mut report)?;
-        }
+    for (name, experiment) in bench::chosen(&EXPERIMENTS)? {
+        report.line(format!("\n## {name}"))?;
+        experiment(&mut report)?;
     }
     ensure!(report.failed_claims.is_empty(), "not reproduced: {}", report.failed_claims.join("; "));
     Ok(())

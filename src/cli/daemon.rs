@@ -33,10 +33,10 @@ fn profile(options: &MountOptions) -> Profile {
 fn stack(file: Arc<FileDevice>, options: &MountOptions) -> Arc<dyn Device> {
     let mut device: Arc<dyn Device> = file;
     if let Some(profile) = &options.emulate {
-        device = Arc::new(Emulated::new(device.clone(), &profile.scaled_to(device.size())));
+        device = Arc::new(Emulated::new(device, profile));
     }
     if let Some(policy) = options.scheduler {
-        device = Arc::new(Scheduled::new(device.clone(), policy, &profile(options).scaled_to(device.size())));
+        device = Arc::new(Scheduled::new(device, policy, &profile(options)));
     }
     device
 }

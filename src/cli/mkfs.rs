@@ -2,6 +2,7 @@
 
 use super::units::parse_size;
 use std::path::PathBuf;
+use uuid::Uuid;
 
 /// Make an annealfs filesystem in an image file or on a block device
 ///
@@ -21,7 +22,7 @@ pub struct Options {
     pub label: Option<String>,
     /// The filesystem's identifier [default: a random one]
     #[arg(short = 'U', long, value_parser = parse_uuid)]
-    pub uuid: Option<u128>,
+    pub uuid: Option<Uuid>,
     /// The unit in which the whole disk is rearranged [default: grows with the device]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub cylinder_size: Option<u64>,
@@ -51,9 +52,7 @@ fn parse_blocks(text: &str) -> Result<u64, String> {
     if text.parse::<u64>().is_ok() { parse_size(&format!("{text}K")) } else { parse_size(text) }
 }
 
-fn parse_uuid(text: &str) -> Result<u128, String> {
-    let digits = text.replace('-', "");
-    let is_whole = digits.len() == 32 && digits.bytes().all(|digit| digit.is_ascii_hexdigit());
-    let uuid = u128::from_str_radix(&digits, 16).ok().filter(|_| is_whole);
-    uuid.ok_or_else(|| "write 32 hexadecimal digits, as in 0f8e2c1a-5b7d-4e39-9a64-c2d1f03b7e58".into())
+fn parse_uuid(text: &str) -> Result<Uuid, &'static str> {
+    Uuid::try_parse(&text.replace('-', ""))
+        .map_err(|_| "write 32 hexadecimal digits, as in 0f8e2c1a-5b7d-4e39-9a64-c2d1f03b7e58")
 }

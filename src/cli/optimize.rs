@@ -1,6 +1,7 @@
 //! `annealfs optimize`.
 
 use super::control::Target;
+use super::interruption::Interruption;
 use super::units::{format_seconds, format_size};
 use super::{drive, progress};
 use crate::adapt::{Reply, Report, Request, Stage, Task, Tier};
@@ -8,7 +9,6 @@ use crate::layout::BLOCK_BYTES;
 use anyhow::{Context, Result, bail, ensure};
 use std::io::{self, Write};
 use std::path::PathBuf;
-use std::sync::atomic::Ordering::SeqCst;
 
 /// Rearrange now, from what the access log has taught
 #[derive(Debug, clap::Args)]
@@ -55,15 +55,15 @@ pub(super) fn optimize(options: &Options) -> Result<Report> {
     let profile = options.drive.as_deref().map(drive::load).transpose()?;
     let target = Target::find(&options.target, !options.dry_run)?;
     // A daemon stops when this process dies. Work on an image has to be told.
-    let interrupted = match target {
+    let interruption = match target {
         Target::Mounted(_) => {
             ensure!(
                 profile.is_none(),
                 "a mount plans for its own drive; give that as `-o drive=…` when mounting"
             );
-            <_>::default()
+            None
         }
-        Target::Image(_) => progress::interruption()?,
+        Target::Image(_) => Some(Interruption::watch()?),
     };
     let bar = progress::bar("planning", 1);
     let hear = |reply| {
@@ -78,7 +78,7 @@ pub(super) fn optimize(options: &Options) -> Result<Report> {
         }
         bar.set_length(total);
         bar.set_position(done);
-        !interrupted.load(SeqCst)
+        interruption.as_ref().is_none_or(|interruption| interruption.check().is_ok())
     };
     let task = Task { dry_run: options.dry_run, force: options.force, only: options.only };
     let reply = target.ask(Request::Optimize(task), profile.unwrap_or_default(), &hear);

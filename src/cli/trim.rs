@@ -5,7 +5,7 @@ use super::interruption::Interruption;
 use super::progress;
 use super::units::format_size;
 use crate::fs::{self, Filesystem};
-use crate::volume;
+use crate::{fuse, volume};
 use anyhow::{Context, Result, bail};
 use std::fs::File;
 use std::io::{self, ErrorKind, Write};
@@ -21,13 +21,12 @@ pub struct Options {
 
 /// Makes the request that fstrim(8) makes, and returns how many bytes were free.
 fn trim_mount(directory: &Path) -> Result<u64> {
-    const FITRIM: libc::Ioctl = 0xc018_5879_u32 as libc::Ioctl;
-    if crate::fuse::mounts::at(directory)?.is_none() {
+    if fuse::mounts::at(directory)?.is_none() {
         bail!("not an annealfs mount point");
     }
     let (root, mut range) = (File::open(directory)?, [0, u64::MAX, 0]);
     // SAFETY: the descriptor is open, and the call reads and writes three integers that outlive it.
-    if unsafe { libc::ioctl(root.as_raw_fd(), FITRIM, &mut range) } != 0 {
+    if unsafe { libc::ioctl(root.as_raw_fd(), fuse::FITRIM as libc::Ioctl, &mut range) } != 0 {
         return Err(io::Error::last_os_error()).context("cannot trim");
     }
     Ok(range[1])

@@ -22,6 +22,9 @@ use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
+/// The request that fstrim(8) makes.
+pub const FITRIM: u32 = 0xc018_5879;
+
 /// A filesystem that is mounted, and that is served once [`Mount::serve`] is called.
 pub struct Mount {
     session: Session<server::Server>,

@@ -25,7 +25,6 @@ const LONG_REQUEST_BYTES: usize = 256 << 10;
 const READ_AHEAD_BYTES: u32 = 128 << 10;
 /// About what an empty file takes, in both copies of the metadata.
 const BYTES_PER_INODE: u64 = 512;
-const FITRIM: u32 = 0xc018_5879;
 
 thread_local! {
     static BUFFER: RefCell<Buffer> = RefCell::default();
@@ -330,7 +329,7 @@ impl Filesystem for Server {
         &self, request: &Request, number: INodeNo, _: FileHandle, _: IoctlFlags, command: u32, argument: &[u8], _: u32,
         reply: ReplyIoctl,
     ) {
-        self.handle(request, || match (command == FITRIM).then(|| self.trim(request, argument)) {
+        self.handle(request, || match (command == super::FITRIM).then(|| self.trim(request, argument)) {
             Some(Ok(answer)) => reply.ioctl(0, &answer),
             Some(Err(error)) => reply.error(self.failed(number, &error)),
             None => reply.error(Errno::ENOTTY),

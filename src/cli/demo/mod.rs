@@ -2,6 +2,7 @@
 
 mod files;
 
+use super::interruption::Interruption;
 use super::units::format_size;
 use super::{image, optimize, progress, umount};
 use crate::adapt::Tier;
@@ -14,8 +15,6 @@ use std::io::{self, Write};
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use tempfile::TempDir;
 
 const IMAGE_BYTES: u64 = 256 << 20;
@@ -100,26 +99,21 @@ struct Demo {
     folder: TempDir,
     image: PathBuf,
     at: PathBuf,
-    interrupted: Arc<AtomicBool>,
+    interruption: Interruption,
 }
 
 impl Demo {
     fn new() -> Result<Self> {
-        let interrupted = progress::interruption()?;
+        let interruption = Interruption::watch()?;
         let folder = TempDir::with_prefix("annealfs-demo-").context("cannot make a temporary folder")?;
         let (image, at) = (folder.path().join("demo.img"), folder.path().join("mount"));
         std::fs::create_dir(&at)?;
-        Ok(Self { folder, image, at, interrupted })
-    }
-
-    fn check_interruption(&self) -> Result<()> {
-        ensure!(!self.interrupted.load(SeqCst), "interrupted");
-        Ok(())
+        Ok(Self { folder, image, at, interruption })
     }
 
     /// Runs one of the package's programs, which are installed side by side.
     fn command(&self, name: &str, arguments: impl FnOnce(&mut Command) -> &mut Command) -> Result<()> {
-        self.check_interruption()?;
+        self.interruption.check()?;
         let beside = std::env::current_exe()?.with_file_name(name);
         let mut command = Command::new(if beside.exists() { beside } else { name.into() });
         // In a group of its own, Ctrl-C cannot leave it halfway through mounting.
@@ -145,7 +139,10 @@ impl Demo {
         mut work: impl FnMut(File) -> Result<()>,
     ) -> Result<()> {
         let bar = progress::bar(what, files.size_hint().0 as u64);
-        bar.wrap_iter(files).try_for_each(|file| self.check_interruption().and_then(|()| work(file)))
+        bar.wrap_iter(files).try_for_each(|file| {
+            self.interruption.check()?;
+            work(file)
+        })
     }
 
     /// Starts `program` cold, and scores the reads that the mount logged for it.

@@ -1,7 +1,7 @@
 //! The tree made durable and shared between threads: cache, transactions, journal, checkpoints.
 //!
-//! Locks are taken in this order: `claiming`, `trimming`, `anchor`, `state`, `space`, the journal's. No read or write of
-//! the device happens under `state` or `space`.
+//! Locks are taken in this order: `claiming`, `trimming`, `anchor`, `state`, `space`, the journal's.
+//! No read or write of the device happens under `state` or `space`.
 
 mod anchor;
 mod cache;
