@@ -4,6 +4,7 @@
 //! Writes go through the page cache, which merges and sorts them until the next flush.
 
 use super::buffer::ALIGNMENT;
+use super::polled::Polled;
 use super::{Buffer, Device, lock, loops};
 use rustix::fs::{Advice, FallocateFlags};
 use std::fs::{File, OpenOptions};
@@ -18,12 +19,11 @@ const WRITE_BEHIND_BYTES: u64 = 8 << 20;
 const RECENT_OFFSETS: usize = 32;
 
 /// An open, locked image.
-#[derive(Debug)]
 pub struct FileDevice {
     // The fields close in this order, and `file` holds the lock, so it comes last.
     /// Keeps the kernel's own filesystems off a block device.
     claim: Option<File>,
-    direct: Option<File>,
+    direct: Option<Polled>,
     /// The locked file behind a loop device, and where in it the device starts.
     backing: Option<(File, u64)>,
     file: File,
@@ -114,7 +114,10 @@ impl FileDevice {
         let size = file.seek(SeekFrom::End(0))?;
         // Only advice: reads are right without it.
         let _ = rustix::fs::fadvise(&file, 0, None, Advice::Random);
-        let direct = reopen(libc::O_DIRECT).ok();
+        // Polling needs a second core for the device's own work. A file's reads would be handed to a thread.
+        let may_poll =
+            is_block_device && std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1);
+        let direct = reopen(libc::O_DIRECT).ok().map(|file| Polled::new(file, may_poll));
         Ok(Self {
             claim,
             direct,
@@ -188,6 +191,8 @@ impl Device for FileDevice {
             if before % WRITE_BEHIND_BYTES + data.len() as u64 >= WRITE_BEHIND_BYTES {
                 // SAFETY: the call takes integers only. A failure shows at the next flush.
                 unsafe { libc::sync_file_range(self.file.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE) };
+                // Pages that have been written back would never be read, and the next writes can reuse them.
+                let _ = rustix::fs::fadvise(&self.file, 0, None, Advice::DontNeed);
             }
         }
         Ok(())
@@ -211,5 +216,9 @@ impl Device for FileDevice {
 
     fn size(&self) -> u64 {
         self.size
+    }
+
+    fn is_polling(&self) -> bool {
+        self.direct.as_ref().is_some_and(Polled::is_polling)
     }
 }

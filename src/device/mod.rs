@@ -1,19 +1,19 @@
 //! Something that stores bytes, and its kinds.
 
-mod emulated;
-mod scheduled;
-
-pub use emulated::{Activity, Emulated};
-pub use scheduled::Scheduled;
 mod buffer;
+mod emulated;
 mod file;
 mod lock;
 mod loops;
 mod memory;
+mod polled;
+mod scheduled;
 
 pub use buffer::Buffer;
+pub use emulated::{Activity, Emulated};
 pub use file::FileDevice;
 pub use memory::MemoryDevice;
+pub use scheduled::Scheduled;
 
 use std::io;
 
@@ -36,4 +36,9 @@ pub trait Device: Send + Sync {
 
     /// In bytes.
     fn size(&self) -> u64;
+
+    /// Whether a small read would now keep its caller's core busy until it has ended.
+    fn is_polling(&self) -> bool {
+        false
+    }
 }

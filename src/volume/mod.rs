@@ -172,7 +172,7 @@ impl Volume {
             return Ok(());
         }
         let placement = self.placement();
-        self.quick_reads.wait_for(|| self.disk.read_pieces(&placement.locate(span), buffer))
+        self.quick_reads.wait_for(self.device(), || self.disk.read_pieces(&placement.locate(span), buffer))
     }
 
     /// Writes whole blocks. They are durable after the next [`Volume::flush`].

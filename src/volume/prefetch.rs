@@ -103,7 +103,7 @@ impl Volume {
         let parts = self.cold_parts(around);
         let fetch = self.cache.lock().begin(&parts);
         if let Some(fetch) = fetch {
-            self.quick_reads.wait_for(|| self.fetch(&fetch));
+            self.quick_reads.wait_for(self.device(), || self.fetch(&fetch));
         }
     }
 }

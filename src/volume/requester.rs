@@ -3,6 +3,7 @@
 //! Only a thread that serves a program has its reads logged and counted as foreground work. That
 //! keeps the rearranger's, the checker's and the prefetcher's traffic out of the log.
 
+use crate::device::Device;
 use std::cell::Cell;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -18,8 +19,9 @@ pub struct Requester {
     pub stream: u32,
     /// Called before the thread waits for the disk, so that another can take the next request.
     pub before_waiting: fn(),
-    /// Called instead before a read from a device that has long shown no seeks.
-    pub before_waiting_briefly: fn(),
+    /// Called instead before a read from a device that has long shown no seeks, with whether the thread
+    /// will poll for it.
+    pub before_waiting_briefly: fn(bool),
 }
 
 thread_local! {
@@ -28,7 +30,7 @@ thread_local! {
 
 impl Requester {
     pub fn new(stream: u32) -> Self {
-        Self { stream, before_waiting: || {}, before_waiting_briefly: || {} }
+        Self { stream, before_waiting: || {}, before_waiting_briefly: |_| {} }
     }
 
     /// Runs `work` on this program's behalf.
@@ -57,10 +59,14 @@ pub(super) struct QuickReads(AtomicU32);
 
 impl QuickReads {
     /// Announces the wait for `read`, and runs it.
-    pub(super) fn wait_for<T>(&self, read: impl FnOnce() -> T) -> T {
+    pub(super) fn wait_for<T>(&self, device: &dyn Device, read: impl FnOnce() -> T) -> T {
         let Some(requester) = current() else { return read() };
         let is_proven = self.0.load(Relaxed) >= PROVING_READS;
-        (if is_proven { requester.before_waiting_briefly } else { requester.before_waiting })();
+        if is_proven {
+            (requester.before_waiting_briefly)(device.is_polling())
+        } else {
+            (requester.before_waiting)()
+        }
         let start = Instant::now();
         let result = read();
         if start.elapsed() >= SEEK {
