@@ -8,10 +8,12 @@
 //! no lock with the visitor, and ends the visit as soon as a tick passes with no request served.
 
 use super::processes;
-use crossbeam_channel::{Receiver, Sender, bounded};
+
 use rustix::thread::{CpuSet, Pid, gettid, sched_getaffinity, sched_setaffinity};
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, Ordering::SeqCst};
-use std::time::Duration;
+use std::thread::{self, Thread};
+use std::time::{Duration, Instant};
 
 const TICK: Duration = Duration::from_millis(1);
 /// A program is visited after this many quick requests in a row.
@@ -29,7 +31,7 @@ pub(super) struct Escort {
     /// The thread that is visiting or has asked to, or 0.
     visitor: AtomicI32,
     is_dismissed: AtomicBool,
-    bell: (Sender<()>, Receiver<()>),
+    guard: OnceLock<Thread>,
 }
 
 fn set_class(thread: Pid, class: libc::c_int) -> bool {
@@ -45,7 +47,7 @@ fn may_return() -> bool {
     let there_and_back =
         || [libc::SCHED_IDLE, libc::SCHED_OTHER].iter().all(|&class| set_class(gettid(), class));
     is_ordinary
-        && std::thread::Builder::new().spawn(there_and_back).is_ok_and(|probe| probe.join().unwrap_or(false))
+        && thread::Builder::new().spawn(there_and_back).is_ok_and(|probe| probe.join().unwrap_or(false))
 }
 
 impl Escort {
@@ -56,7 +58,7 @@ impl Escort {
             needed_streak: u32::MAX.into(),
             visitor: 0.into(),
             is_dismissed: false.into(),
-            bell: bounded(1),
+            guard: OnceLock::new(),
         }
     }
 
@@ -88,17 +90,17 @@ impl Escort {
     }
 
     fn ring(&self) {
-        // If it is full, the bell is ringing already.
-        let _ = self.bell.0.try_send(());
+        self.guard.get().into_iter().for_each(Thread::unpark);
     }
 
     /// Watches over each visit until dismissed, and sleeps between them.
     pub(super) fn guard(&self) {
+        self.guard.get_or_init(thread::current);
         let mut needed = if may_return() { STREAK } else { u32::MAX };
         while !self.is_dismissed.load(SeqCst) {
             self.needed_streak.store(needed, SeqCst);
             match Pid::from_raw(self.visitor.load(SeqCst)).map(|visitor| self.watch(visitor)) {
-                None => _ = self.bell.1.recv(),
+                None => thread::park(),
                 Some((WORTHWHILE_REQUESTS.., _)) => needed = STREAK,
                 Some((_, true)) => needed = needed.saturating_mul(2).min(LONGEST_STREAK),
                 Some((_, false)) => {}
@@ -115,14 +117,21 @@ impl Escort {
         while let Some(core) = processes::core(self.caller.load(SeqCst))
             .filter(|&core| core < CpuSet::MAX_CPU && cores.is_set(core))
         {
-            let mut only = CpuSet::new();
+            let (mut only, mut others) = (CpuSet::new(), cores);
             only.set(core);
-            if place.replace(core) != Some(core)
-                && !(sched_setaffinity(Some(visitor), &only).is_ok() && set_class(visitor, libc::SCHED_IDLE))
-            {
+            others.unset(core);
+            // On that core the guard would drive the program away each time that it woke.
+            let settle = || {
+                sched_setaffinity(None, &others).is_ok()
+                    && sched_setaffinity(Some(visitor), &only).is_ok()
+                    && set_class(visitor, libc::SCHED_IDLE)
+            };
+            if place.replace(core) != Some(core) && !settle() {
                 break;
             }
-            let has_ticked = self.bell.1.recv_timeout(TICK).is_err();
+            let start = Instant::now();
+            thread::park_timeout(TICK);
+            let has_ticked = start.elapsed() >= TICK;
             let streak = self.streak.load(SeqCst);
             if !is_wanted() || (has_ticked && streak <= seen) {
                 break;
@@ -131,6 +140,7 @@ impl Escort {
         }
         // These fail only if the thread has ended.
         let _ = (set_class(visitor, libc::SCHED_OTHER), sched_setaffinity(Some(visitor), &cores));
+        let _ = sched_setaffinity(None, &cores);
         let is_cut_short = is_wanted();
         self.leave();
         (seen - first, is_cut_short)
