@@ -8,7 +8,6 @@
 //! no lock with the visitor, and ends the visit as soon as a tick passes with no request served.
 
 use super::processes;
-
 use rustix::thread::{CpuSet, Pid, gettid, sched_getaffinity, sched_setaffinity};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, Ordering::SeqCst};

@@ -11,7 +11,7 @@ const USUAL_CYLINDERS: u64 = 2048;
 const SMALLEST_USUAL_CYLINDER_BYTES: u64 = 64 << 10;
 const MOST_CYLINDERS: u64 = 1 << 22;
 
-/// Runs from offset 0 to the end of the highest request, with a hot area let in at the middle if it has one.
+/// Runs from offset 0 to the end of the highest request, with a hot area let in if it has one.
 #[derive(Clone, Debug)]
 pub struct Disk {
     pub profile: Profile,
@@ -61,13 +61,12 @@ impl Disk {
         self.clone().holding(u64::from(self.unmoved.cylinders) * self.cylinder_bytes())
     }
 
-    /// With whole cylinders let in at the middle, as Akyürek and Salem do. Seeks across them pay for it.
-    pub(super) fn with_hot_area(&self, hot_bytes: u64) -> Self {
+    /// With whole cylinders let in before cylinder `at`. Seeks across them pay for it.
+    pub(super) fn with_hot_area(&self, hot_bytes: u64, at: Cylinder) -> Self {
         let mut disk = self.clone();
         let blocks = hot_bytes.min(self.bytes).div_ceil(BLOCK_BYTES);
         let added = blocks.div_ceil(self.unmoved.cylinder_blocks);
-        disk.unmoved.hot_area =
-            Span::new(self.unmoved.span_of(Cylinder(self.unmoved.cylinders / 2)).start, blocks);
+        disk.unmoved.hot_area = Span::new(self.unmoved.span_of(at).start, blocks);
         disk.unmoved.cylinders += added as u32;
         disk.bytes += added * self.cylinder_bytes();
         disk.for_moving()

@@ -3,7 +3,8 @@
 use super::moves::{Mover, Moves};
 use super::{Disk, Layout, Settings};
 use crate::layout::{
-    BLOCK_BYTES, BlockCounts, Cost, Effort, HotOrder, Placement, RoundSettings, Span, arrange, plan_round,
+    BLOCK_BYTES, BlockCounts, Cost, Cylinder, Effort, HotOrder, Placement, RoundSettings, Span, arrange,
+    plan_round,
 };
 use crate::trace::Access;
 use std::ops::Range;
@@ -70,8 +71,10 @@ pub(super) struct Planner<'a> {
 impl Planner<'_> {
     /// `progress` is told the share of the work that is done.
     pub fn plan(&self, layout: Layout, hot_bytes: Option<u64>, progress: &(dyn Fn(f64) + Sync)) -> Plan {
+        // A mount's hot area starts at the front. Akyürek and Salem's is in the middle.
+        let at = Cylinder(if layout == Layout::Auto { 0 } else { self.traced.unmoved.cylinders / 2 });
         let disk =
-            hot_bytes.map_or_else(|| self.traced.for_moving(), |bytes| self.traced.with_hot_area(bytes));
+            hot_bytes.map_or_else(|| self.traced.for_moving(), |bytes| self.traced.with_hot_area(bytes, at));
         let mut plan = Plan::as_traced(layout, &disk, self.periods);
         plan.hot_bytes = hot_bytes.map(|_| disk.unmoved.hot_area.len * BLOCK_BYTES);
         let (mut mover, mut present) = (Mover::new(&disk.profile), disk.unmoved.clone());
