@@ -27,13 +27,15 @@ impl Adapter {
         let activity = self.volume.activity();
         let idle = (interval / 10).clamp(SHORTEST_IDLE, LONGEST_IDLE);
         let first = interval.min(SETTLING);
+        self.announce(first);
         self.wait(idle, idle)?;
         self.unasked(|pace| self.resume(pace))?;
-
-        self.wait(first.saturating_sub(idle), idle)?;
         let last_s = Memory::load(&self.volume).last_round.map_or(0.0, |report| report.time_s);
         let since = Duration::try_from_secs_f64(self.now_s() - last_s).unwrap_or(interval);
-        let mut rest = interval.saturating_sub(since);
+        let (settling, due) = (first.saturating_sub(idle), interval.saturating_sub(since));
+        self.announce(due.max(settling));
+        self.wait(settling, idle)?;
+        let mut rest = due.saturating_sub(settling);
         let is_fresh =
             |accesses: Vec<crate::trace::Access>| accesses.last().is_some_and(|last| last.time_s > last_s);
         let mut seen = activity.requests();
@@ -44,7 +46,9 @@ impl Adapter {
                 *self.schedule.lock() = Schedule::AfterUse;
                 activity.wait_beyond(seen).then_some(())?;
             }
-            self.wait(rest.saturating_sub(rested.elapsed()), idle)?;
+            let left = rest.saturating_sub(rested.elapsed());
+            self.announce(left);
+            self.wait(left, idle)?;
             seen = activity.requests();
             let began = Instant::now();
             let moved =
@@ -55,10 +59,15 @@ impl Adapter {
         }
     }
 
+    /// Lets `status` say that the next round is due after `delay`.
+    fn announce(&self, delay: Duration) {
+        *self.schedule.lock() = Schedule::IdleAfter(self.now_s() + delay.as_secs_f64());
+    }
+
     /// Sleeps for `least`, and then until programs have left the disk alone for `idle`.
     fn wait(&self, least: Duration, idle: Duration) -> Option<()> {
         let activity = self.volume.activity();
-        *self.schedule.lock() = Schedule::IdleAfter(self.now_s() + least.as_secs_f64());
+
         activity.sleep(least.saturating_sub(idle)).then_some(())?;
         loop {
             let requests = activity.requests();

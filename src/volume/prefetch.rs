@@ -3,7 +3,7 @@
 use super::Volume;
 use super::cache::{FETCH_BLOCKS, Fetch};
 
-use crate::layout::{Block, HotTable, Span};
+use crate::layout::{Block, HotTable, Slot, Span};
 use crate::trace::Op;
 use std::sync::Arc;
 
@@ -95,12 +95,17 @@ impl Volume {
         self.prefetch(spans.iter().flat_map(|&span| self.cold_parts(span)));
     }
 
-    /// If reading `block` would go to its home on the disk, reads all of `around` now.
+    /// If reading `block` would go to the disk, reads all of `around` now. Of a hot block it reads as
+    /// many of the neighbours in the hot area instead.
     pub fn read_around(&self, block: Block, around: Span) {
-        if self.is_hot(block) || self.cache.lock().holds(block) {
+        if self.cache.lock().holds(block) {
             return;
         }
-        let parts = self.cold_parts(around);
+        let table = self.placement().hot.clone();
+        let parts = match table.slot_of(block).map(|slot| Slot(slot.0 - slot.0 % around.len)) {
+            Some(first) => table.in_slots(first..first + around.len).map(|run| run.home).collect(),
+            None => self.cold_parts(around),
+        };
         let fetch = self.cache.lock().begin(&parts);
         if let Some(fetch) = fetch {
             self.quick_reads.wait_for(self.device(), || self.fetch(&fetch));

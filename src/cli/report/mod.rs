@@ -3,17 +3,21 @@
 mod charts;
 mod page;
 
+use super::control::Target;
 use super::input::{TraceOptions, create_output};
 use super::replay::{Methods, run_with_bar};
-use crate::replay::{Layout, Replay, Run, Score};
+use crate::replay::{Layout, Periods, Replay, Run, Score};
 use anyhow::{Context, Result};
 use std::io::{self, Write};
 use std::path::PathBuf;
 
+/// A mount's log may hold only a few runs of a program, and learning takes three.
+const LOG_WARMUP: f64 = 0.75;
+
 /// Show in pictures what rearranging would do
 ///
 /// Replays the accesses under every layout, or those that --layout names, and writes one HTML file
-/// that needs no network.
+/// that needs no network. Of a mount's or an image's log, the last quarter is scored by default.
 #[derive(Debug, clap::Args)]
 pub struct Options {
     /// A trace in any known format, - for standard input, a mount point or an unmounted image
@@ -96,6 +100,9 @@ pub fn run(options: &Options) -> Result<()> {
     let mut settings = options.methods.settings(Layout::all().collect())?;
     settings.layouts.retain(|&layout| layout != Layout::None);
     settings.layouts.insert(0, Layout::None);
+    if Target::is_named_by(&options.source) && matches!(settings.periods, Periods::Once) {
+        settings.warmup.get_or_insert(LOG_WARMUP);
+    }
     let profile = options.methods.profile()?;
     let trace = options.input.load(&options.source)?;
     let replay = options.methods.prepare(&trace, &profile, &settings)?;

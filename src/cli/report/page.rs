@@ -69,6 +69,8 @@ pub(super) fn render(name: &str, replay: &Replay, findings: &Findings) -> Result
     let service_times = charts::service_times(&pictures)?;
     let methods = charts::methods(scores, after.as_ref().map(|after| &after.score))?;
     let [name, verdict, setting] = [name, &findings.verdict(), &describe(replay)].map(escape);
+    let decision =
+        escape(after.as_ref().and_then(|after| after.score.decision.as_deref()).unwrap_or_default());
     let table = table(scores);
     Ok(format!(
         r#"{HEAD}
@@ -76,6 +78,7 @@ pub(super) fn render(name: &str, replay: &Replay, findings: &Findings) -> Result
 <h1>annealfs report on {name}</h1>
 <p class="verdict">{verdict}</p>
 <p>{setting}</p>
+<p>{decision}</p>
 <h2>Accesses over the disk</h2>
 <p>Where each request went. Darker means more requests.</p>
 <div class="pair">{accesses}</div>
