@@ -11,15 +11,14 @@ pub struct Piece {
     pub len: u64,
 }
 
-/// Reading over a gap of up to this many blocks is quicker than waiting for the platter after it.
-const SMALL_GAP_BLOCKS: u64 = 64;
-
 impl Piece {
-    /// Groups `pieces` into those that one read should fetch together with the gaps between them,
-    /// each with that read.
-    pub fn sweeps(pieces: &[Self]) -> impl Iterator<Item = (Self, &[Self])> {
-        let is_near =
-            |a: &Self, b: &Self| (a.start + a.len..=a.start + a.len + SMALL_GAP_BLOCKS).contains(&b.start);
+    /// Reading over a gap of up to this many blocks is quicker than waiting for the platter after it.
+    pub const SMALL_GAP: u64 = 64;
+
+    /// Groups `pieces` into those that one read should fetch together with the gaps of up to `gap`
+    /// blocks between them, each with that read.
+    pub fn sweeps(pieces: &[Self], gap: u64) -> impl Iterator<Item = (Self, &[Self])> {
+        let is_near = move |a: &Self, b: &Self| (a.start + a.len..=a.start + a.len + gap).contains(&b.start);
         pieces.chunk_by(is_near).map(|group| {
             let (first, last) = (group[0], group[group.len() - 1]);
             (Self { start: first.start, len: last.start + last.len - first.start }, group)

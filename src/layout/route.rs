@@ -117,7 +117,8 @@ impl Router {
             self.buffered.insert(span, number);
             placement.locate_into(span, &mut self.pieces);
         }
-        route.ahead.extend(Piece::sweeps(&self.pieces).map(|(sweep, _)| (number, sweep.bytes())));
+        let sweeps = Piece::sweeps(&self.pieces, Piece::SMALL_GAP);
+        route.ahead.extend(sweeps.map(|(sweep, _)| (number, sweep.bytes())));
     }
 
     /// Appends the ranges of the drive that hold the logical `bytes`, which need not be whole blocks.

@@ -9,8 +9,18 @@ use parking_lot::Mutex;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, OnceLock};
 
+/// Why blocks are read ahead.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Purpose {
+    /// They lie next to what was read.
+    Neighbours,
+    /// They are hot, and a scan of their home is coming.
+    Scan,
+}
+
 /// One read ahead of demand.
 pub(super) struct Fetch {
+    pub(super) purpose: Purpose,
     /// What is read, in the order of `data`.
     pub(super) spans: Vec<Span>,
     /// Set when the read has ended; `None` if it failed.
@@ -127,16 +137,17 @@ impl Cache {
         }
     }
 
-    pub(super) fn holds(&self, block: Block) -> bool {
-        self.overlapping(Span::new(block, 1)).next().is_some()
+    /// Why `block` is held, if it is.
+    pub(super) fn purpose(&self, block: Block) -> Option<Purpose> {
+        self.overlapping(Span::new(block, 1)).next().map(|held| held.fetch.purpose)
     }
 
     /// Enters a fetch of what is not yet held of `spans`, which must not overlap. The caller must
     /// see that its `data` is set.
-    pub(super) fn begin(&mut self, spans: &[Span]) -> Option<Arc<Fetch>> {
+    pub(super) fn begin(&mut self, spans: &[Span], purpose: Purpose) -> Option<Arc<Fetch>> {
         let unheld = |&span: &Span| span.without(self.overlapping(span).map(|held| held.span));
         let missing = spans.iter().flat_map(unheld).collect();
-        let fetch = Arc::new(Fetch { spans: missing, data: OnceLock::new() });
+        let fetch = Arc::new(Fetch { purpose, spans: missing, data: OnceLock::new() });
         let blocks = fetch.blocks();
         if blocks == 0 || blocks > self.most_blocks {
             return None;

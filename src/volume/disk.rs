@@ -64,10 +64,10 @@ impl Disk {
     }
 
     /// Like [`Disk::read_pieces`] in fewer reads, so a bad sector between two pieces can fail it.
-    pub(super) fn read_over_gaps(&self, pieces: &[Piece], mut buffer: &mut [u8]) -> Result<()> {
+    pub(super) fn read_over_gaps(&self, pieces: &[Piece], gap: u64, mut buffer: &mut [u8]) -> Result<()> {
         let bytes = |blocks: u64| blocks as usize * BLOCK_SIZE;
         let mut scratch = Buffer::default();
-        for (sweep, group) in Piece::sweeps(pieces) {
+        for (sweep, group) in Piece::sweeps(pieces, gap) {
             let (wanted, rest) = buffer.split_at_mut(bytes(group.iter().map(|piece| piece.len).sum()));
             buffer = rest;
             if let [only] = group {

@@ -1,27 +1,28 @@
 //! Reading ahead of demand: along learned sequences, around reads at home, and where the filesystem asks.
 
 use super::Volume;
-use super::cache::{FETCH_BLOCKS, Fetch};
-
-use crate::layout::{Block, HotTable, Slot, Span};
+use super::cache::{FETCH_BLOCKS, Fetch, Purpose};
+use crate::layout::{BLOCK_BYTES, Block, HotTable, Piece, Slot, Span};
 use crate::trace::Op;
+use rustc_hash::FxHashSet;
 use std::sync::Arc;
 
-const QUEUED_FETCHES: usize = 64;
-const THREADS: usize = 2;
+/// The hot blocks of a scan are collected in at most this many reads at a time, about a second's worth.
+const COLLECTING_READS: usize = 128;
+const QUEUED_FETCHES: usize = COLLECTING_READS + 64;
 
 impl Volume {
-    /// Starts the threads that read ahead. Without them the caller does that reading itself.
+    /// Starts the thread that reads ahead. Without it the caller does that reading itself.
+    ///
+    /// There is one, because a drive may serve two reads of a stream out of order and lose a turn on each.
     pub fn start_prefetching(self: &Arc<Self>) -> std::io::Result<()> {
         let (sender, receiver) = crossbeam_channel::bounded::<Arc<Fetch>>(QUEUED_FETCHES);
-        for _ in 0..THREADS {
-            let (receiver, volume) = (receiver.clone(), Arc::downgrade(self));
-            std::thread::Builder::new().name("prefetch".into()).spawn(move || {
-                while let Some((fetch, volume)) = receiver.recv().ok().zip(volume.upgrade()) {
-                    volume.fetch(&fetch);
-                }
-            })?;
-        }
+        let volume = Arc::downgrade(self);
+        std::thread::Builder::new().name("prefetch".into()).spawn(move || {
+            while let Some((fetch, volume)) = receiver.recv().ok().zip(volume.upgrade()) {
+                volume.fetch(&fetch);
+            }
+        })?;
         self.fetch_queue.get_or_init(|| sender);
         Ok(())
     }
@@ -31,7 +32,8 @@ impl Volume {
         let mut pieces = Vec::new();
         fetch.spans.iter().for_each(|&span| placement.locate_into(span, &mut pieces));
         let mut data = fetch.buffer();
-        let read = self.disk.read_over_gaps(&pieces, &mut data);
+        let gap = if fetch.purpose == Purpose::Scan { FETCH_BLOCKS } else { Piece::SMALL_GAP };
+        let read = self.disk.read_over_gaps(&pieces, gap, &mut data);
         fetch.data.get_or_init(|| read.ok().map(|()| data));
     }
 
@@ -39,23 +41,26 @@ impl Volume {
     fn prefetch(&self, spans: impl Iterator<Item = Span>) {
         let mut batch = Vec::new();
         let mut blocks = 0;
-        for span in spans.flat_map(|span| span.chunks(FETCH_BLOCKS)) {
-            if blocks + span.len > FETCH_BLOCKS {
-                self.enqueue(&std::mem::take(&mut batch));
-                blocks = 0;
+        for mut span in spans {
+            // Each read is filled up, so that the next starts where it ends and the disk need not skip.
+            while !span.is_empty() {
+                let part = Span::new(span.start, span.len.min(FETCH_BLOCKS - blocks));
+                batch.push(part);
+                (span, blocks) = (Span::between(part.end(), span.end()), (blocks + part.len) % FETCH_BLOCKS);
+                if blocks == 0 {
+                    self.enqueue(&std::mem::take(&mut batch), Purpose::Neighbours);
+                }
             }
-            batch.push(span);
-            blocks += span.len;
         }
-        self.enqueue(&batch);
+        self.enqueue(&batch, Purpose::Neighbours);
     }
 
-    fn enqueue(&self, spans: &[Span]) {
+    fn enqueue(&self, spans: &[Span], purpose: Purpose) {
         let queue = self.fetch_queue.get();
         if spans.is_empty() || queue.is_some_and(|queue| queue.is_full()) {
             return;
         }
-        let Some(fetch) = self.cache.lock().begin(spans) else { return };
+        let Some(fetch) = self.cache.lock().begin(spans, purpose) else { return };
         match queue {
             Some(queue) if queue.try_send(fetch.clone()).is_err() => drop(fetch.data.set(None)),
             Some(_) => {}
@@ -66,6 +71,9 @@ impl Volume {
     /// Tells the prefetcher of a read, and follows its advice.
     pub(super) fn follow_sequences(&self, table: &HotTable, span: Span) {
         for run in table.within(span) {
+            if self.cache.lock().purpose(run.home.start) == Some(Purpose::Scan) {
+                continue;
+            }
             let ahead = self.prefetcher.lock().observe(table, run.slots());
             for slots in ahead {
                 self.prefetch(table.in_slots(slots).map(|run| run.home));
@@ -86,8 +94,35 @@ impl Volume {
         span.overlap(self.usable()).map_or_else(Vec::new, |span| self.placement().at_home(span))
     }
 
-    pub fn is_hot(&self, block: Block) -> bool {
-        self.placement().hot.slot_of(block).is_some()
+    pub fn is_mostly_hot(&self, span: Span) -> bool {
+        2 * self.placement().hot.within(span).map(|run| run.home.len).sum::<u64>() > span.len
+    }
+
+    /// Prepares for a scan of `near`, which may go on for `beyond` blocks. If it would have to fetch a
+    /// hot block, those of all its way are read in their order in the hot area, and not one by one.
+    pub fn collect_hot(&self, near: Span, beyond: u64) {
+        let table = self.placement().hot.clone();
+        let is_missing = |block: Block| self.cache.lock().purpose(block).is_none();
+        let Some(first) = table.within(near).map(|run| run.home.start).find(|&block| is_missing(block))
+        else {
+            return;
+        };
+        let window = |slot: Slot| slot.0 / FETCH_BLOCKS;
+        let room = self.options.read_ahead_bytes / BLOCK_BYTES / 2;
+        let way = table.within(Span::between(first, near.end() + beyond));
+        let slots = way
+            .flat_map(|run| (0..run.home.len).map(move |index| (run.slot + index, run.home.start + index)));
+        let mut windows = FxHashSet::default();
+        let is_affordable = |&(slot, _): &(Slot, Block)| {
+            windows.insert(window(slot));
+            windows.len() <= COLLECTING_READS
+        };
+        let mut wanted: Vec<_> = slots.take(room as usize).take_while(is_affordable).collect();
+        wanted.sort_unstable();
+        for group in wanted.chunk_by(|a, b| window(a.0) == window(b.0)) {
+            let spans: Vec<_> = group.iter().map(|&(_, block)| Span::new(block, 1)).collect();
+            self.enqueue(&spans, Purpose::Scan);
+        }
     }
 
     /// Starts reading `spans`, which do not overlap and are likely to be wanted soon.
@@ -98,7 +133,7 @@ impl Volume {
     /// If reading `block` would go to the disk, reads all of `around` now. Of a hot block it reads as
     /// many of the neighbours in the hot area instead.
     pub fn read_around(&self, block: Block, around: Span) {
-        if self.cache.lock().holds(block) {
+        if self.cache.lock().purpose(block).is_some() {
             return;
         }
         let table = self.placement().hot.clone();
@@ -106,7 +141,7 @@ impl Volume {
             Some(first) => table.in_slots(first..first + around.len).map(|run| run.home).collect(),
             None => self.cold_parts(around),
         };
-        let fetch = self.cache.lock().begin(&parts);
+        let fetch = self.cache.lock().begin(&parts, Purpose::Neighbours);
         if let Some(fetch) = fetch {
             self.quick_reads.wait_for(self.device(), || self.fetch(&fetch));
         }

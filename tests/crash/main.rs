@@ -10,6 +10,7 @@ mod flushes;
 mod model;
 mod random;
 mod rig;
+mod scans;
 mod scenarios;
 mod shutdown;
 mod space;

@@ -1,8 +1,8 @@
 //! Reading ahead before anything is learned: along a large file, and along packed small files.
 
 use super::extent::{self, Extent};
-use crate::fs::{Filesystem, Ino};
-use crate::layout::{Block, Span};
+use crate::fs::{Filesystem, Ino, Inode};
+use crate::layout::{BLOCK_BYTES, Block, Span};
 use std::ops::Range;
 
 const STREAMS: usize = 32;
@@ -19,6 +19,10 @@ struct Habit {
 /// The kernel's own requests arrive slightly out of order, and it reads around page faults.
 const IN_FILE: Habit = Habit { gap: 32, proof: 128, farthest: 2048 };
 const ACROSS_FILES: Habit = Habit { gap: 16, proof: 48, farthest: 1024 };
+
+/// A stream that has read this many blocks is a scan. It may go on for `SCAN_REACH` times as many.
+const SCAN_BLOCKS: u64 = 512;
+const SCAN_REACH: u64 = 16;
 
 /// A run of reads that each start about where the last one ended.
 #[derive(Clone, Copy, Default)]
@@ -68,7 +72,7 @@ impl Filesystem {
     /// Notes that these extents were read, and has what is likely to follow read in the background.
     pub(super) fn read_ahead(&self, ino: Ino, extents: &[Extent]) {
         let Some((head, last)) = extents.first().zip(extents.last()) else { return };
-        if self.volume().is_hot(head.span.start) {
+        if self.volume().is_mostly_hot(head.span) {
             return;
         }
         let mut ahead = self.ahead.lock();
@@ -78,6 +82,7 @@ impl Filesystem {
         }
         let in_file = stream.advance(head.first..last.end(), &IN_FILE);
 
+        let scanned = stream.read;
         let is_start = stream.read == head.end() && head.first < IN_FILE.proof;
         let across =
             is_start.then(|| ahead.packed.advance(head.span.start.0..head.span.end().0, &ACROSS_FILES));
@@ -88,9 +93,19 @@ impl Filesystem {
         }
         let Some(blocks) = in_file else { return };
         // A failure here shows when the blocks are asked for.
-        let extents = self.store.query(|tree| extent::within(tree, ino, &blocks, 64)).unwrap_or_default();
+        let coming = self
+            .store
+            .query(|tree| Ok((Inode::load_file(tree, ino)?.size, extent::within(tree, ino, &blocks, 64)?)));
+        let (size, extents) = coming.unwrap_or_default();
         let spans = extents.iter().filter(|it| it.is_written()).map(|it| it.span);
-        self.volume().read_ahead(&joined(spans.collect()));
+        let spans = joined(spans.collect());
+        self.volume().read_ahead(&spans);
+        if scanned >= SCAN_BLOCKS {
+            let beyond = size.div_ceil(BLOCK_BYTES).saturating_sub(blocks.end).min(SCAN_REACH * scanned);
+            for (index, &span) in spans.iter().enumerate() {
+                self.volume().collect_hot(span, if index + 1 == spans.len() { beyond } else { 0 });
+            }
+        }
     }
 }
 
