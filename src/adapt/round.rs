@@ -37,7 +37,8 @@ impl Adapter {
     fn plan(&self, task: Task, pace: &Pace) -> Result<(Round, Report)> {
         pace.begin(Stage::Planning);
         let time_s = self.now_s();
-        let accesses = self.volume.accesses()?;
+        let log = self.volume.accesses()?;
+        let accesses = log.len() as u64;
         let settings = RoundSettings {
             cylinders: task.only != Some(Tier::Hot),
             hot: task.only != Some(Tier::Cylinders),
@@ -47,13 +48,12 @@ impl Adapter {
             seed: self.volume.progress().rounds,
             stop: &|| pace.should_stop(),
         };
-        let round =
-            plan_round(&accesses, &self.volume.current_placement(), &self.settings.profile, &settings);
+        let round = plan_round(log, &self.volume.current_placement(), &self.settings.profile, &settings);
         if pace.should_stop() {
             return Err(Error::Stopped);
         }
         let Round { cylinders, hot, blocks_in, blocks_out, moving_ms, .. } = round;
-        let (accesses, exchanges) = (accesses.len() as u64, round.exchanges.len() as u64);
+        let exchanges = round.exchanges.len() as u64;
         Ok((round, Report { time_s, accesses, cylinders, hot, exchanges, blocks_in, blocks_out, moving_ms }))
     }
 

@@ -63,6 +63,7 @@ pub fn run(
         profile: profile(options),
         ..volume::Options::default()
     };
+    tune_heap();
     let filesystem = Filesystem::open(stack(file.clone(), options), volume_options, options.cache_bytes);
     let filesystem = Arc::new(filesystem.with_context(|| image.display().to_string())?);
     filesystem.volume().start_prefetching()?;
@@ -123,5 +124,17 @@ fn stop(filesystem: &Filesystem, listed: &Listed) {
     if filesystem.volume().activity().sleep(GRACE) {
         log::warn!("stopping although files are still open");
         std::process::exit(filesystem.sync().is_err().into());
+    }
+}
+
+/// Keeps glibc's heap close to `cache=`. Any thread may fill the caches, so a heap for each would hold
+/// them several times over, and large buffers that come and go between tree nodes would leave holes.
+fn tune_heap() {
+    #[cfg(target_env = "gnu")]
+    for (setting, value) in
+        [(libc::M_ARENA_MAX, 1), (libc::M_MMAP_THRESHOLD, 128 << 10), (libc::M_TRIM_THRESHOLD, 4 << 20)]
+    {
+        // SAFETY: the call takes integers only.
+        unsafe { libc::mallopt(setting, value) };
     }
 }

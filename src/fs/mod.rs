@@ -8,6 +8,7 @@ pub mod directory;
 mod error;
 pub mod file;
 mod format;
+mod holds;
 pub mod inode;
 pub mod namespace;
 mod orphan;
@@ -34,7 +35,7 @@ use crate::device::Device;
 use crate::layout::Span;
 use crate::volume::{self, Volume};
 use parking_lot::{Mutex, MutexGuard};
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashSet;
 use space::Need;
 use std::sync::Arc;
 use std::time::Instant;
@@ -59,7 +60,7 @@ pub struct Filesystem {
     index: directory::Index,
     /// Whoever changes a file's content holds the lock that its number selects.
     content_locks: [Mutex<()>; CONTENT_LOCKS],
-    holds: Mutex<FxHashMap<Ino, u64>>,
+    holds: Mutex<holds::Holds>,
     /// Shared by the threads that are freeing deleted files.
     reaping: Arc<()>,
     /// The last file with blocks that lost its last name, and when.
@@ -74,7 +75,7 @@ impl Filesystem {
     /// Opens the filesystem on `device`, recovering it if need be. `cache_bytes` bounds metadata
     /// and read-ahead together. If it is not writable, nothing is written.
     pub fn open(device: Arc<dyn Device>, options: volume::Options, cache_bytes: u64) -> Result<Self> {
-        let read_ahead_bytes = cache_bytes * 3 / 8;
+        let read_ahead_bytes = cache_bytes / 4;
         let volume = Volume::open(device, volume::Options { read_ahead_bytes, ..options })?;
         let store = Store::open(Arc::new(volume), cache_bytes - read_ahead_bytes)?;
         let filesystem = Self {

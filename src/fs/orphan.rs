@@ -9,12 +9,9 @@ use super::tree::{Key, Kind, Nodes, NodesMut, Step};
 use super::{Error, Filesystem, Ino, Inode, Result, blob};
 use crate::layout::BLOCK_BYTES;
 use crate::volume;
-use std::collections::hash_map::Entry;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-/// Set in an inode's count of holds once it has no name.
-const NAMELESS: u64 = 1 << 63;
 /// The kernel lets go of a deleted file only after `unlink` has returned. One that it holds for
 /// longer than this is taken to be open.
 const LETTING_GO: Duration = Duration::from_millis(250);
@@ -56,15 +53,12 @@ fn reap_some(transaction: &mut Transaction, ino: Ino) -> Step<bool> {
 impl Filesystem {
     /// Keeps an inode alive, with or without a name, until a matching [`Filesystem::release`].
     pub fn hold(&self, ino: Ino) {
-        *self.holds.lock().entry(ino).or_default() += 1;
+        self.holds.lock().add(ino);
     }
 
     pub fn release(&self, ino: Ino, count: u64) {
         let mut holds = self.holds.lock();
-        let Entry::Occupied(mut entry) = holds.entry(ino) else { return };
-        if *entry.get() & !NAMELESS > count {
-            *entry.get_mut() -= count;
-        } else if entry.remove() & NAMELESS != 0 {
+        if holds.remove(ino, count) {
             // Whoever waits for this space must find it either held or being freed.
             let _reaping = self.reaping.clone();
             drop(holds);
@@ -77,7 +71,7 @@ impl Filesystem {
         if inode.blocks > 0 {
             *self.last_deleted.lock() = Some((ino, Instant::now()));
         }
-        let is_held = self.holds.lock().get_mut(&ino).map(|holds| *holds |= NAMELESS).is_some();
+        let is_held = self.holds.lock().outlive_name(ino);
         if !is_held {
             self.reap(ino);
         }
@@ -102,7 +96,7 @@ impl Filesystem {
     pub(super) fn await_reaping(&self) {
         let (start, deleted) = (Instant::now(), *self.last_deleted.lock());
         let is_due =
-            |(ino, at): (Ino, Instant)| at.elapsed() < LETTING_GO && self.holds.lock().contains_key(&ino);
+            |(ino, at): (Ino, Instant)| at.elapsed() < LETTING_GO && self.holds.lock().count(ino) > 0;
         while deleted.is_some_and(is_due)
             || (Arc::strong_count(&self.reaping) > 1 && start.elapsed() < FREEING)
         {

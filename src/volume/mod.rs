@@ -95,6 +95,11 @@ impl Volume {
         self.placement.lock().clone()
     }
 
+    /// Whether the device has long answered every read sooner than a head could move.
+    pub fn shows_no_seeks(&self) -> bool {
+        self.quick_reads.is_proven()
+    }
+
     pub fn activity(&self) -> &Activity {
         &self.activity
     }

@@ -58,10 +58,14 @@ pub fn before_waiting() {
 pub(super) struct QuickReads(AtomicU32);
 
 impl QuickReads {
+    pub(super) fn is_proven(&self) -> bool {
+        self.0.load(Relaxed) >= PROVING_READS
+    }
+
     /// Announces the wait for `read`, and runs it.
     pub(super) fn wait_for<T>(&self, device: &dyn Device, read: impl FnOnce() -> T) -> T {
         let Some(requester) = current() else { return read() };
-        let is_proven = self.0.load(Relaxed) >= PROVING_READS;
+        let is_proven = self.is_proven();
         if is_proven {
             (requester.before_waiting_briefly)(device.is_polling())
         } else {

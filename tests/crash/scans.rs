@@ -1,10 +1,11 @@
 //! Reading a file from end to end when blocks all over it are in the hot area.
 
 use crate::rig::operations::{create, read, write};
-use crate::rig::{MIB, Request, Session, options};
+use crate::rig::{MIB, Mover, Request, Session, options};
 use annealfs::fs::Filesystem;
-use annealfs::layout::Span;
+use annealfs::layout::{HotRun, HotTable, NO_CHAIN, Slot, Span};
 use rand::prelude::*;
+use std::cell::RefCell;
 use std::sync::Arc;
 
 const FILE_BYTES: u64 = 32 * MIB;
@@ -17,7 +18,10 @@ fn a_scan_collects_its_hot_blocks_and_sees_what_is_written_meanwhile() {
     let blocks = session.spans("large").into_iter().flat_map(|span| span.blocks());
     let mut hot: Vec<_> = blocks.step_by(16).map(|block| Span::new(block, 1)).collect();
     hot.shuffle(&mut StdRng::seed_from_u64(1));
-    session.make_hot(&hot, |_| true).unwrap();
+    // With no chain, no prefetcher helps.
+    let runs = hot.iter().zip(0..).map(|(&home, slot)| HotRun { home, slot: Slot(slot), chain: NO_CHAIN });
+    let mover = Mover(&session.filesystem, RefCell::new(|| true));
+    session.filesystem.volume().rearrange_hot(&HotTable::new(runs.collect()).unwrap(), &mover).unwrap();
     session.filesystem.close().unwrap();
     session.filesystem = Arc::new(Filesystem::open(session.tape.clone(), options(true), 64 * MIB).unwrap());
     let scan =

@@ -73,6 +73,10 @@ impl Cache {
         }
     }
 
+    pub(super) fn is_full(&self) -> bool {
+        self.entries.len() >= self.most
+    }
+
     pub(super) fn dirty_count(&self) -> usize {
         self.dirty
     }

@@ -326,7 +326,10 @@ impl Store {
                 "a link to metadata points outside the filesystem, at block {home}"
             )));
         }
-        self.volume.read_around(home, Span::new(Block(home.0 - home.0 % CLUSTER_BLOCKS), CLUSTER_BLOCKS));
+        // Neighbours may be gone again before they are wanted, which only a disk that seeks makes up for.
+        if !(self.volume.shows_no_seeks() && self.state.read().cache.is_full()) {
+            self.volume.read_around(home, Span::new(Block(home.0 - home.0 % CLUSTER_BLOCKS), CLUSTER_BLOCKS));
+        }
         let mut block = Buffer::zeroed(BLOCK_SIZE);
         let mut read_copy = |copy| {
             self.volume.read(copy, &mut block)?;

@@ -20,6 +20,7 @@ use crate::drive::Profile;
 use crate::trace::{Access, Op};
 use cylinders::Free;
 use rustc_hash::FxHashSet;
+use std::borrow::Cow;
 use std::sync::Arc;
 
 /// The cylinder tier is tried at this many cuts, and the second way to fill the hot area at this many.
@@ -78,14 +79,15 @@ pub struct Round {
 
 type Planner<'a> = &'a dyn Fn(&[Access], &Placement) -> Placement;
 
-/// Plans both tiers from `accesses`, which are in order of time.
-pub fn plan_round(
-    accesses: &[Access],
+/// Plans both tiers from `accesses`, which are in order of time. An owned log is freed early.
+pub fn plan_round<'a>(
+    accesses: impl Into<Cow<'a, [Access]>>,
     placement: &Placement,
     profile: &Profile,
     settings: &RoundSettings,
 ) -> Round {
-    let accesses = &straighten::straighten(accesses)[..];
+    let straight = straighten::straighten(&accesses.into());
+    let accesses = &straight[..];
     let cuts = cuts(accesses, placement);
     let mut target = placement.clone();
     let (mut cylinders, mut hot) = (Verdict::Off, Verdict::Off);

@@ -49,6 +49,7 @@ impl Atoms {
             requests.iter().flat_map(|request| [request.span.start, request.span.end()]).collect();
         bounds.sort_unstable();
         bounds.dedup();
+        bounds.shrink_to_fit();
         let index = |block: Block| bounds.partition_point(|&bound| bound < block) as u32;
         for request in &mut requests {
             request.atoms = index(request.span.start)..index(request.span.end());
