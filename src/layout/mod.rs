@@ -11,6 +11,7 @@ mod prefetcher;
 mod read_around;
 mod round;
 mod route;
+pub mod scan;
 mod sequences;
 
 pub use address::{BLOCK_BYTES, BLOCK_SIZE, Block, Cylinder, Physical, Position, Slot, Span};

@@ -2,9 +2,11 @@
 //! through the placement and the buffer of what was read ahead.
 
 use super::buffered::Buffered;
-use super::{BLOCK_BYTES, Block, Piece, Placement, Prefetcher, ReadAround, Span};
+use super::scan::{self, Streams};
+use super::{BLOCK_BYTES, Block, HotRun, Piece, Placement, Prefetcher, ReadAround, Span};
 use crate::drive::Profile;
 use crate::trace::{Access, Op};
+use rustc_hash::FxHashMap;
 use std::ops::Range;
 
 /// What one request asks of the drive.
@@ -26,6 +28,9 @@ pub struct Router {
     around: Option<ReadAround>,
     /// A hot block is held under its slot's number.
     buffered: Buffered,
+    streams: Streams,
+    /// The hot blocks that were collected for a scan, by their homes, each with the number of its read.
+    collected: FxHashMap<Block, u64>,
     reads_ahead: u64,
     pieces: Vec<Piece>,
 }
@@ -37,6 +42,8 @@ impl Router {
             prefetcher: Prefetcher::default(),
             around: around.map(|profile| ReadAround::new(profile, Prefetcher::BUFFER_BLOCKS)),
             buffered: Buffered::new(Prefetcher::BUFFER_BLOCKS),
+            streams: Streams::default(),
+            collected: FxHashMap::default(),
             reads_ahead: 0,
             pieces: Vec::new(),
         }
@@ -45,6 +52,7 @@ impl Router {
     /// Forgets what is keyed on slots, for a new hot table.
     pub fn reset(&mut self) {
         (self.prefetcher, self.buffered) = (Prefetcher::default(), Buffered::new(Prefetcher::BUFFER_BLOCKS));
+        self.collected.clear();
     }
 
     /// A number that no other read ahead has.
@@ -59,7 +67,11 @@ impl Router {
         let is_home = placement.hot.within(span).next().is_none();
         let around = self.around.as_mut().filter(|_| is_home);
         let wider = around.and_then(|around| around.observe(access.time_s, access.op, span));
-        let meets_buffer = !self.buffered.is_empty() && span.len <= Prefetcher::BUFFER_BLOCKS;
+        if self.around.is_some() && access.op == Op::Read && !placement.hot.runs().is_empty() {
+            self.collect(placement, span, route);
+        }
+        let meets_buffer =
+            !(self.buffered.is_empty() && self.collected.is_empty()) && span.len <= Prefetcher::BUFFER_BLOCKS;
 
         let (mut next, first) = (access.offset, route.extents.len());
         if meets_buffer && access.op == Op::Read {
@@ -75,15 +87,43 @@ impl Router {
             route.extents.truncate(first);
             self.read_around(placement, wider, route);
         }
+        let end = if access.op == Op::Read { Block(access.end() / BLOCK_BYTES) } else { span.end() };
         if meets_buffer || wider.is_some() {
-            let end = if access.op == Op::Read { Block(access.end() / BLOCK_BYTES) } else { span.end() };
             placement.redirect(Span::between(span.start, end), |part| self.buffered.remove(part));
         }
-        for run in placement.hot.within(span).filter(|_| access.op == Op::Read) {
+        for run in placement.hot.within(span) {
+            let is_collected = self.collected.contains_key(&run.home.start);
+            if !self.collected.is_empty() {
+                run.home
+                    .blocks()
+                    .filter(|&block| block < end)
+                    .for_each(|block| _ = self.collected.remove(&block));
+            }
+            if is_collected || access.op == Op::Write {
+                continue;
+            }
             for slots in self.prefetcher.observe(&placement.hot, run.slots()) {
                 let blocks = Span::new(placement.hot_area.start + slots.start.0, slots.end - slots.start);
                 self.read_ahead(placement, &[blocks], route);
             }
+        }
+    }
+
+    /// If `span` continues a scan and has a hot block that is not held, collects those on its way.
+    fn collect(&mut self, placement: &Placement, span: Span, route: &mut Route) {
+        let Some(reach) = scan::reach(self.streams.advance(span)) else { return };
+        let is_missing = |run: &HotRun| {
+            !self.collected.contains_key(&run.home.start) && !self.prefetcher.is_ahead(run.slot)
+        };
+        let Some(first) = placement.hot.within(span).find(is_missing) else { return };
+        if self.collected.len() as u64 > Prefetcher::BUFFER_BLOCKS {
+            self.collected.clear();
+        }
+        let way = Span::between(first.home.start, span.end() + reach);
+        for mut read in scan::collection(&placement.hot, way, Prefetcher::BUFFER_BLOCKS) {
+            read.retain(|block| !self.collected.contains_key(&block.start));
+            let number = self.bring(placement, &read, scan::WINDOW_SLOTS, route);
+            self.collected.extend(read.iter().map(|block| (block.start, number)));
         }
     }
 
@@ -93,7 +133,14 @@ impl Router {
         placement.redirect(span, |part| {
             let at_home =
                 |(held, number): (Span, u64)| (Span::new(home + (held.start - part.start), held.len), number);
-            runs.extend(self.buffered.held(part).map(at_home));
+            let collected = |block| Some((Span::new(block, 1), *self.collected.get(&block)?));
+            let before = runs.len();
+            if part.start != home && !self.collected.is_empty() {
+                runs.extend(Span::new(home, part.len).blocks().filter_map(collected));
+            }
+            if runs.len() == before {
+                runs.extend(self.buffered.held(part).map(at_home));
+            }
             home = home + part.len;
         });
         runs
@@ -111,14 +158,17 @@ impl Router {
     }
 
     fn read_ahead(&mut self, placement: &Placement, spans: &[Span], route: &mut Route) {
+        let number = self.bring(placement, spans, Piece::SMALL_GAP, route);
+        spans.iter().for_each(|&span| self.buffered.insert(span, number));
+    }
+
+    /// Adds a read ahead that passes over gaps of up to `gap` blocks, and returns its number.
+    fn bring(&mut self, placement: &Placement, spans: &[Span], gap: u64, route: &mut Route) -> u64 {
         let number = self.number_read_ahead();
         self.pieces.clear();
-        for &span in spans {
-            self.buffered.insert(span, number);
-            placement.locate_into(span, &mut self.pieces);
-        }
-        let sweeps = Piece::sweeps(&self.pieces, Piece::SMALL_GAP);
-        route.ahead.extend(sweeps.map(|(sweep, _)| (number, sweep.bytes())));
+        spans.iter().for_each(|&span| placement.locate_into(span, &mut self.pieces));
+        route.ahead.extend(Piece::sweeps(&self.pieces, gap).map(|(sweep, _)| (number, sweep.bytes())));
+        number
     }
 
     /// Appends the ranges of the drive that hold the logical `bytes`, which need not be whole blocks.

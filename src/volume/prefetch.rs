@@ -2,14 +2,13 @@
 
 use super::Volume;
 use super::cache::{FETCH_BLOCKS, Fetch, Purpose};
-use crate::layout::{BLOCK_BYTES, Block, HotTable, Piece, Slot, Span};
+use crate::layout::{BLOCK_BYTES, Block, HotTable, Piece, Slot, Span, scan};
 use crate::trace::Op;
-use rustc_hash::FxHashSet;
 use std::sync::Arc;
 
-/// The hot blocks of a scan are collected in at most this many reads at a time, about a second's worth.
-const COLLECTING_READS: usize = 128;
-const QUEUED_FETCHES: usize = COLLECTING_READS + 64;
+const QUEUED_FETCHES: usize = scan::MOST_READS + 64;
+/// Shorter hot runs in a longer read come from reads at random.
+const SEQUENCE_RUN_BLOCKS: u64 = 4;
 
 impl Volume {
     /// Starts the thread that reads ahead. Without it the caller does that reading itself.
@@ -32,7 +31,7 @@ impl Volume {
         let mut pieces = Vec::new();
         fetch.spans.iter().for_each(|&span| placement.locate_into(span, &mut pieces));
         let mut data = fetch.buffer();
-        let gap = if fetch.purpose == Purpose::Scan { FETCH_BLOCKS } else { Piece::SMALL_GAP };
+        let gap = if fetch.purpose == Purpose::Scan { scan::WINDOW_SLOTS } else { Piece::SMALL_GAP };
         let read = self.disk.read_over_gaps(&pieces, gap, &mut data);
         fetch.data.get_or_init(|| read.ok().map(|()| data));
     }
@@ -94,8 +93,11 @@ impl Volume {
         span.overlap(self.usable()).map_or_else(Vec::new, |span| self.placement().at_home(span))
     }
 
-    pub fn is_mostly_hot(&self, span: Span) -> bool {
-        2 * self.placement().hot.within(span).map(|run| run.home.len).sum::<u64>() > span.len
+    /// Whether `span` is mostly part of a learned sequence, and not just strewn with hot blocks.
+    pub fn is_in_sequence(&self, span: Span) -> bool {
+        let lengths: Vec<u64> = self.placement().hot.within(span).map(|run| run.home.len).collect();
+        2 * lengths.iter().filter(|&&length| length >= SEQUENCE_RUN_BLOCKS.min(span.len)).sum::<u64>()
+            > span.len
     }
 
     /// Prepares for a scan of `near`, which may go on for `beyond` blocks. If it would have to fetch a
@@ -107,21 +109,9 @@ impl Volume {
         else {
             return;
         };
-        let window = |slot: Slot| slot.0 / FETCH_BLOCKS;
         let room = self.options.read_ahead_bytes / BLOCK_BYTES / 2;
-        let way = table.within(Span::between(first, near.end() + beyond));
-        let slots = way
-            .flat_map(|run| (0..run.home.len).map(move |index| (run.slot + index, run.home.start + index)));
-        let mut windows = FxHashSet::default();
-        let is_affordable = |&(slot, _): &(Slot, Block)| {
-            windows.insert(window(slot));
-            windows.len() <= COLLECTING_READS
-        };
-        let mut wanted: Vec<_> = slots.take(room as usize).take_while(is_affordable).collect();
-        wanted.sort_unstable();
-        for group in wanted.chunk_by(|a, b| window(a.0) == window(b.0)) {
-            let spans: Vec<_> = group.iter().map(|&(_, block)| Span::new(block, 1)).collect();
-            self.enqueue(&spans, Purpose::Scan);
+        for read in scan::collection(&table, Span::between(first, near.end() + beyond), room) {
+            self.enqueue(&read, Purpose::Scan);
         }
     }
 

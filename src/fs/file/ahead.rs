@@ -2,7 +2,7 @@
 
 use super::extent::{self, Extent};
 use crate::fs::{Filesystem, Ino, Inode};
-use crate::layout::{BLOCK_BYTES, Block, Span};
+use crate::layout::{BLOCK_BYTES, Block, Span, scan};
 use std::ops::Range;
 
 const STREAMS: usize = 32;
@@ -19,10 +19,6 @@ struct Habit {
 /// The kernel's own requests arrive slightly out of order, and it reads around page faults.
 const IN_FILE: Habit = Habit { gap: 32, proof: 128, farthest: 2048 };
 const ACROSS_FILES: Habit = Habit { gap: 16, proof: 48, farthest: 1024 };
-
-/// A stream that has read this many blocks is a scan. It may go on for `SCAN_REACH` times as many.
-const SCAN_BLOCKS: u64 = 512;
-const SCAN_REACH: u64 = 16;
 
 /// A run of reads that each start about where the last one ended.
 #[derive(Clone, Copy, Default)]
@@ -72,7 +68,7 @@ impl Filesystem {
     /// Notes that these extents were read, and has what is likely to follow read in the background.
     pub(super) fn read_ahead(&self, ino: Ino, extents: &[Extent]) {
         let Some((head, last)) = extents.first().zip(extents.last()) else { return };
-        if self.volume().is_mostly_hot(head.span) {
+        if self.volume().is_in_sequence(head.span) {
             return;
         }
         let mut ahead = self.ahead.lock();
@@ -100,8 +96,8 @@ impl Filesystem {
         let spans = extents.iter().filter(|it| it.is_written()).map(|it| it.span);
         let spans = joined(spans.collect());
         self.volume().read_ahead(&spans);
-        if scanned >= SCAN_BLOCKS {
-            let beyond = size.div_ceil(BLOCK_BYTES).saturating_sub(blocks.end).min(SCAN_REACH * scanned);
+        if let Some(reach) = scan::reach(scanned) {
+            let beyond = size.div_ceil(BLOCK_BYTES).saturating_sub(blocks.end).min(reach);
             for (index, &span) in spans.iter().enumerate() {
                 self.volume().collect_hot(span, if index + 1 == spans.len() { beyond } else { 0 });
             }
