@@ -185,3 +185,40 @@ impl Router {
         extents[last].end -= span.end().offset() - bytes.end;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::layout::{CylinderMap, HotTable, NO_CHAIN, Physical, Slot};
+    use std::sync::Arc;
+
+    #[test]
+    fn a_scan_collects_the_hot_blocks_on_its_way_in_a_few_reads() {
+        const HOT_BLOCKS: u64 = 1000;
+        let (hot_area, start) = (Span::new(Block(0), HOT_BLOCKS), Block(4096));
+        let run = |step| HotRun {
+            home: Span::new(start + step * 32, 1),
+            slot: Slot(step * 77 % HOT_BLOCKS),
+            chain: NO_CHAIN,
+        };
+        let placement = Placement {
+            origin: Physical(0),
+            cylinder_blocks: 1024,
+            cylinders: 64,
+            hot_area,
+            map: Arc::new(CylinderMap::default()),
+            hot: Arc::new(HotTable::new((0..HOT_BLOCKS).map(run).collect()).unwrap()),
+        };
+        let (mut router, mut route) = (Router::new(Some(&Profile::default())), Route::default());
+        for offset in (0..HOT_BLOCKS).map(|step| (start + step * 32).offset()) {
+            router.route(
+                &placement,
+                Access { time_s: 0.0, op: Op::Read, offset, size: 32 << 12, stream: 0 },
+                &mut route,
+            );
+        }
+        let one_by_one = route.extents.iter().filter(|bytes| bytes.start < hot_area.end().offset()).count();
+        assert!(one_by_one < 20 && route.ahead.len() < 20, "{one_by_one} and {:?}", route.ahead);
+        assert!(!route.uses.is_empty() && router.collected.is_empty());
+    }
+}

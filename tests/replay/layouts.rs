@@ -41,16 +41,6 @@ fn auto_does_no_harm_without_a_pattern_or_to_a_scan() {
 }
 
 #[test]
-fn a_scan_over_blocks_that_a_habit_made_hot_does_not_seek_for_each() {
-    let strewn: Vec<u64> = scattered(1000, 3).iter().map(|block| block % (1 << 21)).collect();
-    let mut trace =
-        reads([1 << 26].into_iter().chain(strewn.repeat(16)).chain((0..16_000).map(|step| step * 128)));
-    trace.accesses[16_001..].iter_mut().for_each(|access| access.size *= 128);
-    let auto = &scores(&trace, &with_layouts(&["auto"]))[0];
-    assert!(auto.moves.hot_blocks > 0 && auto.service_change < 0.1, "{auto:?}");
-}
-
-#[test]
 fn auto_reads_around_clustered_reads_and_says_that_no_move_earned_that() {
     let blocks = scattered(400, 1).into_iter().map(|block| block / 64 * 64).collect::<Vec<_>>();
     let clustered = blocks.chunks(40).flat_map(|places| {
