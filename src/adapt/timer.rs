@@ -67,7 +67,6 @@ impl Adapter {
     /// Sleeps for `least`, and then until programs have left the disk alone for `idle`.
     fn wait(&self, least: Duration, idle: Duration) -> Option<()> {
         let activity = self.volume.activity();
-
         activity.sleep(least.saturating_sub(idle)).then_some(())?;
         loop {
             let requests = activity.requests();

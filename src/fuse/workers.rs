@@ -28,7 +28,6 @@ struct State {
 
 pub(super) struct Workers {
     state: Mutex<State>,
-
     most_awake: usize,
     lingers: bool,
     connection: Arc<OwnedFd>,
@@ -95,7 +94,6 @@ impl Workers {
         let state = Mutex::new(State { awake: 0, parked: Vec::new(), is_dismissed: false });
         Self {
             state,
-
             most_awake: (cores / 4).clamp(1, 4),
             lingers: cores > 1,
             escort: Escort::new(),

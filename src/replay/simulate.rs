@@ -6,7 +6,6 @@
 use super::cache::Traffic;
 use super::idle::{self, IdleMove};
 use super::{Layout, Plan};
-
 use crate::drive::{Drive, Policy, Queue};
 use crate::layout::{Placement, Route, Router};
 use crate::trace::{Access, Op, Pacing, Trace};

@@ -119,7 +119,6 @@ impl Bitmap {
 pub fn mark(tree: &mut impl NodesMut, span: Span, used: bool) -> Step<()> {
     for (group, part) in groups(span) {
         let mut bitmap = Bitmap::load(tree, group)?;
-
         if bitmap.set(part, used) != part.len {
             return Err(Error::damaged(format!("the allocation of block {} is wrong", part.start)).into());
         }
