@@ -6,6 +6,8 @@ use std::time::{Duration, Instant};
 const TICK: Duration = Duration::from_millis(250);
 /// A flush starts this long after a change, which leaves it as long again to end within five seconds.
 const SYNC_AFTER: Duration = Duration::from_millis(2250);
+/// Storing the access log takes the head away from programs, so a busy disk does it seldom.
+const LOG_AFTER: Duration = Duration::from_secs(30);
 /// After this long without a request the journal is emptied, so that the disk can rest.
 const QUIET: Duration = Duration::from_secs(1);
 
@@ -32,7 +34,7 @@ impl Filesystem {
                 (seen, last_request) = (activity.requests(), Instant::now());
             }
             let is_quiet = last_request.elapsed() >= QUIET;
-            if is_quiet || last_log.elapsed() >= SYNC_AFTER {
+            if is_quiet || last_log.elapsed() >= LOG_AFTER || self.volume().is_log_crowded() {
                 last_log = Instant::now();
                 self.volume().store_log(false)?;
             }

@@ -109,16 +109,20 @@ impl Log {
         self.queue.1.len() >= BLOCK_ENTRIES
     }
 
+    pub(super) fn is_crowded(&self) -> bool {
+        self.queue.1.len() >= QUEUE_ENTRIES / 4
+    }
+
     fn page<'a>(&self, block: &'a [u8]) -> Option<&'a Page> {
         Page::ref_from_bytes(block).ok().filter(|_| self.seal.holds(block))
     }
 
-    fn write_page(&self, disk: &Disk, place: Physical, sequence: u64, entries: &[Entry]) -> Result<()> {
+    fn sealed_page(&self, sequence: u64, entries: &[Entry]) -> Page {
         let mut page =
             Page { count: (entries.len() as u32).into(), sequence: sequence.into(), ..Page::new_zeroed() };
         page.entries[..entries.len()].copy_from_slice(entries);
         self.seal.apply(page.as_mut_bytes());
-        disk.write(place, page.as_bytes())
+        page
     }
 
     /// Moves what is queued to the ring, over its oldest pages.
@@ -134,11 +138,18 @@ impl Log {
             let after_last = || self.pages(disk).last().map_or(0, |(last, _)| last.wrapping_add(1));
             stored.map_or_else(after_last, |page| page.sequence.get())
         });
-        for entries in entries.chunks(BLOCK_ENTRIES) {
-            self.write_page(disk, self.head + 1 + *sequence % self.ring_blocks, *sequence, entries)?;
-            *sequence = sequence.wrapping_add(1);
+        let mut chunks = entries.chunks(BLOCK_ENTRIES);
+        while chunks.len() > 0 {
+            // As many as fit before the ring's end go in one write.
+            let place = *sequence % self.ring_blocks;
+            let fitting = (0..self.ring_blocks - place).zip(&mut chunks);
+            let pages: Vec<Page> = fitting
+                .map(|(index, entries)| self.sealed_page(sequence.wrapping_add(index), entries))
+                .collect();
+            disk.write(self.head + 1 + place, pages.as_bytes())?;
+            *sequence = sequence.wrapping_add(pages.len() as u64);
         }
-        self.write_page(disk, self.head, *sequence, &[])
+        disk.write(self.head, self.sealed_page(*sequence, &[]).as_bytes())
     }
 
     /// The ring's good pages, oldest first.
@@ -187,4 +198,26 @@ fn join(earlier: &mut Span, later: Span) -> bool {
         *earlier = Span::between(earlier.start, earlier.end().max(later.end()));
     }
     touches
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::device::MemoryDevice;
+    use crate::volume::Format;
+    use std::sync::Arc;
+
+    #[test]
+    fn a_store_that_passes_the_end_of_the_ring_keeps_the_newest_in_order() {
+        let superblock = Format::default().superblock(64 << 20).unwrap();
+        let (log, disk) = (Log::new(&superblock), Disk::new(Arc::new(MemoryDevice::new(64 << 20)), true));
+        let capacity = log.ring_blocks * BLOCK_ENTRIES as u64;
+        let batch = (log.ring_blocks * 2 / 5) * BLOCK_ENTRIES as u64;
+        for times in (0..3).map(|number| number * batch..(number + 1) * batch) {
+            times.for_each(|time_us| log.record(time_us, Op::Read, Span::new(log.usable.start, 1), 1));
+            log.store(&disk).unwrap();
+        }
+        let kept = log.accesses(&disk).into_iter().map(|access| (access.time_s * 1e6).round() as u64);
+        assert!(kept.eq(3 * batch - capacity..3 * batch));
+    }
 }

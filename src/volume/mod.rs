@@ -228,6 +228,11 @@ impl Volume {
         if all || self.log.is_due() { self.log.store(&self.disk) } else { Ok(()) }
     }
 
+    /// Whether so many accesses wait in memory that some would soon be dropped.
+    pub fn is_log_crowded(&self) -> bool {
+        self.log.is_crowded()
+    }
+
     /// The logged accesses, oldest first, in logical addresses and seconds since 1970.
     pub fn accesses(&self) -> Result<Vec<Access>> {
         if self.check_writable().is_ok() {
