@@ -95,9 +95,9 @@ impl Volume {
 
     /// Whether `span` is mostly part of a learned sequence, and not just strewn with hot blocks.
     pub fn is_in_sequence(&self, span: Span) -> bool {
-        let lengths: Vec<u64> = self.placement().hot.within(span).map(|run| run.home.len).collect();
-        2 * lengths.iter().filter(|&&length| length >= SEQUENCE_RUN_BLOCKS.min(span.len)).sum::<u64>()
-            > span.len
+        let placement = self.placement();
+        let lengths = placement.hot.within(span).map(|run| run.home.len);
+        2 * lengths.filter(|&length| length >= SEQUENCE_RUN_BLOCKS.min(span.len)).sum::<u64>() > span.len
     }
 
     /// Prepares for a scan of `near`, which may go on for `beyond` blocks. If it would have to fetch a

@@ -1,11 +1,10 @@
 //! Reading a file from end to end when blocks all over it are in the hot area.
 
 use crate::rig::operations::{create, read, write};
-use crate::rig::{MIB, Mover, Request, Session, options};
+use crate::rig::{MIB, Request, Session, options};
 use annealfs::fs::Filesystem;
-use annealfs::layout::{HotRun, HotTable, NO_CHAIN, Slot, Span};
+use annealfs::layout::{NO_CHAIN, Span};
 use rand::prelude::*;
-use std::cell::RefCell;
 use std::sync::Arc;
 
 const FILE_BYTES: u64 = 32 * MIB;
@@ -19,9 +18,7 @@ fn a_scan_collects_its_hot_blocks_and_sees_what_is_written_meanwhile() {
     let mut hot: Vec<_> = blocks.step_by(16).map(|block| Span::new(block, 1)).collect();
     hot.shuffle(&mut StdRng::seed_from_u64(1));
     // With no chain, no prefetcher helps.
-    let runs = hot.iter().zip(0..).map(|(&home, slot)| HotRun { home, slot: Slot(slot), chain: NO_CHAIN });
-    let mover = Mover(&session.filesystem, RefCell::new(|| true));
-    session.filesystem.volume().rearrange_hot(&HotTable::new(runs.collect()).unwrap(), &mover).unwrap();
+    session.make_hot_in_chain(&hot, NO_CHAIN, |_| true).unwrap();
     session.filesystem.close().unwrap();
     session.filesystem = Arc::new(Filesystem::open(session.tape.clone(), options(true), 64 * MIB).unwrap());
     let scan =

@@ -9,7 +9,7 @@ mod subject;
 mod tape;
 
 pub use cuts::{Cuts, recover};
-pub use session::{Mover, Session, open, options, superblock};
+pub use session::{Session, open, options, superblock};
 pub use tape::{Event, Request, Site, Tape};
 
 use std::ops::Range;
