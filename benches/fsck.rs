@@ -3,7 +3,7 @@
 //! `cargo bench --bench fsck [-- FILES...]`. The files are empty because e2fsck reads no file data.
 //! Both images are dropped from the page cache before each run; the fastest of three counts.
 
-use annealfs::cli::image;
+use annealfs::console::image;
 use annealfs::fs::{FileKind, Ino, New};
 use anyhow::{Context, Result, ensure};
 use rustix::fs::{Advice, fadvise};

@@ -1,7 +1,8 @@
 //! What a person sees of a check: problems, progress and the question whether to repair.
 
 use crate::check::{Observer, Problem, Risk, Stage};
-use annealfs::cli::{fsck::Options, progress};
+use annealfs::cli::fsck::Options;
+use annealfs::console::progress;
 use indicatif::ProgressBar;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use std::cell::RefCell;

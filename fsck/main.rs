@@ -4,7 +4,7 @@ mod check;
 mod console;
 
 use annealfs::cli::fsck::Options;
-use annealfs::cli::image;
+use annealfs::console::image;
 use annealfs::{fs, volume};
 use anyhow::{Context, Result};
 use check::{Mode, Outcome};

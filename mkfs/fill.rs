@@ -1,10 +1,10 @@
 //! Copying a tree into a new filesystem.
 
 use crate::source::{Source, Visit};
-use annealfs::cli::host::{self, Handle};
-use annealfs::cli::interruption::Interruption;
-use annealfs::cli::progress;
+use annealfs::console::interruption::Interruption;
+use annealfs::console::progress;
 use annealfs::fs::{self, FileKind, Filesystem, Ino, New, SetMode, Time, Update};
+use annealfs::host::{self, Handle};
 use anyhow::{Context, Result, bail, ensure};
 use indicatif::ProgressBar;
 use rustc_hash::FxHashMap;

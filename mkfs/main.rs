@@ -7,9 +7,9 @@ mod summary;
 mod target;
 
 use annealfs::cli::finish;
-use annealfs::cli::interruption::Interruption;
 use annealfs::cli::mkfs::Options;
-use annealfs::cli::units::format_size;
+use annealfs::console::interruption::Interruption;
+use annealfs::console::units::format_size;
 use annealfs::device::FileDevice;
 use annealfs::fs::{self, Filesystem, Usage};
 use annealfs::volume::{Format, Superblock};
@@ -40,7 +40,7 @@ fn run(options: &Options) -> Result<()> {
     let source = options.from.as_ref().map(|root| Source::survey(root, &options.image, &interruption));
     let source = source.transpose()?;
     if let Some(source) = &source {
-        let room = superblock.usable().len * annealfs::layout::BLOCK_BYTES;
+        let room = superblock.usable().len * annealfs::address::BLOCK_BYTES;
         ensure!(
             source.data_bytes <= room,
             "{} does not fit: it holds {}, and {} would have room for less than {}; give a larger --size",

@@ -1,8 +1,8 @@
 //! The tree that `--from` copies, and the order in which it is walked.
 
-use annealfs::cli::host::{self, Descent, Handle};
-use annealfs::cli::interruption::Interruption;
+use annealfs::console::interruption::Interruption;
 use annealfs::fs::file::INLINE_BYTES;
+use annealfs::host::{self, Descent, Handle};
 use anyhow::{Context, Result};
 use rustc_hash::FxHashSet;
 use rustix::fs::{AtFlags, Dir, FileType, Stat, fstat, stat, statat};

@@ -1,8 +1,8 @@
 //! What mkfs says about the filesystem that it made.
 
-use annealfs::cli::units::format_size;
+use annealfs::address::BLOCK_BYTES;
+use annealfs::console::units::format_size;
 use annealfs::fs::Usage;
-use annealfs::layout::BLOCK_BYTES;
 use annealfs::volume::Superblock;
 use std::io::{self, Write};
 use std::path::Path;

@@ -1,9 +1,10 @@
 //! The file or device that is to be formatted: what it holds now, and making it ready.
 
 use crate::signatures;
-use annealfs::cli::units::format_size;
-use annealfs::cli::{host, image};
+use annealfs::console::image;
+use annealfs::console::units::format_size;
 use annealfs::device::{Device, FileDevice};
+use annealfs::host;
 use annealfs::volume::{self, Superblock};
 use anyhow::{Context, Error, Result, anyhow, bail, ensure};
 use std::fs::{self, File, Permissions};

@@ -36,6 +36,9 @@ pub use volume::Error as VolumeError;
 // The layers, from the ground up. They are visible so that the package's other programs, tests and
 // benchmarks can reach them; they are not part of the public API.
 #[doc(hidden)]
+pub mod address;
+
+#[doc(hidden)]
 pub mod drive;
 
 #[doc(hidden)]
@@ -54,6 +57,9 @@ pub mod volume;
 pub mod fs;
 
 #[doc(hidden)]
+pub mod scrub;
+
+#[doc(hidden)]
 pub mod adapt;
 
 #[doc(hidden)]
@@ -61,6 +67,15 @@ pub mod replay;
 
 #[doc(hidden)]
 pub mod fuse;
+
+#[doc(hidden)]
+pub mod host;
+
+#[doc(hidden)]
+pub mod console;
+
+#[doc(hidden)]
+pub mod daemon;
 
 #[doc(hidden)]
 pub mod cli;

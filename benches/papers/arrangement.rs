@@ -2,7 +2,8 @@
 
 use crate::report::Report;
 use crate::workload;
-use annealfs::layout::{Algorithm, Cost, Cylinder, Markov};
+use annealfs::address::Cylinder;
+use annealfs::layout::{Algorithm, Cost, Markov};
 use anyhow::Result;
 use rand::prelude::*;
 

@@ -2,7 +2,8 @@
 
 use crate::report::{Report, with_share};
 use crate::workload::{self, BLOCK_BYTES, USERS_NEW_FILES};
-use annealfs::layout::{Algorithm, Cost, Cylinder, CylinderMap, Markov};
+use annealfs::address::Cylinder;
+use annealfs::layout::{Algorithm, Cost, CylinderMap, Markov};
 use annealfs::replay::{Cache, Eviction, Layout, Replay, Settings};
 use anyhow::Result;
 use rand::prelude::*;

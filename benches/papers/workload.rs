@@ -1,7 +1,8 @@
 //! What the experiments run on, in place of the papers' own traces.
 
+use annealfs::address::Cylinder;
 use annealfs::drive::Profile;
-use annealfs::layout::{Algorithm, Cost, Cylinder, CylinderMap, Effort, arrange};
+use annealfs::layout::{Algorithm, Cost, CylinderMap, Effort, arrange};
 use annealfs::trace::{Access, Op, Trace};
 use anyhow::{Context, Result};
 use rand::distr::weighted::WeightedIndex;

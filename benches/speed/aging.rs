@@ -1,11 +1,11 @@
 //! How a large file is laid out in a filesystem that has long been nearly full.
 
 use crate::support::MIB;
+use annealfs::address::{BLOCK_BYTES, BLOCK_SIZE};
 use annealfs::device::{Device, MemoryDevice};
 use annealfs::drive::{Drive, Profile};
 use annealfs::fs::file::extent;
 use annealfs::fs::{self, DEFAULT_CACHE_BYTES, FileKind, Filesystem, Ino, New};
-use annealfs::layout::{BLOCK_BYTES, BLOCK_SIZE};
 use annealfs::volume::{self, Format};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};

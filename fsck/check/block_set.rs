@@ -1,7 +1,7 @@
 //! A set of logical blocks, which takes memory only for the groups that it touches.
 
+use annealfs::address::{Block, Span};
 use annealfs::fs::space::bitmap::{self, Bitmap};
-use annealfs::layout::{Block, Span};
 use std::collections::BTreeMap;
 
 #[derive(Clone, Default)]

@@ -5,10 +5,10 @@ use super::block_set::BlockSet;
 use super::findings::Findings;
 use super::reader::Reader;
 use super::tree::Tree;
+use annealfs::address::{BLOCK_BYTES, BLOCK_SIZE, Block, Span};
 use annealfs::fs::file::extent::{Extent, MOST_BLOCKS};
 use annealfs::fs::tree::{Key, Kind};
 use annealfs::fs::{Ino, Result};
-use annealfs::layout::{BLOCK_BYTES, BLOCK_SIZE, Block, Span};
 use annealfs::volume::checksum;
 use std::ops::Range;
 

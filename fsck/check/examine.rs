@@ -14,10 +14,10 @@ use super::salvage::salvage;
 use super::survey::Survey;
 use super::tree::Tree;
 use super::{Observer, Outcome, allocation};
+use annealfs::address::Block;
 use annealfs::device::Device;
 use annealfs::fs::store::{Recovered, Totals};
 use annealfs::fs::{Error, Result};
-use annealfs::layout::Block;
 use annealfs::volume::{self, Volume};
 use std::sync::Arc;
 

@@ -2,13 +2,13 @@
 
 use super::census::{Census, Known, Link};
 use super::findings::Findings;
+use annealfs::address::BLOCK_BYTES;
 use annealfs::fs::directory::{FIRST_POSITION, LONGEST_NAME};
 use annealfs::fs::file::{INLINE_BYTES, extent::Extent};
 use annealfs::fs::inode::{LARGEST_FILE_BYTES, NUMBERS_PER_RUN};
 use annealfs::fs::namespace::LONGEST_TARGET;
 use annealfs::fs::tree::{Key, Kind, MOST_VALUE_BYTES};
 use annealfs::fs::{Entry, FileKind, Ino, Inode, Result, Time, blob, xattr};
-use annealfs::layout::BLOCK_BYTES;
 use std::collections::BTreeSet;
 use std::ops::Range;
 use xxhash_rust::xxh3::xxh3_64;

@@ -1,10 +1,11 @@
 //! Reading many blocks in the order in which they lie on the device.
 
 use super::{Observer, Stage};
+use annealfs::address::{BLOCK_SIZE, Block, Physical, Span};
 use annealfs::device::Buffer;
 use annealfs::fs::Result;
 use annealfs::fs::tree::{Node, Pointer};
-use annealfs::layout::{BLOCK_SIZE, Block, Physical, Placement, Span};
+use annealfs::layout::Placement;
 use annealfs::volume::{self, Volume};
 use std::sync::Arc;
 

@@ -2,8 +2,8 @@
 
 use super::Observer;
 use super::findings::Findings;
+use annealfs::address::Physical;
 use annealfs::fs::store::{Anchor, JOURNAL_BLOCKS, Recovered, recover};
-use annealfs::layout::Physical;
 use annealfs::volume::{Health, Record, Superblock, Volume};
 use zerocopy::FromZeros;
 

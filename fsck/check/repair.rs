@@ -3,10 +3,10 @@
 use super::block_set::BlockSet;
 use super::examine::{Examination, options};
 use super::{Observer, Stage};
+use annealfs::address::Span;
 use annealfs::device::Device;
 use annealfs::fs::{Error, Filesystem, Result};
-use annealfs::layout::Span;
-use annealfs::volume::{self, Host, Volume};
+use annealfs::volume::{self, Supervisor, Volume};
 use std::sync::Arc;
 use zerocopy::IntoBytes;
 
@@ -66,7 +66,7 @@ struct Mover<'a> {
     total: usize,
 }
 
-impl Host for Mover<'_> {
+impl Supervisor for Mover<'_> {
     fn in_use(&self, span: Span) -> volume::Result<Vec<Span>> {
         self.filesystem.in_use(span)
     }

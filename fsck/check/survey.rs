@@ -4,9 +4,9 @@ use super::block_set::BlockSet;
 use super::findings::Findings;
 use super::reader::{Copies, Reader};
 use super::tree::{Bounds, Gap, Leaf, Tree};
+use annealfs::address::Block;
 use annealfs::fs::tree::{Key, Node, Pointer};
 use annealfs::fs::{Ino, Result};
-use annealfs::layout::Block;
 
 /// The nodes that were found sound.
 #[derive(Default)]

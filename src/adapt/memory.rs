@@ -1,19 +1,21 @@
 //! What the adapter keeps on the volume between rounds. Losing it loses speed only.
 
 use super::Report;
-use crate::layout::{Block, HotRun, HotTable, Slot, Span};
+use crate::address::{Block, Slot, Span};
+use crate::layout::{HotRun, HotTable};
 use crate::volume::{Result, Volume};
 use bincode::config::{Config, standard};
 use serde::{Deserialize, Serialize};
 
 /// Changes whenever the encoding does, and makes older records count as lost.
-const VERSION: u8 = 1;
+const VERSION: u8 = 2;
 const ENCODING_LIMIT_BYTES: usize = 64 << 20;
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Memory {
     pub last_round: Option<Report>,
     pub last_move: Option<Report>,
+    pub last_scrub: Option<crate::scrub::Outcome>,
     pub unfinished: Option<Plan>,
 }
 

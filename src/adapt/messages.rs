@@ -1,12 +1,15 @@
 //! What a command asks of an adapter, and what it hears back.
 
+use crate::fs::tidy::{Age, Tidying};
 use crate::layout::Verdict;
+use crate::scrub;
 use crate::trace::Access;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Request {
     Optimize(Task),
+    Scrub,
     Status,
     Trace,
 }
@@ -27,6 +30,8 @@ pub enum Tier {
     Cylinders,
     /// The hot area
     Hot,
+    /// The order of files, directories and free space
+    Files,
 }
 
 /// Any number of `Working` or `Accesses` come first, then one of the others.
@@ -34,10 +39,18 @@ pub enum Tier {
 pub enum Reply {
     Working(Stage),
     Accesses(Vec<Access>),
+    Found(scrub::Finding),
+    Scrubbed(scrub::Outcome),
     Optimized(Report),
     Status(Box<Status>),
     EndOfTrace,
     Failed(String),
+}
+
+impl Reply {
+    pub fn is_last(&self) -> bool {
+        !matches!(self, Self::Working(_) | Self::Accesses(_) | Self::Found(_))
+    }
 }
 
 /// What a round is doing.
@@ -45,6 +58,8 @@ pub enum Reply {
 #[serde(rename_all = "snake_case")]
 pub enum Stage {
     Planning,
+    Tidying { done: u64, total: u64 },
+    Scrubbing { done: u64, total: u64 },
     Exchanging { done: u64, total: u64 },
     MovingBlocks { done: u64, total: u64 },
 }
@@ -68,6 +83,7 @@ pub struct Report {
     pub accesses: u64,
     pub cylinders: Verdict,
     pub hot: Verdict,
+    pub tidying: Tidying,
     pub exchanges: u64,
     pub blocks_in: u64,
     pub blocks_out: u64,
@@ -77,7 +93,7 @@ pub struct Report {
 
 impl Report {
     pub fn moves(&self) -> bool {
-        self.cylinders.moves() || self.hot.moves()
+        self.cylinders.moves() || self.hot.moves() || self.tidying.moves()
     }
 }
 
@@ -104,4 +120,6 @@ pub struct Status {
     pub last_round: Option<Report>,
     /// The last round that moved anything.
     pub last_move: Option<Report>,
+    pub last_scrub: Option<scrub::Outcome>,
+    pub age: Age,
 }

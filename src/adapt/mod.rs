@@ -4,15 +4,16 @@ mod memory;
 mod messages;
 mod pace;
 mod round;
-#[cfg(test)]
-mod tests;
 mod timer;
 
 pub use messages::{Reply, Report, Request, Schedule, Stage, Status, Task, Tier};
 
+use crate::address::BLOCK_BYTES;
 use crate::drive::Profile;
-use crate::layout::{BLOCK_BYTES, NO_CHAIN};
-use crate::volume::{Host, Result, Volume};
+use crate::fs::Filesystem;
+use crate::layout::NO_CHAIN;
+use crate::scrub;
+use crate::volume::{Result, Volume};
 use memory::Memory;
 use pace::{Pace, Urgency};
 use parking_lot::Mutex;
@@ -36,24 +37,29 @@ pub struct Settings {
 /// Adapts one volume, by the clock and on request.
 pub struct Adapter {
     volume: Arc<Volume>,
-    host: Arc<dyn Host + Send + Sync>,
+    filesystem: Arc<Filesystem>,
     settings: Settings,
     /// Held for a whole round.
     turn: Mutex<()>,
     /// How many requested rounds are running or waiting. An unasked round gives way to them.
     requested: AtomicU32,
+    /// How many callers wait for any round to stop.
+    held: AtomicU32,
+    interval: Mutex<Option<Duration>>,
     schedule: Mutex<Schedule>,
     stage: Mutex<Option<Stage>>,
 }
 
 impl Adapter {
-    /// `host` need not wait for foreground work: the adapter does that.
-    pub fn new(volume: Arc<Volume>, host: Arc<dyn Host + Send + Sync>, mut settings: Settings) -> Self {
+    pub fn new(filesystem: Arc<Filesystem>, mut settings: Settings) -> Self {
+        let volume = filesystem.volume().clone();
         settings.profile = settings.profile.scaled_to(volume.superblock().device_blocks.get() * BLOCK_BYTES);
         let schedule = if settings.interval.is_some() { Schedule::AfterUse } else { Schedule::Never };
         Self {
             volume,
-            host,
+            filesystem,
+            held: AtomicU32::new(0),
+            interval: Mutex::new(settings.interval),
             settings,
             turn: Mutex::default(),
             requested: AtomicU32::new(0),
@@ -66,17 +72,39 @@ impl Adapter {
     /// not, the work stops. The log shows what others have read, so only `is_owner` may see it.
     pub fn answer(&self, request: Request, is_owner: bool, send: &(dyn Fn(Reply) -> bool + Sync)) {
         let last = match request {
-            Request::Status => Ok(Reply::Status(Box::new(self.status()))),
+            Request::Status => {
+                let mut status = self.status();
+                if !is_owner {
+                    status.age.hide_names();
+                }
+                Ok(Reply::Status(Box::new(status)))
+            }
             _ if !is_owner => Ok(Reply::Failed("only root and the user who mounted it may do that".into())),
             Request::Optimize(task) => {
                 self.optimize(task, &|stage| send(Reply::Working(stage))).map(Reply::Optimized)
             }
+            Request::Scrub => self.scrub(send),
             Request::Trace => self.volume.accesses().map(|accesses| {
                 accesses.chunks(TRACE_CHUNK).all(|chunk| send(Reply::Accesses(chunk.to_vec())));
                 Reply::EndOfTrace
             }),
         };
         send(last.unwrap_or_else(|error| Reply::Failed(error.to_string())));
+    }
+
+    fn scrub(&self, send: &(dyn Fn(Reply) -> bool + Sync)) -> Result<Reply> {
+        let _turn = self.turn.lock();
+        let watch = |stage| send(Reply::Working(stage));
+        let pace = Pace::new(self, Urgency::Requested, &watch);
+        let tell = |event| match event {
+            scrub::Event::Progress { done, total } => pace.advance(Stage::Scrubbing { done, total }),
+            scrub::Event::Found(finding) => drop(send(Reply::Found(finding))),
+        };
+        let outcome = scrub::run(&self.filesystem, &pace, &tell)?;
+        if self.volume.check_writable().is_ok() {
+            Memory { last_scrub: Some(outcome), ..Memory::load(&self.volume) }.store(&self.volume)?;
+        }
+        Ok(Reply::Scrubbed(outcome))
     }
 
     /// Does one round now. `watch` is told of progress several times a second, and `false` stops it.
@@ -92,8 +120,23 @@ impl Adapter {
     }
 
     /// Returns once the round in hand, if any, has ended. It stops soon after the host says so.
-    pub fn await_round(&self) {
+    pub fn finish(&self) {
         drop(self.turn.lock());
+    }
+
+    /// Starts or stops the rounds that nobody asks for, and the logging that they plan from.
+    pub fn set_interval(&self, interval: Option<Duration>) {
+        *self.interval.lock() = interval;
+        self.volume.set_logging(interval.is_some());
+        self.volume.activity().interrupt();
+    }
+
+    /// Returns once no round is in hand. None starts while the result is held.
+    pub fn hold_rounds(&self) -> impl Sized + '_ {
+        self.held.fetch_add(1, SeqCst);
+        let turn = self.turn.lock();
+        self.held.fetch_sub(1, SeqCst);
+        turn
     }
 
     pub fn status(&self) -> Status {
@@ -117,6 +160,8 @@ impl Adapter {
             interrupted: memory.unfinished.is_some() || !progress.pending.is_empty(),
             last_round: memory.last_round,
             last_move: memory.last_move,
+            last_scrub: memory.last_scrub,
+            age: self.filesystem.age(&self.settings.profile).unwrap_or_default(),
         }
     }
 

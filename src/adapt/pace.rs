@@ -1,8 +1,8 @@
 //! How a round gives way to programs, tells of its progress, and learns that it should stop.
 
 use super::{Adapter, Stage};
-use crate::layout::Span;
-use crate::volume::{Host, Result};
+use crate::address::Span;
+use crate::volume::{Result, Supervisor};
 use parking_lot::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
@@ -27,7 +27,7 @@ impl Urgency {
     }
 }
 
-/// The [`Host`] of one round's moves.
+/// The [`Supervisor`] of one round's moves.
 pub(super) struct Pace<'a> {
     adapter: &'a Adapter,
     urgency: Urgency,
@@ -50,11 +50,15 @@ impl<'a> Pace<'a> {
         self.piece.lock().0 = Instant::now();
     }
 
+    pub fn advance(&self, stage: Stage) {
+        *self.adapter.stage.lock() = Some(stage);
+    }
+
     /// Reports progress if that is due, and says whether the round must end.
     pub fn should_stop(&self) -> bool {
         let adapter = self.adapter;
         let gives_way = self.urgency == Urgency::Unasked && adapter.requested.load(SeqCst) > 0;
-        if gives_way || !adapter.host.proceed() || !self.report() {
+        if gives_way || adapter.held.load(SeqCst) > 0 || !adapter.filesystem.is_attached() || !self.report() {
             self.stopped.store(true, SeqCst);
         }
         self.stopped.load(SeqCst)
@@ -92,9 +96,9 @@ impl<'a> Pace<'a> {
     }
 }
 
-impl Host for Pace<'_> {
+impl Supervisor for Pace<'_> {
     fn in_use(&self, span: Span) -> Result<Vec<Span>> {
-        self.adapter.host.in_use(span)
+        self.adapter.filesystem.in_use(span)
     }
 
     fn proceed(&self) -> bool {

@@ -3,6 +3,7 @@
 use super::memory::{Memory, Plan};
 use super::pace::Pace;
 use super::{Adapter, Report, Stage, Task, Tier};
+use crate::fs::tidy::{Job, Tidying};
 use crate::layout::{HotTable, Round, RoundSettings, plan_round};
 use crate::volume::{Error, Result, SPARE};
 
@@ -35,13 +36,26 @@ impl Adapter {
     }
 
     fn plan(&self, task: Task, pace: &Pace) -> Result<(Round, Report)> {
+        let mut tidying = Tidying::default();
+        if task.only.is_none_or(|tier| tier == Tier::Files) {
+            pace.begin(Stage::Tidying { done: 0, total: 0 });
+            let progress = |done, total| pace.advance(Stage::Tidying { done, total });
+            let (profile, Task { dry_run, force, .. }) = (&self.settings.profile, task);
+            tidying = self.filesystem.tidy(&Job {
+                profile,
+                dry_run,
+                force,
+                supervisor: pace,
+                progress: &progress,
+            })?;
+        }
         pace.begin(Stage::Planning);
         let time_s = self.now_s();
         let log = self.volume.accesses()?;
         let accesses = log.len() as u64;
         let settings = RoundSettings {
-            cylinders: task.only != Some(Tier::Hot),
-            hot: task.only != Some(Tier::Cylinders),
+            cylinders: task.only.is_none_or(|tier| tier == Tier::Cylinders),
+            hot: task.only.is_none_or(|tier| tier == Tier::Hot),
             force: task.force,
             pinned: &[SPARE],
             most_runs: self.volume.most_hot_runs(),
@@ -54,7 +68,10 @@ impl Adapter {
         }
         let Round { cylinders, hot, blocks_in, blocks_out, moving_ms, .. } = round;
         let exchanges = round.exchanges.len() as u64;
-        Ok((round, Report { time_s, accesses, cylinders, hot, exchanges, blocks_in, blocks_out, moving_ms }))
+        Ok((
+            round,
+            Report { time_s, accesses, cylinders, hot, tidying, exchanges, blocks_in, blocks_out, moving_ms },
+        ))
     }
 
     fn carry_out(

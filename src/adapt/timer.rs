@@ -17,10 +17,13 @@ const PLANNING_SHARE: u32 = 10;
 impl Adapter {
     /// Does a round every interval in which the volume was used, until its activity is closed.
     pub fn run(&self) {
-        if let Some(interval) = self.settings.interval {
-            self.repeat(interval);
+        let activity = self.volume.activity();
+        while activity.resume() {
+            let interval = *self.interval.lock();
+            interval.and_then(|interval| self.repeat(interval));
+            *self.schedule.lock() = Schedule::Never;
+            while activity.rest(Duration::from_secs(86_400)) {}
         }
-        *self.schedule.lock() = Schedule::Never;
     }
 
     fn repeat(&self, interval: Duration) -> Option<()> {
@@ -44,7 +47,7 @@ impl Adapter {
             let rested = Instant::now();
             if !used {
                 *self.schedule.lock() = Schedule::AfterUse;
-                activity.wait_beyond(seen).then_some(())?;
+                activity.rest_beyond(seen).then_some(())?;
             }
             let left = rest.saturating_sub(rested.elapsed());
             self.announce(left);
@@ -67,10 +70,10 @@ impl Adapter {
     /// Sleeps for `least`, and then until programs have left the disk alone for `idle`.
     fn wait(&self, least: Duration, idle: Duration) -> Option<()> {
         let activity = self.volume.activity();
-        activity.sleep(least.saturating_sub(idle)).then_some(())?;
+        activity.rest(least.saturating_sub(idle)).then_some(())?;
         loop {
             let requests = activity.requests();
-            activity.sleep(idle).then_some(())?;
+            activity.rest(idle).then_some(())?;
             if activity.requests() == requests && !activity.is_busy() {
                 return Some(());
             }

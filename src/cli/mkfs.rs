@@ -1,6 +1,6 @@
 //! The command line of `mkfs-annealfs`. The program itself is in `mkfs/`.
 
-use super::units::parse_size;
+use crate::console::units::parse_size;
 use std::path::PathBuf;
 use uuid::Uuid;
 

@@ -1,34 +1,24 @@
 //! The commands: one verb a file, each with its options struct and a `run`.
 
-mod background;
-mod control;
-mod daemon;
 mod demo;
-pub mod drive;
 mod export;
 pub mod fsck;
-pub mod host;
-pub mod image;
-pub mod input;
 mod install_helpers;
-pub mod interruption;
 mod manuals;
 pub mod mkfs;
 pub mod mount;
 mod mount_helper;
-mod mount_options;
 mod optimize;
 mod plan;
 mod probe;
-pub mod progress;
 mod replay;
 mod report;
 mod resize;
+mod scrub;
 mod status;
 mod trace;
 mod trim;
 pub mod umount;
-pub mod units;
 
 use clap::{Parser, Subcommand};
 use std::process::ExitCode;
@@ -47,6 +37,7 @@ enum Command {
     Umount(umount::Options),
     Optimize(optimize::Options),
     Status(status::Options),
+    Scrub(scrub::Options),
     Trace(trace::Options),
     Demo(demo::Options),
     Plan(plan::Options),
@@ -71,6 +62,7 @@ pub fn main() -> ExitCode {
         Command::Umount(options) => umount::run(&options),
         Command::Optimize(options) => optimize::run(&options),
         Command::Status(options) => status::run(&options),
+        Command::Scrub(options) => return scrub::run(&options),
         Command::Trace(options) => trace::run(&options),
         Command::Demo(options) => demo::run(&options),
         Command::Plan(options) => plan::run(&options),

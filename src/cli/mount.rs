@@ -1,7 +1,8 @@
 //! `annealfs mount`.
 
-use super::mount_options::{self, MountOptions};
-use super::{background, daemon};
+use crate::daemon;
+use crate::daemon::background;
+use crate::daemon::options::{self, MountOptions};
 use crate::fuse::{self, control, mounts};
 use anyhow::{Context, Result, ensure};
 use std::io::Write;
@@ -18,7 +19,7 @@ pub struct Options {
     /// Stay in front, and log to standard error
     #[arg(short, long)]
     pub foreground: bool,
-    #[arg(short, long = "options", value_name = "OPTIONS", help = mount_options::HELP)]
+    #[arg(short, long = "options", value_name = "OPTIONS", help = options::HELP)]
     pub options: Vec<String>,
     /// Pass over unknown options
     #[arg(short, long)]

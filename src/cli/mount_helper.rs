@@ -1,7 +1,8 @@
 //! `annealfs` under the names `mount.annealfs` and `mount.fuse.annealfs`, as mount(8) runs it.
 
-use super::mount_options::{self, MountOptions};
-use super::{finish, image, mount};
+use super::{finish, mount};
+use crate::console::image;
+use crate::daemon::options::{self, MountOptions};
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
@@ -24,7 +25,7 @@ pub struct Options {
     /// The directory to mount it at
     #[arg(value_name = "DIR")]
     directory: PathBuf,
-    #[arg(short, value_name = "OPTIONS", help = mount_options::HELP)]
+    #[arg(short, value_name = "OPTIONS", help = options::HELP)]
     options: Vec<String>,
     /// Pass over unknown options
     #[arg(short)]

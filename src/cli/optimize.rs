@@ -1,11 +1,11 @@
 //! `annealfs optimize`.
 
-use super::control::Target;
-use super::interruption::Interruption;
-use super::units::{format_seconds, format_size};
-use super::{drive, progress};
 use crate::adapt::{Reply, Report, Request, Stage, Task, Tier};
-use crate::layout::BLOCK_BYTES;
+use crate::address::BLOCK_BYTES;
+use crate::console::interruption::Interruption;
+use crate::console::units::{format_seconds, format_size};
+use crate::console::{drive, progress};
+use crate::daemon::control::Target;
 use anyhow::{Context, Result, bail, ensure};
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -70,6 +70,7 @@ pub(super) fn optimize(options: &Options) -> Result<Report> {
         let (what, done, total) = match reply {
             Reply::Working(Stage::Exchanging { done, total }) => ("exchanging cylinders", done, total),
             Reply::Working(Stage::MovingBlocks { done, total }) => ("moving hot blocks", done, total),
+            Reply::Working(Stage::Tidying { done, total }) => ("putting files in order", done, total),
             _ => ("planning", 0, 1),
         };
         if bar.message() != what {
@@ -93,6 +94,7 @@ pub(super) fn optimize(options: &Options) -> Result<Report> {
 }
 
 pub(super) fn write_verdicts(out: &mut impl Write, report: &Report) -> io::Result<()> {
+    writeln!(out, "  Files:     {}.", report.tidying)?;
     writeln!(out, "  Cylinders: {}.", report.cylinders)?;
     writeln!(out, "  Hot area:  {}.", report.hot)
 }

@@ -1,10 +1,9 @@
 //! `annealfs plan`: a permutation of cylinders fitted to a trace.
 
-use super::input::{TraceOptions, create_output};
-use super::{drive, progress, units};
-use crate::layout::{
-    Algorithm, Cost, Cylinder, CylinderMap, Effort, Markov, OrderTest, arrange, order_tests,
-};
+use crate::address::Cylinder;
+use crate::console::{drive, progress, units};
+use crate::daemon::input::{TraceOptions, create_output};
+use crate::layout::{Algorithm, Cost, CylinderMap, Effort, Markov, OrderTest, arrange, order_tests};
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use std::io::{self, BufWriter, Write};

@@ -1,6 +1,6 @@
 //! `annealfs probe`: measures a drive and prints its profile.
 
-use super::progress;
+use crate::console::progress;
 use crate::device::Buffer;
 use crate::drive::probe::{self, LONGEST_READ_BYTES, Subject};
 use anyhow::{Context, Result, ensure};

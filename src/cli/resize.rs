@@ -1,10 +1,10 @@
 //! `annealfs resize`.
 
-use super::image;
-use super::units::{format_size, parse_size};
+use crate::address::BLOCK_BYTES;
+use crate::console::image;
+use crate::console::units::{format_size, parse_size};
 use crate::device::Device;
 use crate::fs::Filesystem;
-use crate::layout::BLOCK_BYTES;
 use crate::volume::Superblock;
 use anyhow::{Context, Result, ensure};
 use std::io::{self, Write};

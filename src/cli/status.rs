@@ -1,10 +1,10 @@
 //! `annealfs status`.
 
-use super::control::Target;
 use super::optimize::{moves, write_verdicts};
-use super::units::{format_seconds, format_size};
 use crate::adapt::{Reply, Request, Schedule, Stage, Status};
-use crate::layout::BLOCK_BYTES;
+use crate::address::BLOCK_BYTES;
+use crate::console::units::{format_seconds, format_size};
+use crate::daemon::control::Target;
 use anyhow::{Result, bail};
 use serde::Serialize;
 use std::io::{self, Write};
@@ -62,6 +62,7 @@ impl Summary {
         let (moved, all, size) =
             (status.displaced_cylinders, status.cylinders, format_size(status.cylinder_bytes));
         writeln!(out, "Cylinders:   {moved} of {all} have been moved ({size} each)")?;
+        writeln!(out, "Order:       {}", status.age)?;
         writeln!(out, "In all:      {} rounds, {} exchanges", status.rounds, status.exchanges)?;
         let ago = |time_s: f64| format_seconds((status.now_s - time_s).max(0.0));
         if let Some(report) = &status.last_move {
@@ -72,6 +73,9 @@ impl Summary {
             let (ago, accesses) = (ago(report.time_s), report.accesses);
             writeln!(out, "Last round:  {ago} ago, from {accesses} logged accesses; it moved nothing")?;
             write_verdicts(out, &report)?;
+        }
+        if let Some(scrub) = status.last_scrub {
+            writeln!(out, "Last scrub:  {} ago: {scrub}", ago(scrub.time_s))?;
         }
         if status.dropped_accesses > 0 {
             writeln!(out, "Log:         {} accesses came too fast to be logged", status.dropped_accesses)?;
@@ -86,6 +90,8 @@ impl Summary {
             (Some(Stage::Exchanging { done, total }), _) => {
                 return format!("now; {done} of {total} exchanges are done");
             }
+            (Some(Stage::Tidying { .. }), _) => return "now; it is putting files in order".into(),
+            (Some(Stage::Scrubbing { .. }), _) => "after the scrub that is running".into(),
             (Some(Stage::MovingBlocks { .. }), _) => return "now; it is moving hot blocks".into(),
             (None, Schedule::Never) if self.mounted => {
                 "none: this mount is read-only, has adapt=off, or is on a device that does not rotate".into()

@@ -1,9 +1,9 @@
 //! `annealfs trim`.
 
-use super::image;
-use super::interruption::Interruption;
-use super::progress;
-use super::units::format_size;
+use crate::console::image;
+use crate::console::interruption::Interruption;
+use crate::console::progress;
+use crate::console::units::format_size;
 use crate::fs::{self, Filesystem};
 use crate::{fuse, volume};
 use anyhow::{Context, Result, bail};

@@ -8,6 +8,7 @@ pub mod directory;
 mod error;
 pub mod file;
 mod format;
+pub mod habit;
 mod holds;
 pub mod inode;
 pub mod namespace;
@@ -16,6 +17,7 @@ mod rename;
 mod salvage;
 pub mod space;
 pub mod store;
+pub mod tidy;
 pub mod tree;
 mod update;
 mod upkeep;
@@ -31,8 +33,8 @@ pub use rename::Rename;
 pub use update::Update;
 pub use xattr::SetMode;
 
+use crate::address::Span;
 use crate::device::Device;
-use crate::layout::Span;
 use crate::volume::{self, Volume};
 use parking_lot::{Mutex, MutexGuard};
 use rustc_hash::FxHashSet;
@@ -111,7 +113,7 @@ impl Filesystem {
         &self.store
     }
 
-    /// False once a mount has ended; see [`volume::Host::proceed`].
+    /// False once a mount has ended; see [`volume::Supervisor::proceed`].
     pub fn is_attached(&self) -> bool {
         self.store.is_attached()
     }

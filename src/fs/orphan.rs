@@ -7,7 +7,7 @@ use super::file::extent;
 use super::store::Transaction;
 use super::tree::{Key, Kind, Nodes, NodesMut, Step};
 use super::{Error, Filesystem, Ino, Inode, Result, blob};
-use crate::layout::BLOCK_BYTES;
+use crate::address::BLOCK_BYTES;
 use crate::volume;
 use std::sync::Arc;
 use std::time::{Duration, Instant};

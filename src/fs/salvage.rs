@@ -3,7 +3,7 @@
 use super::file::extent::Extent;
 use super::tree::{Key, Kind, Nodes};
 use super::{Entry, Error, Filesystem, Ino, Inode, Result};
-use crate::layout::BLOCK_BYTES;
+use crate::address::BLOCK_BYTES;
 use std::ops::Range;
 
 /// Items by offset. One that is lost stands for all up to the next item's offset.

@@ -1,8 +1,8 @@
 //! The filesystem's types as the kernel's. This is the one place that turns errors into errno.
 
+use crate::address::BLOCK_BYTES;
 use crate::fs::file::INLINE_BYTES;
 use crate::fs::{Entry, Error, FileKind, Ino, Inode};
-use crate::layout::BLOCK_BYTES;
 use crate::volume;
 use fuser::{Errno, FileAttr, FileType, INodeNo};
 

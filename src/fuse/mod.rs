@@ -6,6 +6,7 @@ mod escort;
 mod kernel;
 mod listings;
 pub mod mounts;
+mod observer;
 mod operations;
 mod privileges;
 mod processes;
@@ -42,6 +43,7 @@ impl Mount {
     /// Mounts `filesystem` at `directory`, under the name `source`.
     pub fn new(
         filesystem: Arc<Filesystem>,
+        adapter: Arc<crate::adapt::Adapter>,
         source: &Path,
         directory: &Path,
         flags: &Flags,
@@ -54,7 +56,13 @@ impl Mount {
             let (workers, notifier) =
                 (Arc::new(workers::Workers::new(connection.clone())), Arc::new(OnceLock::new()));
             let notes_access = flags.relatime && !flags.read_only;
-            let server = server::Server::new(filesystem, workers.clone(), notifier.clone(), notes_access);
+            let server = server::Server::new(
+                filesystem,
+                observer::Observer::new(adapter, directory),
+                workers.clone(),
+                notifier.clone(),
+                notes_access,
+            );
             let mut config = Config::default();
             config.n_threads = Some(workers::THREADS);
             // The kernel keeps other users out unless `allow_other` is set.

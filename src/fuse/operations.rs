@@ -6,10 +6,11 @@
 
 use super::server::{GENERATION, LIFETIME, Server};
 use super::{convert, workers};
+use crate::address::BLOCK_BYTES;
 use crate::device::Buffer;
 use crate::fs::directory::{FIRST_POSITION, LONGEST_NAME};
+use crate::fs::habit::Demand;
 use crate::fs::{Error, FileKind, Ino, New, Rename, Seek, Time, Update};
-use crate::layout::BLOCK_BYTES;
 use crate::volume::Held;
 use fuser::*;
 use std::cell::RefCell;
@@ -59,10 +60,19 @@ impl Filesystem for Server {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.handle(request, || match self.fs.lookup(ino(parent), name.as_bytes()) {
-            Err(Error::NotFound) => reply.entry(&LIFETIME, &convert::absent(), GENERATION),
-            Err(error) => reply.error(self.failed_at(parent, Some(name), &error)),
-            found => self.hand_over(parent, reply, found),
+        self.handle(request, || {
+            let (directory, found) = (ino(parent), self.fs.lookup(ino(parent), name.as_bytes()));
+            let demand = Demand::Lookup {
+                directory,
+                name: name.as_bytes(),
+                found: found.as_ref().ok().map(|it| it.ino),
+            };
+            self.observer.saw(request.pid(), demand);
+            match found {
+                Err(Error::NotFound) => reply.entry(&LIFETIME, &convert::absent(), GENERATION),
+                Err(error) => reply.error(self.failed_at(parent, Some(name), &error)),
+                found => self.hand_over(parent, reply, found),
+            }
         });
     }
 
@@ -100,6 +110,7 @@ impl Filesystem for Server {
         self.handle(request, || match self.fs.read_link(ino(number)) {
             Ok(target) => {
                 self.note_access(ino(number));
+                self.observer.saw(request.pid(), Demand::Link(ino(number)));
                 reply.data(&target);
             }
             Err(error) => reply.error(self.failed(number, &error)),
@@ -186,6 +197,8 @@ impl Filesystem for Server {
         _: Option<LockOwner>, reply: ReplyData,
     ) {
         let read = |buffer: &mut Buffer| match self.fs.read_or_lend(ino(number), offset, size as usize, buffer) { Ok((bytes, lent)) => {
+                let demand = Demand::Read { file: ino(number), bytes: offset..offset + bytes.len() as u64 };
+                self.observer.saw(request.pid(), demand);
                 if flags.0 & libc::O_NOATIME == 0 {
                     self.note_access(ino(number));
                 }
@@ -239,6 +252,7 @@ impl Filesystem for Server {
     #[rustfmt::skip]
     fn readdirplus(&self, request: &Request, number: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectoryPlus) {
         self.handle(request, || {
+            self.observer.saw(request.pid(), Demand::Listing(ino(number)));
             let mut added = Vec::new();
             let listed = self.list(ino(number), offset, |entry, after| {
                 let is_dot = entry.position < FIRST_POSITION;
@@ -264,6 +278,8 @@ impl Filesystem for Server {
 
     fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
         self.handle(request, || {
+            // umount(8) asks this first.
+            self.observer.let_go();
             let usage = self.fs.usage();
             let (room, size) = (usage.available_blocks * (BLOCK_BYTES / BYTES_PER_INODE), BLOCK_BYTES as u32);
             let inodes = usage.inodes.saturating_add(room);

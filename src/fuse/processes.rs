@@ -1,11 +1,7 @@
 //! What a request does not say about the thread that made it.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-
-const REMEMBERED: usize = 256;
-
 /// The numbers on a line of the thread's status.
-fn status(thread: u32, field: &str) -> Vec<u64> {
+pub(super) fn status(thread: u32, field: &str) -> Vec<u64> {
     let status = std::fs::read(format!("/proc/{thread}/status")).unwrap_or_default();
     let status = String::from_utf8_lossy(&status);
     let line = status.lines().find_map(|line| line.strip_prefix(field)).unwrap_or_default();
@@ -23,24 +19,4 @@ pub(super) fn core(thread: u32) -> Option<usize> {
     let stat = std::fs::read(format!("/proc/{thread}/task/{thread}/stat")).ok()?;
     let fields = str::from_utf8(stat.rsplit(|&byte| byte == b')').next()?).ok()?;
     fields.split_whitespace().nth(FIELD_AFTER_NAME)?.parse().ok()
-}
-
-/// The processes of recently seen threads.
-pub(super) struct Processes([AtomicU64; REMEMBERED]);
-
-impl Processes {
-    pub(super) fn new() -> Self {
-        Self([const { AtomicU64::new(0) }; REMEMBERED])
-    }
-
-    pub(super) fn of(&self, thread: u32) -> u32 {
-        let remembered = &self.0[thread as usize % REMEMBERED];
-        let mut pair = remembered.load(Relaxed);
-        if thread != 0 && pair >> 32 != u64::from(thread) {
-            pair =
-                u64::from(thread) << 32 | status(thread, "Tgid:").first().copied().unwrap_or(thread.into());
-            remembered.store(pair, Relaxed);
-        }
-        if thread == 0 { 0 } else { pair as u32 }
-    }
 }

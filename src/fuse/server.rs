@@ -1,11 +1,11 @@
 //! What every request goes through, and the operations that take more than one call of `fs`.
 
 use super::listings::Listings;
-use super::processes::Processes;
+use super::observer::Observer;
 use super::workers::{self, Workers};
 use super::{convert, privileges};
+use crate::address::BLOCK_BYTES;
 use crate::fs::{self, Cursor, Entry, Error, Filesystem, Ino, Inode, SetMode, Update, acl};
-use crate::layout::BLOCK_BYTES;
 use crate::volume::Requester;
 use fuser::{Errno, Generation, INodeNo, Notifier, ReplyEmpty, ReplyEntry, ReplyXattr, Request};
 use parking_lot::Mutex;
@@ -25,13 +25,14 @@ pub(super) struct Server {
     workers: Arc<Workers>,
     notifier: Arc<OnceLock<Notifier>>,
     notes_access: bool,
-    processes: Processes,
+    pub observer: Observer,
     last_complaint: Mutex<String>,
 }
 
 impl Server {
     pub fn new(
         fs: Arc<Filesystem>,
+        observer: Observer,
         workers: Arc<Workers>,
         notifier: Arc<OnceLock<Notifier>>,
         notes_access: bool,
@@ -42,7 +43,7 @@ impl Server {
             notifier,
             notes_access,
             listings: Listings::new(),
-            processes: Processes::new(),
+            observer,
             last_complaint: Mutex::default(),
         }
     }
@@ -59,9 +60,9 @@ impl Server {
 
     fn on_behalf(&self, request: &Request, work: impl FnOnce()) {
         Requester {
-            stream: self.processes.of(request.pid()),
             before_waiting: workers::step_aside,
             before_waiting_briefly: workers::step_aside_if_wanted,
+            ..self.observer.requester(request.pid())
         }
         .serve(work);
     }
@@ -236,7 +237,7 @@ impl Server {
         }
         let [start, length, shortest] = [start, length, shortest].map(u64::from_ne_bytes);
         let area = self.fs.store().area();
-        let within = crate::layout::Span::covering(start.saturating_add(area.start.offset()), length);
+        let within = crate::address::Span::covering(start.saturating_add(area.start.offset()), length);
         let trimmed =
             self.fs.store().trim(within, shortest / BLOCK_BYTES, |_| true).map_err(|error| match error {
                 Error::Volume(crate::volume::Error::Io(io))

@@ -1,6 +1,6 @@
 //! Which blocks a mount would be holding because it read them ahead.
 
-use super::{Block, Span};
+use crate::address::{Block, Span};
 use lru::LruCache;
 use rustc_hash::FxBuildHasher;
 

@@ -1,6 +1,6 @@
 //! Which cylinder lies at which position. Always a permutation.
 
-use super::{Cylinder, Position};
+use crate::address::{Cylinder, Position};
 use rustc_hash::FxHashMap;
 
 /// A permutation of cylinders. Only those away from their own number take memory.

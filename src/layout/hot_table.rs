@@ -1,6 +1,6 @@
 //! Which logical blocks live in the hot area, and where. No block and no slot appears twice.
 
-use super::{Block, Slot, Span};
+use crate::address::{Block, Slot, Span};
 use std::ops::Range;
 
 /// Consecutive logical blocks in consecutive slots.

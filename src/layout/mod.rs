@@ -1,6 +1,5 @@
 //! Pure functions from accesses and a cost to a plan.
 
-mod address;
 mod buffered;
 mod cylinder_map;
 mod cylinders;
@@ -14,7 +13,6 @@ mod route;
 pub mod scan;
 mod sequences;
 
-pub use address::{BLOCK_BYTES, BLOCK_SIZE, Block, Cylinder, Physical, Position, Slot, Span};
 pub use cylinder_map::CylinderMap;
 pub use cylinders::*;
 pub use hot_list::{BlockCounts, HotOrder};

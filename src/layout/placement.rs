@@ -1,6 +1,7 @@
 //! From a logical block to a place on the device: through the hot table, then the cylinder map.
 
-use super::{Block, Cylinder, CylinderMap, HotTable, Physical, Position, Span};
+use super::{CylinderMap, HotTable};
+use crate::address::{Block, Cylinder, Physical, Position, Span};
 use std::ops::Range;
 use std::sync::Arc;
 

@@ -4,7 +4,8 @@
 //! or that follows close behind another earns it. A sequence that is followed therefore ramps up
 //! geometrically, and a wrong guess costs no more than the credit in hand.
 
-use super::{HotTable, Slot};
+use super::HotTable;
+use crate::address::Slot;
 use rustc_hash::FxHashMap;
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -181,7 +182,8 @@ fn bit(slot: u64) -> u64 {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::layout::{Block, HotRun, Span};
+    use crate::address::{Block, Span};
+    use crate::layout::HotRun;
     use rand::prelude::*;
 
     fn table(chains: &[(u32, u64)]) -> HotTable {

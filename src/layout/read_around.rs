@@ -6,7 +6,7 @@
 //! one that has lately been quicker.
 
 use super::buffered::Buffered;
-use super::{BLOCK_BYTES, Block, Span};
+use crate::address::{BLOCK_BYTES, Block, Span};
 use crate::drive::{Drive, Profile};
 use crate::trace::Op;
 

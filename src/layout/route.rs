@@ -3,7 +3,8 @@
 
 use super::buffered::Buffered;
 use super::scan::{self, Streams};
-use super::{BLOCK_BYTES, Block, HotRun, Piece, Placement, Prefetcher, ReadAround, Span};
+use super::{HotRun, Piece, Placement, Prefetcher, ReadAround};
+use crate::address::{BLOCK_BYTES, Block, Span};
 use crate::drive::Profile;
 use crate::trace::{Access, Op};
 use rustc_hash::FxHashMap;
@@ -189,7 +190,8 @@ impl Router {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::layout::{CylinderMap, HotTable, NO_CHAIN, Physical, Slot};
+    use crate::address::{Physical, Slot};
+    use crate::layout::{CylinderMap, HotTable, NO_CHAIN};
     use std::sync::Arc;
 
     #[test]

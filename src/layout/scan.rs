@@ -1,7 +1,8 @@
 //! A scan at home meets hot blocks in an order that is not theirs. Fetching each would cost two
 //! positionings, so all that lie on its way are collected beforehand.
 
-use super::{Block, HotTable, Slot, Span};
+use super::HotTable;
+use crate::address::{Block, Slot, Span};
 use rustc_hash::FxHashSet;
 
 /// A stream that has read this many blocks is a scan. It may go on for `REACH` times as many.

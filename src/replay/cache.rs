@@ -3,7 +3,7 @@
 //! The cache works on the trace's own addresses, so what it lets through is the same under every layout.
 
 use super::successors::Successors;
-use crate::layout::{BLOCK_BYTES, Block, Span};
+use crate::address::{BLOCK_BYTES, Block, Span};
 use crate::trace::{Access, Op};
 use lru::LruCache;
 use rand::prelude::*;

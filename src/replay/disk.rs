@@ -1,8 +1,9 @@
 //! The traced disk, divided into virtual cylinders and set on a modelled drive.
 
 use super::Error;
+use crate::address::{BLOCK_BYTES, Block, Cylinder, Physical, Span};
 use crate::drive::Profile;
-use crate::layout::{BLOCK_BYTES, Block, Cylinder, Physical, Placement, Span};
+use crate::layout::Placement;
 use crate::trace::Access;
 use std::sync::Arc;
 

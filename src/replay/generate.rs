@@ -1,7 +1,8 @@
 //! A workload drawn from the Markov model of a trace, as Geist drove his disk.
 
 use super::Disk;
-use crate::layout::{Cylinder, Markov};
+use crate::address::Cylinder;
+use crate::layout::Markov;
 use crate::trace::{Access, Trace};
 use rand::prelude::*;
 use rand::rngs::Xoshiro256PlusPlus;

@@ -1,7 +1,8 @@
 //! What it costs the drive to get from one placement to the next.
 
+use crate::address::{BLOCK_BYTES, Cylinder, Position, Span};
 use crate::drive::{Drive, Profile};
-use crate::layout::{BLOCK_BYTES, Cylinder, HotRun, Piece, Placement, Position, Span};
+use crate::layout::{HotRun, Piece, Placement};
 use serde::Serialize;
 
 /// Hot blocks are read in disk order and then written in disk order, this many at a time.

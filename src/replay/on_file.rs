@@ -4,7 +4,7 @@
 //! holds a hash of the ranges that have been filled, so that a second run finds the data where the
 //! filesystem has put it since the first.
 
-use crate::layout::{BLOCK_BYTES, BLOCK_SIZE, Span};
+use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Span};
 use crate::trace::{Access, Op};
 use rand::prelude::*;
 use rustix::fs::{Advice, OFlags};

@@ -2,10 +2,8 @@
 
 use super::moves::{Mover, Moves};
 use super::{Disk, Layout, Settings};
-use crate::layout::{
-    BLOCK_BYTES, BlockCounts, Cost, Cylinder, Effort, HotOrder, Placement, RoundSettings, Span, arrange,
-    plan_round,
-};
+use crate::address::{BLOCK_BYTES, Cylinder, Span};
+use crate::layout::{BlockCounts, Cost, Effort, HotOrder, Placement, RoundSettings, arrange, plan_round};
 use crate::trace::Access;
 use std::ops::Range;
 use std::sync::Arc;

@@ -1,6 +1,6 @@
 //! Which read tends to follow which: Corbett's transition matrix, kept sparse and learned as it goes.
 
-use crate::layout::{Block, Span};
+use crate::address::{Block, Span};
 use rustc_hash::FxHashMap;
 
 /// The successors remembered for each read.

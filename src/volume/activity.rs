@@ -9,6 +9,7 @@ pub struct Activity {
     begun: AtomicU64,
     ended: AtomicU64,
     watched: AtomicBool,
+    interrupted: AtomicBool,
     closed: Mutex<bool>,
     changed: Condvar,
 }
@@ -58,6 +59,39 @@ impl Activity {
         let mut closed = self.closed.lock();
         self.changed.wait_while_for(&mut closed, |closed| !*closed, duration);
         !*closed
+    }
+
+    /// Like [`Activity::sleep`], and `false` also from an [`Activity::interrupt`] to the next [`Activity::resume`].
+    pub fn rest(&self, duration: std::time::Duration) -> bool {
+        let mut closed = self.closed.lock();
+        let goes_on = |closed: &mut bool| !*closed && !self.interrupted.load(SeqCst);
+        self.changed.wait_while_for(&mut closed, goes_on, duration);
+        goes_on(&mut closed)
+    }
+
+    /// Like [`Activity::wait_beyond`], and interrupted as [`Activity::rest`] is.
+    pub fn rest_beyond(&self, seen: u64) -> bool {
+        let mut closed = self.closed.lock();
+        loop {
+            self.watched.store(true, SeqCst);
+            let has_ended = *closed || self.interrupted.load(SeqCst);
+            if has_ended || self.requests() > seen {
+                return !has_ended;
+            }
+            self.changed.wait(&mut closed);
+        }
+    }
+
+    pub fn interrupt(&self) {
+        let _closed = self.closed.lock();
+        self.interrupted.store(true, SeqCst);
+        self.changed.notify_all();
+    }
+
+    /// Returns `false` once closed.
+    pub fn resume(&self) -> bool {
+        self.interrupted.store(false, SeqCst);
+        !*self.closed.lock()
     }
 
     /// Ends every wait, now and later.

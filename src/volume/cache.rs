@@ -3,8 +3,8 @@
 //! A block leaves when it is read, because from then on the layers above hold it, or when it is
 //! written. An entry exists from before its read begins, so no write can slip between the two.
 
+use crate::address::{BLOCK_SIZE, Block, Span};
 use crate::device::Buffer;
-use crate::layout::{BLOCK_SIZE, Block, Span};
 use parking_lot::Mutex;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, OnceLock};

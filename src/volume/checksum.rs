@@ -1,7 +1,7 @@
 //! CRC-32C, for every structure on disk.
 
 use super::superblock::Uuid;
-use crate::layout::BLOCK_SIZE;
+use crate::address::BLOCK_SIZE;
 
 pub fn checksum(data: &[u8]) -> u32 {
     crc_fast::crc32_iscsi(data)

@@ -1,8 +1,9 @@
 //! The device as the volume uses it: by block, and never written again after a failure.
 
 use super::{Error, Result};
+use crate::address::{BLOCK_SIZE, Physical};
 use crate::device::{Buffer, Device};
-use crate::layout::{BLOCK_SIZE, Physical, Piece};
+use crate::layout::Piece;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};

@@ -1,8 +1,9 @@
 //! Pairwise exchanges of cylinders, under a plan that survives a cut.
 
 use super::stored::{self, Progress};
-use super::{Error, Host, Result, SPARE, Volume};
-use crate::layout::{BLOCK_BYTES, Cylinder, Placement, Slot, Span};
+use super::{Error, Result, SPARE, Supervisor, Volume};
+use crate::address::{BLOCK_BYTES, Cylinder, Slot, Span};
+use crate::layout::Placement;
 use std::sync::Arc;
 
 impl Volume {
@@ -32,7 +33,7 @@ impl Volume {
     }
 
     /// Carries out the pending plan. A stop keeps the rest of it; a bad sector drops it.
-    pub fn run_exchanges(&self, host: &dyn Host) -> Result<()> {
+    pub fn run_exchanges(&self, supervisor: &dyn Supervisor) -> Result<()> {
         let _moving = self.moving.lock();
         loop {
             let mut progress = self.progress();
@@ -44,7 +45,7 @@ impl Volume {
                 progress.pending.pop_front();
                 progress.exchanges = progress.exchanges.saturating_add(1);
             }
-            match self.move_to_spare(cylinder, progress, host) {
+            match self.move_to_spare(cylinder, progress, supervisor) {
                 Err(error @ Error::Io(_)) if self.check_writable().is_ok() => {
                     let given_up = Progress { pending: <_>::default(), step: 0, ..self.progress() };
                     self.store_progress(&self.placement(), given_up)?;
@@ -56,13 +57,18 @@ impl Volume {
     }
 
     /// Moves a cylinder to the spare place, and makes its old place the spare.
-    fn move_to_spare(&self, cylinder: Cylinder, progress: Progress, host: &dyn Host) -> Result<()> {
+    fn move_to_spare(
+        &self,
+        cylinder: Cylinder,
+        progress: Progress,
+        supervisor: &dyn Supervisor,
+    ) -> Result<()> {
         let mut next = Placement::clone(&self.placement());
         Arc::make_mut(&mut next.map).exchange(cylinder, SPARE);
-        self.migrate(next.clone(), &self.stored_in(&next, cylinder), host, || {
+        self.migrate(next.clone(), &self.stored_in(&next, cylinder), supervisor, || {
             self.store_progress(&next, progress)
         })?;
-        if host.proceed() {
+        if supervisor.proceed() {
             let vacated = next.start_of(next.map.position(SPARE));
             // Only saves space, and not every device can.
             let _ = self.disk.device.discard(vacated.offset(), next.cylinder_blocks * BLOCK_BYTES);

@@ -2,7 +2,7 @@
 
 use super::superblock::{CYLINDER_BLOCKS, MOST_CYLINDERS, SIZES, Superblock, Uuid};
 use super::{Error, Result, stored, twin};
-use crate::layout::BLOCK_BYTES;
+use crate::address::BLOCK_BYTES;
 
 const DEFAULT_HOT_PERCENT: u64 = 3;
 const LARGEST_DEFAULT_HOT_BYTES: u64 = 8 << 30;

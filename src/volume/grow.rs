@@ -5,7 +5,7 @@
 //! superblock, old or new, describes a sound volume at every instant.
 
 use super::{Error, Result, Superblock};
-use crate::layout::BLOCK_BYTES;
+use crate::address::BLOCK_BYTES;
 
 impl Superblock {
     /// The superblock whose [`Superblock::write`] makes the volume `size` bytes large.

@@ -1,7 +1,8 @@
 //! Moving blocks into and out of the hot area.
 
-use super::{Error, Host, Result, Volume, stored};
-use crate::layout::{Comparison, HotRun, HotTable, Placement, Span};
+use super::{Error, Result, Supervisor, Volume, stored};
+use crate::address::Span;
+use crate::layout::{Comparison, HotRun, HotTable, Placement};
 use std::sync::Arc;
 
 /// How many blocks are admitted under one update of the table, so that a stop loses little work.
@@ -15,7 +16,7 @@ impl Volume {
 
     /// Makes `target` the hot table. Blocks that keep their slots are not touched; the others go
     /// home first, so that no copy overwrites a slot that the table on disk still uses.
-    pub fn rearrange_hot(&self, target: &HotTable, host: &dyn Host) -> Result<()> {
+    pub fn rearrange_hot(&self, target: &HotTable, supervisor: &dyn Supervisor) -> Result<()> {
         let _moving = self.moving.lock();
         let most = self.most_hot_runs();
         if target.runs().len() > most || !target.runs().iter().all(|run| stored::fits(run, &self.superblock))
@@ -30,7 +31,7 @@ impl Volume {
             (runs, arriving, leaving) = (Vec::new(), target.runs().to_vec(), present.runs().to_vec());
         }
         if !leaving.is_empty() {
-            self.change_table(runs.clone(), &leaving, host)?;
+            self.change_table(runs.clone(), &leaving, supervisor)?;
         }
         let mut rest = arriving.as_slice();
         while !rest.is_empty() {
@@ -44,21 +45,21 @@ impl Volume {
             self.change_table(
                 if later.is_empty() { target.runs().to_vec() } else { runs.clone() },
                 batch,
-                host,
+                supervisor,
             )?;
             rest = later;
         }
         if *self.placement().hot != *target {
-            self.change_table(target.runs().to_vec(), &[], host)?;
+            self.change_table(target.runs().to_vec(), &[], supervisor)?;
         }
         Ok(())
     }
 
-    fn change_table(&self, runs: Vec<HotRun>, moving: &[HotRun], host: &dyn Host) -> Result<()> {
+    fn change_table(&self, runs: Vec<HotRun>, moving: &[HotRun], supervisor: &dyn Supervisor) -> Result<()> {
         let table = HotTable::new(runs).ok_or_else(|| Error::Invalid("the plan uses a slot twice".into()))?;
         let record = stored::encode_table(&table);
         let next = Placement { hot: Arc::new(table), ..Placement::clone(&self.placement()) };
         let moving: Vec<Span> = moving.iter().map(|run| run.home).collect();
-        self.migrate(next, &moving, host, || self.table_record.lock().write(&self.disk, &record))
+        self.migrate(next, &moving, supervisor, || self.table_record.lock().write(&self.disk, &record))
     }
 }

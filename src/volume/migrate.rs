@@ -5,8 +5,9 @@
 
 use super::checksum::checksum;
 use super::{Error, Result, Volume};
+use crate::address::{BLOCK_SIZE, Span};
 use crate::device::Buffer;
-use crate::layout::{BLOCK_SIZE, Placement, Span};
+use crate::layout::Placement;
 use parking_lot::RwLock;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -16,7 +17,7 @@ use std::time::Duration;
 const PIECE_BLOCKS: u64 = 128;
 
 /// What a move needs from the layers above.
-pub trait Host {
+pub trait Supervisor {
     /// The parts of `span`, a span of usable blocks, that hold something or are being written.
     fn in_use(&self, span: Span) -> Result<Vec<Span>>;
 
@@ -42,15 +43,20 @@ impl Volume {
         &self,
         next: Placement,
         moving: &[Span],
-        host: &dyn Host,
+        supervisor: &dyn Supervisor,
         publish: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
         self.disk.check_writable()?;
         let present = self.placement();
         let transit = Transit { next: Arc::new(next), copying: RwLock::new(()), doubled_writes: 0.into() };
         let transit = Arc::new(transit);
-        let mut copier =
-            Copier { volume: self, present: &present, transit: &transit, host, buffers: <_>::default() };
+        let mut copier = Copier {
+            volume: self,
+            present: &present,
+            transit: &transit,
+            supervisor,
+            buffers: <_>::default(),
+        };
 
         // From here on writes go to both places, so whichever placement survives a cut has them.
         *self.transit.write() = Some(transit.clone());
@@ -84,13 +90,13 @@ struct Copier<'a> {
     volume: &'a Volume,
     present: &'a Placement,
     transit: &'a Transit,
-    host: &'a dyn Host,
+    supervisor: &'a dyn Supervisor,
     buffers: [Buffer; 2],
 }
 
 impl Copier<'_> {
     fn proceed(&self) -> Result<()> {
-        if self.host.proceed() { Ok(()) } else { Err(Error::Stopped) }
+        if self.supervisor.proceed() { Ok(()) } else { Err(Error::Stopped) }
     }
 
     /// Copies what is in use, in the order of the disk, and returns each piece's checksum.
@@ -98,7 +104,8 @@ impl Copier<'_> {
         self.proceed()?;
         let mut pieces = Vec::new();
         for &span in moving {
-            pieces.extend(self.host.in_use(span)?.into_iter().flat_map(|used| used.chunks(PIECE_BLOCKS)));
+            pieces
+                .extend(self.supervisor.in_use(span)?.into_iter().flat_map(|used| used.chunks(PIECE_BLOCKS)));
         }
         pieces.sort_by_cached_key(|&piece| self.present.locate(piece)[0].start);
         pieces.into_iter().map(|piece| Ok((piece, self.copy_piece(piece)?))).collect()

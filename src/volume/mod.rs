@@ -26,17 +26,19 @@ pub use cache::Held;
 pub use checksum::{Seal, checksum};
 pub use error::{Error, Result};
 pub use format::Format;
-pub use migrate::Host;
+pub use migrate::Supervisor;
 pub use open::{Clock, Options};
 pub use requester::{Requester, before_waiting};
 pub use stored::Progress;
 pub use superblock::{FORMAT_VERSION, Record, Superblock};
 pub use twin::Health;
 
+use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Block, Cylinder, Span};
 use crate::device::Device;
-use crate::layout::{BLOCK_BYTES, BLOCK_SIZE, Block, Cylinder, Placement, Prefetcher, ReadAround, Span};
+use crate::layout::{Placement, Prefetcher, ReadAround};
 use crate::trace::{Access, Op};
 use parking_lot::{Mutex, RwLock};
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::{SystemTime, UNIX_EPOCH};
@@ -65,6 +67,8 @@ pub struct Volume {
     around: Mutex<ReadAround>,
     fetch_queue: OnceLock<crossbeam_channel::Sender<Arc<cache::Fetch>>>,
     activity: Activity,
+    logging: AtomicBool,
+    write_through: AtomicBool,
     quick_reads: requester::QuickReads,
 }
 
@@ -98,6 +102,20 @@ impl Volume {
     /// Whether the device has long answered every read sooner than a head could move.
     pub fn shows_no_seeks(&self) -> bool {
         self.quick_reads.is_proven()
+    }
+
+    pub fn set_logging(&self, logging: bool) {
+        self.logging.store(logging, Relaxed);
+    }
+
+    /// Whether each change must be durable before it is answered.
+    pub fn is_write_through(&self) -> bool {
+        self.write_through.load(SeqCst)
+    }
+
+    /// Stops serving `span` from anywhere but its home.
+    pub fn drop_copies(&self, span: Span) {
+        self.cache.lock().take(span);
     }
 
     pub fn activity(&self) -> &Activity {
@@ -139,7 +157,7 @@ impl Volume {
         let requester = requester::current();
         let _in_flight = requester.map(|_| self.activity.begin());
         if let Some(requester) = requester {
-            if self.options.logging {
+            if self.logging.load(Relaxed) {
                 self.log.record(self.now_us(), Op::Read, span, requester.stream);
             }
             let table = self.placement().hot.clone();
@@ -184,7 +202,7 @@ impl Volume {
     pub fn write(&self, start: Block, data: &[u8]) -> Result<()> {
         let span = self.span(start, data.len())?;
         let _in_flight = requester::current().map(|_| self.activity.begin());
-        if self.options.logging {
+        if self.logging.load(Relaxed) {
             self.log.gather_write(span);
         }
         let transit = self.transit.read();

@@ -5,9 +5,10 @@ use super::disk::Disk;
 use super::log::Log;
 use super::twin::{Health, Twin};
 use super::{Error, Progress, Record, Result, Superblock, Volume, stored};
+use crate::address::{BLOCK_BYTES, Physical};
 use crate::device::Device;
 use crate::drive::Profile;
-use crate::layout::{BLOCK_BYTES, CylinderMap, Physical, Placement, Prefetcher, ReadAround};
+use crate::layout::{CylinderMap, Placement, Prefetcher, ReadAround};
 use parking_lot::Mutex;
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -47,7 +48,7 @@ impl Volume {
         let disk = Disk::new(device.clone(), true);
         // A format that is cut must not leave the old superblocks over new records.
         for place in superblock.places() {
-            disk.write(place, &[0; crate::layout::BLOCK_SIZE])?;
+            disk.write(place, &[0; crate::address::BLOCK_SIZE])?;
         }
         disk.flush()?;
         for record in Record::ALL {
@@ -128,6 +129,8 @@ impl Volume {
             around: Mutex::new(around),
             fetch_queue: <_>::default(),
             activity: <_>::default(),
+            logging: options.logging.into(),
+            write_through: false.into(),
             quick_reads: <_>::default(),
             options,
         })

@@ -2,7 +2,8 @@
 
 use super::Volume;
 use super::cache::{FETCH_BLOCKS, Fetch, Purpose};
-use crate::layout::{BLOCK_BYTES, Block, HotTable, Piece, Slot, Span, scan};
+use crate::address::{BLOCK_BYTES, Block, Slot, Span};
+use crate::layout::{HotTable, Piece, scan};
 use crate::trace::Op;
 use std::sync::Arc;
 

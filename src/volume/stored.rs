@@ -2,7 +2,8 @@
 
 use super::superblock::Superblock;
 use super::{Error, Result, SPARE};
-use crate::layout::{Block, Cylinder, CylinderMap, HotRun, HotTable, Position, Slot, Span};
+use crate::address::{Block, Cylinder, Position, Slot, Span};
+use crate::layout::{CylinderMap, HotRun, HotTable};
 use std::collections::VecDeque;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};

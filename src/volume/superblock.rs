@@ -2,8 +2,8 @@
 
 use super::checksum::checksum;
 use super::{Error, Result};
+use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Block, Physical, Span};
 use crate::device::{Buffer, Device};
-use crate::layout::{BLOCK_BYTES, BLOCK_SIZE, Block, Physical, Span};
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 

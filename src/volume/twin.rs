@@ -7,8 +7,8 @@ use super::checksum::{Seal, checksum};
 use super::disk::Disk;
 use super::superblock::{Record, Superblock};
 use super::{Error, Result};
+use crate::address::{BLOCK_SIZE, Physical};
 use crate::device::Buffer;
-use crate::layout::{BLOCK_SIZE, Physical};
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 

@@ -4,8 +4,8 @@ use crate::model::{Generator, Operation};
 use crate::rig::operations::*;
 use crate::rig::{Cuts, Request, Session, Tape, for_seeds, open, recover};
 use crate::scenarios::{furnished, metadata};
+use annealfs::address::{Block, Cylinder, Span};
 use annealfs::fs::{self, Error, Seek, Update};
-use annealfs::layout::{Block, Cylinder, Span};
 use annealfs::volume::{self, Record, SPARE};
 
 /// Some of each kind of writing that there is.

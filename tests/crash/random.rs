@@ -3,9 +3,9 @@
 use crate::model::{Generator, Operation};
 use crate::rig::operations::*;
 use crate::rig::{Cuts, MIB, Session, for_seeds, recover};
+use annealfs::address::{Block, Cylinder, Span};
 use annealfs::device::Buffer;
 use annealfs::fs::Error;
-use annealfs::layout::{Block, Cylinder, Span};
 use annealfs::volume::{self, Requester};
 use rand::rngs::SmallRng;
 use rand::seq::{IndexedRandom, SliceRandom};

@@ -2,8 +2,9 @@
 
 use crate::rig::operations::{create, read, write};
 use crate::rig::{MIB, Request, Session, options};
+use annealfs::address::Span;
 use annealfs::fs::Filesystem;
-use annealfs::layout::{NO_CHAIN, Span};
+use annealfs::layout::NO_CHAIN;
 use rand::prelude::*;
 use std::sync::Arc;
 

@@ -4,9 +4,9 @@ use crate::model::Operation::{self, Sync};
 use crate::model::{File, Rename};
 use crate::rig::operations::*;
 use crate::rig::{Cuts, MIB, Session, for_seeds};
+use annealfs::address::{Cylinder, Span};
 use annealfs::fs::store::Anchor;
 use annealfs::fs::tree::Nodes;
-use annealfs::layout::{Cylinder, Span};
 
 const BLOCK: u64 = 4096;
 
@@ -189,7 +189,7 @@ fn moving_through_the_hot_area(session: &mut Session) {
     let (old, other) = (session.spans("old"), session.spans("other"));
     // So many runs that the table's record takes more than one block.
     let end = session.filesystem.volume().usable().end();
-    let idle: Vec<Span> = (1..210).map(|back| Span::new(annealfs::layout::Block(end.0 - back), 1)).collect();
+    let idle: Vec<Span> = (1..210).map(|back| Span::new(annealfs::address::Block(end.0 - back), 1)).collect();
     session.make_hot(&[&other[..], &metadata(session), &idle].concat(), meddling(0)).unwrap();
     let slots = session.filesystem.volume().current_placement();
     let pair = (slots.cylinder_of(slots.hot_area.start), Cylinder(slots.cylinders / 2));

@@ -3,9 +3,9 @@
 use crate::model::{Generator, Operation, Rename};
 use crate::rig::operations::*;
 use crate::rig::{Cuts, MIB, Session, for_seeds, recover};
+use annealfs::address::{Block, Cylinder, Span};
 use annealfs::device::Buffer;
 use annealfs::fs::{Error, FileKind, Ino, New};
-use annealfs::layout::{Block, Cylinder, Span};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 

@@ -5,13 +5,13 @@ use crate::listing::{Listing, assert_same, list};
 use crate::raw::{Disk, copy, edit, nodes, open};
 use crate::repairing::{cut_everywhere, repair, run, says};
 use crate::sample::{self, SHALLOW};
+use annealfs::address::{Block, Span};
 use annealfs::fs::directory::{self, Index};
 use annealfs::fs::file::extent::{self, Extent};
 use annealfs::fs::space::bitmap;
 use annealfs::fs::store::Transaction;
 use annealfs::fs::tree::{Key, Kind, Nodes, NodesMut, Step};
 use annealfs::fs::{Entry, FileKind, Ino, Inode};
-use annealfs::layout::{Block, Span};
 
 struct Sample {
     disk: Disk,

@@ -1,9 +1,9 @@
 //! Everything that can be read from a filesystem, in a form that can be compared.
 
 use crate::raw::{Disk, open};
+use annealfs::address::{BLOCK_BYTES, BLOCK_SIZE};
 use annealfs::device::Buffer;
 use annealfs::fs::{Error, FileKind, Filesystem, Ino, Result, Seek};
-use annealfs::layout::{BLOCK_BYTES, BLOCK_SIZE};
 use std::collections::BTreeMap;
 use xxhash_rust::xxh3::xxh3_64;
 

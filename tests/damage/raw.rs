@@ -1,12 +1,12 @@
 //! Looking into an image, and changing it behind the filesystem's back.
 
 use crate::support::noise;
+use annealfs::address::{BLOCK_BYTES, BLOCK_SIZE, Block, Physical, Span};
 use annealfs::device::{Device, MemoryDevice};
 use annealfs::fs::space::Need;
 use annealfs::fs::store::{Anchor, Transaction};
 use annealfs::fs::tree::{Node, Nodes, Step};
 use annealfs::fs::{Filesystem, Result};
-use annealfs::layout::{BLOCK_BYTES, BLOCK_SIZE, Block, Physical, Span};
 use annealfs::volume::{self, Volume};
 use std::path::Path;
 use std::sync::Arc;

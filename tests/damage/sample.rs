@@ -2,11 +2,12 @@
 
 use crate::raw::{Disk, open};
 use crate::support::noise;
+use annealfs::address::{Cylinder, Slot, Span};
 use annealfs::device::MemoryDevice;
 use annealfs::fs::file::extent;
 use annealfs::fs::{FileKind, Filesystem, Ino, New, Rename, SetMode, Time, Update, acl};
-use annealfs::layout::{Cylinder, HotRun, HotTable, Slot, Span};
-use annealfs::volume::{self, Format, Host};
+use annealfs::layout::{HotRun, HotTable};
+use annealfs::volume::{self, Format, Supervisor};
 use std::sync::Arc;
 
 pub const SIZE: u64 = 16 << 20;
@@ -17,7 +18,7 @@ pub const DEEP: usize = 900;
 /// Lets a move go on while `proceed` says so.
 pub struct Mover<'a>(pub &'a Filesystem, pub &'a (dyn Fn() -> bool + Sync));
 
-impl Host for Mover<'_> {
+impl Supervisor for Mover<'_> {
     fn in_use(&self, span: Span) -> volume::Result<Vec<Span>> {
         self.0.in_use(span)
     }

@@ -5,8 +5,8 @@ use crate::listing::{Listing, assert_same, list};
 use crate::raw::{self, Disk, copy, locate, open, overwrite};
 use crate::repairing::{assert_clean, cut_everywhere, inspect, repair, run, says};
 use crate::sample::{self, SHALLOW};
+use annealfs::address::{BLOCK_BYTES, Physical};
 use annealfs::fs::{Error, FileKind, Ino};
-use annealfs::layout::{BLOCK_BYTES, Physical};
 use annealfs::volume::Record;
 use std::collections::BTreeMap;
 

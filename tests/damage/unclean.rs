@@ -5,8 +5,8 @@ use crate::listing::{assert_same, list};
 use crate::raw::{self, Disk, copy, locate, open, overwrite, volume};
 use crate::repairing::{assert_clean, cut_everywhere, inspect, repair, run, says};
 use crate::sample::{self, Mover, SHALLOW};
+use annealfs::address::Cylinder;
 use annealfs::fs::store::Anchor;
-use annealfs::layout::Cylinder;
 use annealfs::volume::Record;
 
 #[test]

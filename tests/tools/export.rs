@@ -1,11 +1,11 @@
 //! Exports from damaged and hostile images.
 
 use crate::shell::{Shell, script};
-use annealfs::cli::image;
+use annealfs::address::BLOCK_SIZE;
+use annealfs::console::image;
 use annealfs::fs::space::Need;
 use annealfs::fs::tree::{Kind, Nodes};
 use annealfs::fs::{Entry, FileKind, Filesystem, Ino, New};
-use annealfs::layout::BLOCK_SIZE;
 
 /// Changes `disk.img` behind the tools' backs.
 fn tamper(shell: &Shell, change: impl FnOnce(&Filesystem)) {

@@ -5,7 +5,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// From the ground up: each folder, and the paths that it must not use although they lie below it.
-const LAYERS: [(&str, &[&str]); 10] = [
+const LAYERS: [(&str, &[&str]); 15] = [
+    ("address", &[]),
     ("drive", &["std::fs", "std::io::Read", "std::io::Write", "rustix", "libc"]),
     ("trace", &[]),
     ("layout", &["std::fs", "std::io", "std::thread", "std::time", "rustix", "libc", "crossbeam_channel"]),
@@ -14,17 +15,20 @@ const LAYERS: [(&str, &[&str]); 10] = [
     (
         "fs",
         &[
-            "crate::drive",
-            "crate::layout::Physical",
-            "crate::layout::Position",
+            "crate::address::Physical",
+            "crate::address::Position",
             "crate::layout::Placement",
-            "crate::layout::Cylinder",
-            "crate::layout::Slot",
+            "crate::address::Cylinder",
+            "crate::address::Slot",
         ],
     ),
-    ("adapt", &["crate::fs"]),
+    ("scrub", &[]),
+    ("adapt", &[]),
     ("replay", &[]),
     ("fuse", &["zerocopy", "crate::fs::tree", "crate::fs::blob", "crate::fs::file::extent"]),
+    ("host", &[]),
+    ("console", &[]),
+    ("daemon", &["zerocopy", "crate::fs::tree", "crate::fs::blob", "crate::fs::file::extent"]),
     ("cli", &["zerocopy", "fuser", "crate::fs::tree", "crate::fs::blob", "crate::fs::file::extent"]),
 ];
 
@@ -99,6 +103,6 @@ fn a_wrong_import_is_noticed_however_it_is_written() {
     isolate();
     assert_eq!(violations("volume", 2, "use crate::{device::Device, fs::{Ino}};"), ["crate::fs::Ino"]);
     assert_eq!(violations("volume", 2, "fn f() { super::super::fuse::unmount() }"), ["crate::fuse::unmount"]);
-    assert_eq!(violations("fs", 1, "use crate::layout::{Block,\n Physical};"), ["crate::layout::Physical"]);
+    assert_eq!(violations("fs", 1, "use crate::layout::{Block,\n Physical};"), ["crate::address::Physical"]);
     assert_eq!(violations("layout", 1, "use std::{cmp, thread}; // crate::fs"), ["std::thread"]);
 }

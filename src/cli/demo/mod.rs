@@ -2,10 +2,11 @@
 
 mod files;
 
-use super::interruption::Interruption;
-use super::units::format_size;
-use super::{image, optimize, progress, umount};
+use super::{optimize, umount};
 use crate::adapt::Tier;
+use crate::console::interruption::Interruption;
+use crate::console::units::format_size;
+use crate::console::{image, progress};
 use crate::drive::Profile;
 use crate::layout::forecast;
 use crate::trace::Op;

@@ -1,10 +1,10 @@
 //! Copying a file's bytes. Holes stay holes, and what cannot be read becomes one.
 
 use super::Tally;
-use crate::cli::host::PIECE_SIZE;
+use crate::address::BLOCK_SIZE;
 use crate::device::Buffer;
 use crate::fs::{Error, Filesystem, Inode};
-use crate::layout::BLOCK_SIZE;
+use crate::host::PIECE_SIZE;
 use anyhow::Result;
 use std::fs::File;
 use std::ops::Range;

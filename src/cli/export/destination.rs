@@ -1,7 +1,7 @@
 //! The directory that an export fills.
 
-use crate::cli::host::Descent;
 use crate::fs::acl;
+use crate::host::Descent;
 use anyhow::{Result, ensure};
 use std::path::Path;
 

@@ -1,8 +1,8 @@
 //! Hard links. A file's first name may lie too deep for a path, or in a directory that has been
 //! closed since, so it gets one more in a directory that lasts as long as the export.
 
-use crate::cli::host::Handle;
 use crate::fs::Ino;
+use crate::host::Handle;
 use rustc_hash::FxHashSet;
 use rustix::fs::{AtFlags, Mode, linkat, mkdirat, unlinkat};
 use std::io;

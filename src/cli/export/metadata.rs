@@ -1,8 +1,8 @@
 //! Giving a copy its owner, attributes, permissions and times.
 
 use super::Tally;
-use crate::cli::host::Handle;
 use crate::fs::{FileKind, Filesystem, Inode};
+use crate::host::Handle;
 use rustix::io::Errno;
 
 const SET_ID: u16 = 0o6000;

@@ -1,8 +1,8 @@
 //! The options that say what to compare and on which drive, for `replay` and `report`.
 
-use crate::cli::{drive, units};
+use crate::address::BLOCK_BYTES;
+use crate::console::{drive, units};
 use crate::drive::{Policy, Profile};
-use crate::layout::BLOCK_BYTES;
 use crate::replay::{Cache, Eviction, HotSize, IdleMove, Layout, Periods, Replay, Settings};
 use crate::trace::{Access, Trace};
 use anyhow::{Result, ensure};

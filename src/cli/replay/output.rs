@@ -1,6 +1,6 @@
 //! The results of a replay as a table, as JSON, and request by request.
 
-use crate::cli::units::{format_seconds, format_size};
+use crate::console::units::{format_seconds, format_size};
 use crate::layout::OrderTest;
 use crate::replay::{FileTiming, Layout, Outcome, Replay, Score};
 use serde_json::json;

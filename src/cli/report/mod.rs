@@ -3,9 +3,9 @@
 mod charts;
 mod page;
 
-use super::control::Target;
-use super::input::{TraceOptions, create_output};
 use super::replay::{Methods, run_with_bar};
+use crate::daemon::control::Target;
+use crate::daemon::input::{TraceOptions, create_output};
 use crate::replay::{Layout, Periods, Replay, Run, Score};
 use anyhow::{Context, Result};
 use std::io::{self, Write};

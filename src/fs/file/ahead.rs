@@ -1,8 +1,9 @@
 //! Reading ahead before anything is learned: along a large file, and along packed small files.
 
 use super::extent::{self, Extent};
+use crate::address::{BLOCK_BYTES, Block, Span};
 use crate::fs::{Filesystem, Ino, Inode};
-use crate::layout::{BLOCK_BYTES, Block, Span, scan};
+use crate::layout::scan;
 use std::ops::Range;
 
 const STREAMS: usize = 32;

@@ -1,11 +1,11 @@
 //! Extents: where a run of a file's blocks lies, and their checksums.
 
+use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Block, Span};
 use crate::fs::inode::LARGEST_FILE_BYTES;
 use crate::fs::space::bitmap::GROUP_BLOCKS;
 use crate::fs::store::Transaction;
 use crate::fs::tree::{Key, Kind, Nodes, NodesMut, Step};
 use crate::fs::{Error, Ino, Inode};
-use crate::layout::{BLOCK_BYTES, BLOCK_SIZE, Block, Span};
 use crate::volume::checksum;
 use std::ops::Range;
 use zerocopy::little_endian::{U16, U32, U64};

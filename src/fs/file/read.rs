@@ -4,10 +4,10 @@
 //! extents are found to have changed, and the read starts again.
 
 use super::extent::{self, Extent};
+use crate::address::{BLOCK_BYTES, BLOCK_SIZE};
 use crate::device::Buffer;
 use crate::fs::tree::Kind;
 use crate::fs::{Error, Filesystem, Ino, Inode, Result, blob};
-use crate::layout::{BLOCK_BYTES, BLOCK_SIZE};
 use crate::volume::Held;
 use std::ops::Range;
 

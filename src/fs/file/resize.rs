@@ -2,12 +2,12 @@
 
 use super::INLINE_BYTES;
 use super::extent::{self, Extent};
+use crate::address::BLOCK_BYTES;
 use crate::fs::inode::LARGEST_FILE_BYTES;
 use crate::fs::space::Need;
 use crate::fs::store::Transaction;
 use crate::fs::tree::{Kind, Step};
 use crate::fs::{Error, Filesystem, Ino, Inode, Result, blob, orphan};
-use crate::layout::BLOCK_BYTES;
 use crate::volume::checksum;
 
 /// A change of size, with everything that it needs from the disk.

@@ -2,11 +2,11 @@
 
 use super::extent::{self, Extent};
 use super::write::purpose;
+use crate::address::{BLOCK_BYTES, BLOCK_SIZE};
 use crate::fs::inode::LARGEST_FILE_BYTES;
 use crate::fs::space::Need;
 use crate::fs::tree::Kind;
 use crate::fs::{Error, Filesystem, Ino, Inode, Result, blob};
-use crate::layout::{BLOCK_BYTES, BLOCK_SIZE};
 use std::ops::Range;
 
 const EXTENTS_AT_ONCE: usize = 64;

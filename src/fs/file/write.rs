@@ -2,13 +2,13 @@
 
 use super::INLINE_BYTES;
 use super::extent::{self, Extent, MOST_BLOCKS};
+use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Block, Span};
 use crate::device::Buffer;
 use crate::fs::inode::LARGEST_FILE_BYTES;
 use crate::fs::space::{Need, Purpose};
 use crate::fs::store::{Claim, Written, digest};
 use crate::fs::tree::Kind;
 use crate::fs::{Error, Filesystem, Ino, Inode, Result, blob};
-use crate::layout::{BLOCK_BYTES, BLOCK_SIZE, Block, Span};
 use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::ops::Range;

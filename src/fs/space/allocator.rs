@@ -9,8 +9,8 @@
 
 use super::bitmap::{self, Bitmap, GROUP_BLOCKS};
 use super::search::{LONG_RUN_BLOCKS, Search};
+use crate::address::{Block, Span};
 use crate::fs::tree::{Nodes, Step};
-use crate::layout::{Block, Span};
 use std::collections::BTreeMap;
 
 const MOST_WINDOWS: usize = 32;

@@ -1,9 +1,9 @@
 //! The items that record used blocks: a bitmap for each group, and a summary for each region of
 //! groups. A missing item means that all is free, so formatting writes almost nothing.
 
+use crate::address::{Block, Span};
 use crate::fs::Error;
 use crate::fs::tree::{Key, Kind, Nodes, NodesMut, Step};
-use crate::layout::{Block, Span};
 use zerocopy::little_endian::{U16, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 

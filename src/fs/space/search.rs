@@ -1,8 +1,8 @@
 //! Finding a free run. The summaries say which groups are worth a look.
 
 use super::bitmap::{self, GROUP_BLOCKS, REGION_GROUPS};
+use crate::address::Span;
 use crate::fs::tree::{Nodes, Step};
-use crate::layout::Span;
 
 /// The lengths of free run that a first fit looks for, the best first.
 const CLASSES: [u64; 7] = [GROUP_BLOCKS, 1024, 256, 64, 16, 4, 1];

@@ -1,7 +1,7 @@
 use super::bitmap::{self, GROUP_BLOCKS};
 use super::*;
+use crate::address::{Block, Span};
 use crate::fs::tree::tests::MemoryTree;
-use crate::layout::{Block, Span};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 

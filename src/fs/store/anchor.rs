@@ -1,8 +1,8 @@
 //! The record from which a filesystem is found: its journal, its root node and its totals.
 
+use crate::address::{BLOCK_BYTES, Span};
 use crate::fs::tree::Pointer;
 use crate::fs::{Error, Result};
-use crate::layout::{BLOCK_BYTES, Span};
 use crate::volume::Volume;
 use std::ops::RangeInclusive;
 use zerocopy::little_endian::{U32, U64};

@@ -1,7 +1,7 @@
 //! The nodes in memory. Dirty ones stay until a checkpoint; clean ones leave by second chance.
 
+use crate::address::Block;
 use crate::fs::tree::Node;
-use crate::layout::Block;
 use rustc_hash::FxHashMap;
 use std::collections::VecDeque;
 use std::sync::Arc;

@@ -1,9 +1,9 @@
 //! Making changes durable, and writing dirty nodes to their places so that the journal can be reused.
 
 use super::{Anchor, Store};
+use crate::address::{BLOCK_SIZE, Block, Span};
 use crate::fs::Result;
 use crate::fs::tree::Node;
-use crate::layout::{BLOCK_SIZE, Block, Span};
 use crate::volume::{self, Volume, before_waiting};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;

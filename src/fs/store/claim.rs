@@ -1,10 +1,10 @@
 //! Taking blocks for file data, and telling the volume which blocks hold something.
 
 use super::{State, Store};
+use crate::address::{BLOCK_BYTES, Block, Span};
 use crate::fs::space::{Need, Purpose, bitmap};
 use crate::fs::tree::Step;
 use crate::fs::{Error, Result};
-use crate::layout::{BLOCK_BYTES, Block, Span};
 use crate::volume::before_waiting;
 use parking_lot::{RwLockReadGuard, RwLockWriteGuard};
 

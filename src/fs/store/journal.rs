@@ -5,8 +5,8 @@
 
 use super::record::{self, Header};
 use super::{Anchor, Totals};
+use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Span};
 use crate::fs::Result;
-use crate::layout::{BLOCK_BYTES, BLOCK_SIZE, Span};
 use crate::volume::{Volume, before_waiting};
 use parking_lot::Mutex;
 

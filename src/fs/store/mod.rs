@@ -9,6 +9,7 @@ mod checkpoint;
 mod claim;
 mod hints;
 mod journal;
+mod load;
 mod record;
 mod recovery;
 mod transaction;
@@ -23,8 +24,7 @@ pub use transaction::Transaction;
 use super::space::{Allocator, Need};
 use super::tree::{Abort, Key, Node, Nodes, Pointer, Reach, Step};
 use super::{Error, Result};
-use crate::device::Buffer;
-use crate::layout::{BLOCK_BYTES, BLOCK_SIZE, Block, Span};
+use crate::address::{BLOCK_BYTES, Span};
 use crate::volume::{self, Seal, Volume};
 use parking_lot::{Mutex, RwLock};
 use std::collections::VecDeque;
@@ -32,8 +32,6 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 
 const MOST_DIRTY_NODES: usize = 32_768;
-/// Nodes are allocated in clusters, so those around a missing one are read with it.
-const CLUSTER_BLOCKS: u64 = 32;
 
 /// Says whether the filesystem is still mounted.
 pub type Attachment = Box<dyn Fn() -> bool + Send + Sync>;
@@ -206,7 +204,11 @@ impl Store {
             drop(state);
             match attempt {
                 Ok(Some((result, end))) => {
-                    return self.journal.write_through(&self.volume, end).map(|()| result);
+                    self.journal.write_through(&self.volume, end)?;
+                    if self.volume.is_write_through() {
+                        self.sync()?;
+                    }
+                    return Ok(result);
                 }
                 Ok(None) => self.checkpoint()?,
                 Err(Abort::Uncached(pointer)) => loaded.extend(self.load(pointer, checkpoints)?),
@@ -301,47 +303,5 @@ impl Store {
         }
         changes.nodes.into_iter().for_each(|(node, _)| state.cache.insert(node, true));
         appended
-    }
-
-    /// Brings a node into the cache. If a checkpoint has passed since it was missed, what was read
-    /// may be out of date, and the caller simply tries again.
-    fn load(&self, pointer: Pointer, checkpoints: u64) -> Result<Option<Arc<Node>>> {
-        let read = self.read_node(pointer);
-        let mut state = self.state.write();
-        if let Some(cached) = state.cache.get(pointer.home()) {
-            return Ok(Some(cached.clone()));
-        }
-        if state.checkpoints != checkpoints {
-            return Ok(None);
-        }
-        let node = read?;
-        state.cache.insert(node.clone(), false);
-        Ok(Some(node))
-    }
-
-    fn read_node(&self, pointer: Pointer) -> Result<Arc<Node>> {
-        let [home, mirror] = pointer.copies();
-        if !self.area.contains(home) || !self.area.contains(mirror) {
-            return Err(Error::damaged(format!(
-                "a link to metadata points outside the filesystem, at block {home}"
-            )));
-        }
-        // Neighbours may be gone again before they are wanted, which only a disk that seeks makes up for.
-        if !(self.volume.shows_no_seeks() && self.state.read().cache.is_full()) {
-            self.volume.read_around(home, Span::new(Block(home.0 - home.0 % CLUSTER_BLOCKS), CLUSTER_BLOCKS));
-        }
-        let mut block = Buffer::zeroed(BLOCK_SIZE);
-        let mut read_copy = |copy| {
-            self.volume.read(copy, &mut block)?;
-            let node = Node::decode(&block, self.seal).filter(|node| node.pointer() == pointer);
-            node.cloned()
-                .map(Arc::new)
-                .ok_or_else(|| Error::damaged(format!("the metadata in block {copy} is damaged")))
-        };
-        read_copy(home).or_else(|error| {
-            let node = read_copy(mirror)?;
-            log::warn!("block {home} is unusable, so its second copy was read ({error})");
-            Ok(node)
-        })
     }
 }

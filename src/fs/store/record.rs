@@ -4,8 +4,8 @@
 //! the same result.
 
 use super::Totals;
+use crate::address::BLOCK_SIZE;
 use crate::fs::tree::{Node, Pointer};
-use crate::layout::BLOCK_SIZE;
 use crate::volume::checksum;
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};

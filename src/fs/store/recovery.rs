@@ -3,10 +3,10 @@
 
 use super::Anchor;
 use super::record::{self, ALIGNMENT, Change, Header, Written};
+use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Block, Span};
 use crate::device::Buffer;
 use crate::fs::tree::{Node, Pointer};
 use crate::fs::{Error, Result};
-use crate::layout::{BLOCK_BYTES, BLOCK_SIZE, Block, Span};
 use crate::volume::{self, Volume, checksum};
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -135,6 +135,8 @@ pub fn recover(volume: &Volume) -> Result<Recovered> {
         for change in record::changes(body) {
             match change {
                 Change::Node { pointer, is_fresh, patches } => {
+                    // A cut can have come between the write to a block's home and the dropping of its hot copies.
+                    volume.drop_copies(Span::new(pointer.home(), 1));
                     if is_fresh {
                         histories.remove(&pointer.home());
                     }
@@ -142,7 +144,8 @@ pub fn recover(volume: &Volume) -> Result<Recovered> {
                     histories.entry(pointer.home()).or_insert(first).patches.push(patches);
                 }
                 Change::Freed(pointer) => drop(histories.remove(&pointer.home())),
-                Change::Data(_) => {}
+                Change::Data(Written { start, bytes, .. }) => volume
+                    .drop_copies(Span::covering(start.get().saturating_mul(BLOCK_BYTES), bytes.get().into())),
             }
         }
         if histories.len() > MOST_NODES {
@@ -161,6 +164,9 @@ pub fn recover(volume: &Volume) -> Result<Recovered> {
     let rest = &ring[(anchor.start.get() - first) as usize..];
     let ends_unreadable = next_record(volume, &anchor, rest).any(|block| unreadable.contains(&block));
     let is_damaged = ends_unreadable || durable > anchor.start.get() || nodes.len() < histories.len();
+    if is_damaged {
+        volume.drop_copies(area);
+    }
     anchor.start = anchor.start.get().next_multiple_of(BLOCK_BYTES).into();
     Ok(Recovered { anchor, nodes, records: replayed, is_damaged })
 }

@@ -2,10 +2,10 @@
 
 use super::record::{self, Written};
 use super::{State, Store, Totals};
+use crate::address::Span;
 use crate::fs::Error;
 use crate::fs::space::{Need, Purpose, bitmap};
 use crate::fs::tree::{Key, Node, Nodes, NodesMut, Pointer, Reach, Step};
-use crate::layout::Span;
 use std::sync::Arc;
 
 /// What a transaction has done, ready to be journalled and installed.

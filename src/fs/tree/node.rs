@@ -2,7 +2,7 @@
 //! grow down from the end. An edit changes few bytes, which keeps the journal small.
 
 use super::Key;
-use crate::layout::{BLOCK_SIZE, Block};
+use crate::address::{BLOCK_SIZE, Block};
 use crate::volume::Seal;
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};

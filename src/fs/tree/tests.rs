@@ -1,5 +1,5 @@
 use super::*;
-use crate::layout::Block;
+use crate::address::Block;
 use crate::volume::{Format, Seal};
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;

@@ -6,7 +6,8 @@ use super::graph::{Graph, places_of};
 use super::plan::{improve, remapped};
 use super::search::Search;
 use super::{Cost, CylinderPlan, Effort, Markov, corbett, geist, linear};
-use crate::layout::{Cylinder, CylinderMap};
+use crate::address::Cylinder;
+use crate::layout::CylinderMap;
 use rustc_hash::FxHashMap;
 use std::collections::VecDeque;
 

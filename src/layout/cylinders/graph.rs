@@ -1,7 +1,7 @@
 //! The model as the searches want it: numbered nodes, each with its edges side by side in memory.
 
 use super::Markov;
-use crate::layout::Cylinder;
+use crate::address::Cylinder;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 /// The traffic between a node and one neighbour.

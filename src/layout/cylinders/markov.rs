@@ -1,6 +1,6 @@
 //! A sparse first-order Markov model of cylinder visits.
 
-use crate::layout::Cylinder;
+use crate::address::Cylinder;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use rustc_hash::FxHashMap;

@@ -1,6 +1,6 @@
 //! Geist's χ² tests of how much of its past a sequence of visits remembers.
 
-use crate::layout::Cylinder;
+use crate::address::Cylinder;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 /// The standard normal's upper 0.1% point.

@@ -5,8 +5,9 @@ use super::board::{Board, Rules};
 use super::graph::Graph;
 use super::search::Search;
 use super::{Cost, Effort, Markov, corbett, linear, ring};
+use crate::address::{BLOCK_BYTES, Cylinder, Position};
 use crate::drive::Profile;
-use crate::layout::{BLOCK_BYTES, Cylinder, CylinderMap, Placement, Position};
+use crate::layout::{CylinderMap, Placement};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 /// A permutation, and how the search came to it.

@@ -1,9 +1,10 @@
 //! The cylinder tier's part in a round: from a log to a Markov model, and what a move is charged.
 
 use super::{RoundSettings, exchange_ms};
+use crate::address::{BLOCK_BYTES, Cylinder, Span};
 use crate::drive::Profile;
 use crate::layout::sequences::fade;
-use crate::layout::{BLOCK_BYTES, Cylinder, Effort, Markov, Placement, Span, plan_cylinders};
+use crate::layout::{Effort, Markov, Placement, plan_cylinders};
 use crate::trace::{Access, Op};
 use rustc_hash::FxHashSet;
 use std::sync::Arc;

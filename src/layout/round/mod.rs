@@ -15,7 +15,8 @@ pub use forecast::{Forecast, forecast};
 pub use verdict::{Prediction, Verdict};
 
 use super::sequences::{Atoms, Contents, plan_hot_area, take_in_edits};
-use super::{BLOCK_BYTES, Cylinder, HotTable, Placement};
+use super::{HotTable, Placement};
+use crate::address::{BLOCK_BYTES, Cylinder};
 use crate::drive::Profile;
 use crate::trace::{Access, Op};
 use cylinders::Free;

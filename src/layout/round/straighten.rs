@@ -4,7 +4,7 @@
 //! disk sees neither because the filesystem reads ahead. Taken as logged, they would look like seeks
 //! that breaking up the file could save.
 
-use crate::layout::{BLOCK_BYTES, Span};
+use crate::address::{BLOCK_BYTES, Span};
 use crate::trace::{Access, Op};
 
 /// How far from the end of a run a read may start and still belong to it.

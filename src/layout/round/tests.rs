@@ -1,5 +1,5 @@
 use super::*;
-use crate::layout::{Block, Physical, Span};
+use crate::address::{Block, Physical, Span};
 use crate::trace::Op;
 use rand::prelude::*;
 

@@ -2,7 +2,8 @@
 //!
 //! There are at most twice as many atoms as requests, however large the requests are.
 
-use crate::layout::{Block, Placement, Span};
+use crate::address::{Block, Span};
+use crate::layout::Placement;
 use crate::trace::{Access, Op};
 use std::ops::Range;
 

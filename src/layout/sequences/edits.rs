@@ -6,7 +6,8 @@
 use super::atoms::Atoms;
 use super::episodes;
 use super::slots;
-use crate::layout::{Block, HotTable, Placement};
+use crate::address::Block;
+use crate::layout::{HotTable, Placement};
 use crate::trace::{Access, Op};
 
 /// An episode is a run of a habit if this share of its blocks are hot or edited. A backup's are not.

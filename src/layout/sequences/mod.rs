@@ -9,7 +9,8 @@ mod slots;
 pub(super) use atoms::Atoms;
 pub(super) use edits::take_in_edits;
 
-use super::{HotTable, Placement, Span};
+use super::{HotTable, Placement};
+use crate::address::Span;
 use crate::trace::Access;
 use atoms::Request;
 use slots::Wanted;

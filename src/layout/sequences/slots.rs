@@ -1,6 +1,7 @@
 //! Gives slots to what was chosen, and moves as little as it can.
 
-use crate::layout::{Block, HotRun, HotTable, NO_CHAIN, Placement, Prefetcher, Slot, Span};
+use crate::address::{Block, Slot, Span};
+use crate::layout::{HotRun, HotTable, NO_CHAIN, Placement, Prefetcher};
 use rustc_hash::FxHashSet;
 use std::ops::Range;
 

@@ -4,11 +4,12 @@ use super::history::{History, State};
 use super::subject::{self, Answer, Subject};
 use super::{MIB, Tape, audit};
 use crate::model::{Model, Operation, difference};
+use annealfs::address::{Cylinder, Slot, Span};
 use annealfs::device::{Device, MemoryDevice};
 use annealfs::fs::file::extent;
 use annealfs::fs::{self, FileKind, Filesystem, Ino, New};
-use annealfs::layout::{Cylinder, CylinderMap, HotRun, HotTable, Slot, Span};
-use annealfs::volume::{self, Format, Host, Options, Requester, Superblock};
+use annealfs::layout::{CylinderMap, HotRun, HotTable};
+use annealfs::volume::{self, Format, Options, Requester, Superblock, Supervisor};
 use std::cell::RefCell;
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
@@ -45,7 +46,7 @@ fn close_all(model: &mut Model) {
 /// Calls its closure before each piece of a move.
 pub struct Mover<'a, F>(pub &'a Filesystem, pub RefCell<F>);
 
-impl<F: FnMut() -> bool> Host for Mover<'_, F> {
+impl<F: FnMut() -> bool> Supervisor for Mover<'_, F> {
     fn in_use(&self, span: Span) -> volume::Result<Vec<Span>> {
         self.0.in_use(span)
     }

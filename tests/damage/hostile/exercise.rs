@@ -5,8 +5,7 @@ use crate::sample::Mover;
 use annealfs::adapt::{Adapter, Settings, Task};
 use annealfs::device::Buffer;
 use annealfs::fs::{Entry, FileKind, Filesystem, Ino, New, Rename, Seek, SetMode, Update};
-use annealfs::layout::Span;
-use annealfs::volume::{self, Host, Requester};
+use annealfs::volume::Requester;
 use rand::RngExt;
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
@@ -60,23 +59,11 @@ fn change(filesystem: &Filesystem, entries: &[(Ino, Entry)], random: &mut SmallR
     Some(result.and_then(|()| filesystem.note_access(ino)).is_ok())
 }
 
-struct Owner(Arc<Filesystem>);
-
-impl Host for Owner {
-    fn in_use(&self, span: Span) -> volume::Result<Vec<Span>> {
-        self.0.in_use(span)
-    }
-
-    fn proceed(&self) -> bool {
-        true
-    }
-}
-
 /// Plans from the log and the learned model, and moves what the plan says.
 pub fn optimize(disk: &Disk) {
     let Ok(filesystem) = open(disk, true).map(Arc::new) else { return };
     let settings = Settings { profile: <_>::default(), interval: None };
-    let adapter = Adapter::new(filesystem.volume().clone(), Arc::new(Owner(filesystem)), settings);
+    let adapter = Adapter::new(filesystem, settings);
     adapter.status();
     let _ = adapter.optimize(Task { force: true, ..Task::default() }, &|_| true);
 }

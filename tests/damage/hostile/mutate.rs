@@ -3,9 +3,9 @@
 //! Offsets are those of docs/format.md.
 
 use crate::raw::{self, Disk, locate};
+use annealfs::address::{BLOCK_SIZE, Physical};
 use annealfs::fs::store::Anchor;
 use annealfs::fs::tree::{Key, Kind, Node, NodesMut};
-use annealfs::layout::{BLOCK_SIZE, Physical};
 use annealfs::volume::{Record, Volume, checksum};
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;

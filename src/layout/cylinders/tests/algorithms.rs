@@ -1,6 +1,7 @@
 //! The named algorithms.
 
 use super::{cylinders, walk};
+use crate::address::{Cylinder, Position};
 use crate::drive::Profile;
 use crate::layout::*;
 

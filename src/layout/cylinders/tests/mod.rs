@@ -2,7 +2,7 @@ mod algorithms;
 mod model;
 mod plan;
 
-use crate::layout::Cylinder;
+use crate::address::Cylinder;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 

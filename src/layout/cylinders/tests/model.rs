@@ -1,6 +1,7 @@
 //! The Markov model, its order tests and the costs.
 
 use super::{cylinders, walk};
+use crate::address::{Cylinder, Position};
 use crate::drive::Profile;
 use crate::layout::*;
 

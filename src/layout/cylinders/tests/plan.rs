@@ -1,5 +1,6 @@
 //! The plan of a mount.
 
+use crate::address::{BLOCK_BYTES, Cylinder, Physical, Span};
 use crate::drive::Profile;
 use crate::layout::*;
 use std::sync::Arc;

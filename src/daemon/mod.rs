@@ -1,15 +1,20 @@
 //! The life of a mount: open the image, serve it with its background threads, and close it.
 
-use super::image;
-use super::mount_options::MountOptions;
+pub mod background;
+pub mod control;
+pub mod input;
+pub mod options;
+
 use crate::adapt::{self, Adapter};
+use crate::console::image;
 use crate::device::{Device, Emulated, FileDevice, Scheduled};
 use crate::drive::Profile;
 use crate::fs::Filesystem;
 use crate::fuse::mounts::{self, Listed};
-use crate::fuse::{self, Mount, control};
+use crate::fuse::{self, Mount};
 use crate::volume;
 use anyhow::{Context, Result};
+use options::MountOptions;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use std::io;
@@ -69,11 +74,12 @@ pub fn run(
     filesystem.volume().start_prefetching()?;
     let settings =
         adapt::Settings { profile: profile(options), interval: adapts.then_some(options.interval) };
-    let adapter = Arc::new(Adapter::new(filesystem.volume().clone(), filesystem.clone(), settings));
+    let adapter = Arc::new(Adapter::new(filesystem.clone(), settings));
 
     let signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
-    let mount = Mount::new(filesystem.clone(), &image.canonicalize()?, directory, &options.flags)
-        .with_context(|| format!("cannot mount at {}", directory.display()))?;
+    let mount =
+        Mount::new(filesystem.clone(), adapter.clone(), &image.canonicalize()?, directory, &options.flags)
+            .with_context(|| format!("cannot mount at {}", directory.display()))?;
     let started = start_threads(&filesystem, &adapter, directory, signals)
         .and_then(|threads| Ok(ready().map(|()| threads)?));
     let threads = started.inspect_err(|_| drop(fuse::unmount(directory, true)))?;
@@ -86,7 +92,7 @@ pub fn run(
     });
     filesystem.volume().activity().close();
     threads.into_iter().for_each(|thread| drop(thread.join()));
-    adapter.await_round();
+    adapter.finish();
     filesystem.close()?;
     Ok(served?)
 }
@@ -100,10 +106,10 @@ fn start_threads(
 ) -> Result<Vec<JoinHandle<()>>> {
     let listed = mounts::all()?.into_iter().rfind(|mount| mount.directory == directory);
     let listed = listed.context("the new mount is not in the kernel's list")?;
-    let listener = control::Listener::bind(&listed)?;
+    let listener = fuse::control::Listener::bind(&listed)?;
     let [kept, controlled, signalled] = [(); 3].map(|()| filesystem.clone());
     let [asked, timed] = [(); 2].map(|()| adapter.clone());
-    spawn("control", move || super::control::serve(&listener, &controlled, &asked))?;
+    spawn("control", move || control::serve(&listener, &controlled, &asked))?;
     spawn("signals", move || {
         if signals.forever().next().is_some() {
             stop(&signalled, &listed);

@@ -1,14 +1,14 @@
 //! Carries a command's request to an adapter: a mount's, over its socket, or one made for an image.
 
-use super::image;
 use crate::adapt::{Adapter, Reply, Request, Settings};
+use crate::address::BLOCK_BYTES;
+use crate::console::image;
 use crate::device::FileDevice;
 use crate::drive::Profile;
 use crate::fs::Filesystem;
 use crate::fuse::control::{self, Listener};
 use crate::fuse::mounts::{self, Listed};
-use crate::layout::{BLOCK_BYTES, Span};
-use crate::volume::{self, Host, Superblock};
+use crate::volume::{self, Superblock};
 use anyhow::{Context, Result, bail};
 use bincode::config::{Config, standard};
 use parking_lot::Mutex;
@@ -19,21 +19,11 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-const LONGEST_MESSAGE_BYTES: usize = 1 << 20;
+const LONGEST_MESSAGE_BYTES: usize = 16 << 20;
 /// A command that neither speaks nor listens for this long is cut off.
 const PATIENCE: Duration = Duration::from_secs(10);
 /// How many commands of other users are served at once.
 const MOST_STRANGERS: usize = 8;
-
-impl Host for Filesystem {
-    fn in_use(&self, span: Span) -> volume::Result<Vec<Span>> {
-        Filesystem::in_use(self, span)
-    }
-
-    fn proceed(&self) -> bool {
-        self.is_attached()
-    }
-}
 
 fn encoding() -> impl Config {
     standard().with_limit::<LONGEST_MESSAGE_BYTES>()
@@ -48,7 +38,7 @@ fn receive<T: DeserializeOwned>(stream: &mut impl Read) -> Option<T> {
 }
 
 /// Answers commands, each on a thread of its own, for as long as the process lives.
-pub(super) fn serve(listener: &Listener, filesystem: &Filesystem, adapter: &Arc<Adapter>) {
+pub(crate) fn serve(listener: &Listener, filesystem: &Filesystem, adapter: &Arc<Adapter>) {
     let strangers = Arc::new(());
     while let Ok((stream, is_owner)) = listener.accept(|| filesystem.is_attached()) {
         if !is_owner && Arc::strong_count(&strangers) > MOST_STRANGERS {
@@ -70,7 +60,7 @@ pub(super) fn serve(listener: &Listener, filesystem: &Filesystem, adapter: &Arc<
 }
 
 /// What a command's TARGET names.
-pub(super) enum Target {
+pub(crate) enum Target {
     Mounted(Listed),
     Image(Arc<Filesystem>),
 }
@@ -126,8 +116,8 @@ impl Target {
         hear: &(dyn Fn(Reply) -> bool + Sync),
     ) -> Result<Reply> {
         let last = Mutex::new(None);
-        let take = |reply| match reply {
-            Reply::Working(_) | Reply::Accesses(_) => hear(reply),
+        let take = |reply: Reply| match reply {
+            _ if !reply.is_last() => hear(reply),
             _ => last.lock().replace(reply).is_some(),
         };
         match self {
@@ -139,8 +129,7 @@ impl Target {
             }
             Self::Image(filesystem) => {
                 let settings = Settings { profile, interval: None };
-                Adapter::new(filesystem.volume().clone(), filesystem.clone(), settings)
-                    .answer(request, true, &take);
+                Adapter::new(filesystem.clone(), settings).answer(request, true, &take);
             }
         }
         match last.into_inner().context("the mount's daemon hung up before it had answered; see its log")? {

@@ -1,9 +1,11 @@
 //! Loading the trace that a command line names.
 
-use super::control::Target;
-use super::progress;
-use crate::trace::{self, ReadOptions, Trace};
+use crate::adapt::{Reply, Request};
+use crate::console::progress;
+use crate::daemon::control::Target;
+use crate::trace::{self, Access, ReadOptions, Trace};
 use anyhow::{Context, Result, bail, ensure};
+use parking_lot::Mutex;
 use std::fs::File;
 use std::io::{self, IsTerminal};
 use std::os::unix::fs::MetadataExt;
@@ -46,7 +48,7 @@ impl TraceOptions {
             }
             trace::read(io::stdin().lock(), &options).context("standard input")?
         } else if Target::is_named_by(path) {
-            let accesses = super::trace::accesses(path)?;
+            let accesses = accesses(path)?;
             ensure!(!accesses.is_empty(), "{} has logged no accesses yet", path.display());
             accesses.into()
         } else {
@@ -69,4 +71,21 @@ pub fn create_output(path: &Path, input: &Path) -> Result<File> {
         bail!("{} is the input; name another file for the output", path.display());
     }
     File::create(path).with_context(|| format!("cannot create {}", path.display()))
+}
+
+/// The access log of a mount point or an image, with times counted from its first access.
+pub(crate) fn accesses(path: &Path) -> Result<Vec<Access>> {
+    let accesses = Mutex::new(Vec::new());
+    let collect = |reply| {
+        if let Reply::Accesses(more) = reply {
+            accesses.lock().extend(more);
+        }
+        true
+    };
+    let target = Target::find(path, false)?;
+    target.ask(Request::Trace, <_>::default(), &collect).with_context(|| path.display().to_string())?;
+    let mut accesses = accesses.into_inner();
+    let first_s = accesses.first().map_or(0.0, |access| access.time_s);
+    accesses.iter_mut().for_each(|access| access.time_s -= first_s);
+    Ok(accesses)
 }

@@ -1,6 +1,6 @@
 //! The comma-separated options of a mount.
 
-use super::units::{parse_duration, parse_size};
+use crate::console::units::{parse_duration, parse_size};
 use crate::drive::{Policy, Profile};
 use crate::fs::DEFAULT_CACHE_BYTES;
 use crate::fuse::Flags;
@@ -132,8 +132,8 @@ impl MountOptions {
             }
             "scheduler" if value()? == "none" => self.scheduler = None,
             "scheduler" => self.scheduler = Some(value()?.parse().map_err(Error::msg)?),
-            "drive" => self.drive = Some(super::drive::load(value()?)?),
-            "emulate" => self.emulate = Some(super::drive::load(value()?)?),
+            "drive" => self.drive = Some(crate::console::drive::load(value()?)?),
+            "emulate" => self.emulate = Some(crate::console::drive::load(value()?)?),
             "errors" => ensure!(value()? == "remount-ro", "a failed write always makes the mount read-only"),
             "log" => self.log = Some(std::path::absolute(value()?)?),
             _ => return Ok(IGNORED.contains(&name) || name.starts_with("x-") || name.starts_with("X-")),

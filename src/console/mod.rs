@@ -1,0 +1,7 @@
+//! What the commands share: reading sizes and names that people type, opening images, and progress.
+
+pub mod drive;
+pub mod image;
+pub mod interruption;
+pub mod progress;
+pub mod units;
