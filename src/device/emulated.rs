@@ -95,6 +95,10 @@ impl Device for Emulated {
         self.inner.discard(offset, length)
     }
 
+    fn release_if_sparse(&self, offset: u64, length: u64) -> io::Result<()> {
+        self.inner.release_if_sparse(offset, length)
+    }
+
     fn size(&self) -> u64 {
         self.inner.size()
     }

@@ -28,6 +28,8 @@ pub struct FileDevice {
     backing: Option<(File, u64)>,
     file: File,
     is_block_device: bool,
+    /// Whether it is a file that had holes when it was opened.
+    is_sparse: bool,
     size: u64,
     written_bytes: AtomicU64,
     recent_offsets: [AtomicU64; RECENT_OFFSETS],
@@ -122,6 +124,7 @@ impl FileDevice {
             claim,
             direct,
             backing,
+            is_sparse: !is_block_device && file.metadata()?.blocks() * 512 < size.max(1),
             file,
             is_block_device,
             size,
@@ -212,6 +215,10 @@ impl Device for FileDevice {
         }
         let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
         Ok(rustix::fs::fallocate(&self.file, punch, offset, length)?)
+    }
+
+    fn release_if_sparse(&self, offset: u64, length: u64) -> io::Result<()> {
+        if self.is_sparse { self.discard(offset, length) } else { Ok(()) }
     }
 
     fn size(&self) -> u64 {

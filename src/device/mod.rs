@@ -34,6 +34,11 @@ pub trait Device: Send + Sync {
     /// Gives a range's storage back where the device can. Its content is undefined afterwards.
     fn discard(&self, offset: u64, length: u64) -> io::Result<()>;
 
+    /// Like [`Device::discard`] on a sparse image file. Storage that was set aside stays so.
+    fn release_if_sparse(&self, _offset: u64, _length: u64) -> io::Result<()> {
+        Ok(())
+    }
+
     /// In bytes.
     fn size(&self) -> u64;
 

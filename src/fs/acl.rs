@@ -2,7 +2,7 @@
 //! and passing defaults on is the filesystem's part.
 
 use super::tree::{NodesMut, Step};
-use super::xattr::{self, Attributes};
+use super::xattr::stored::{self, Attributes};
 use super::{Error, Ino, Inode, Result};
 use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
@@ -75,7 +75,7 @@ pub(super) fn admit(inode: &mut Inode, name: &[u8], value: &[u8]) -> Result<bool
 
 /// Gives a new inode its parent's default ACL or, if there is none, applies the umask.
 pub(super) fn inherit(tree: &mut impl NodesMut, parent: Ino, inode: &mut Inode, umask: u16) -> Step<()> {
-    let default = xattr::load(tree, parent)?.remove(DEFAULT);
+    let default = stored::load(tree, parent)?.remove(DEFAULT);
     let Some(mut acl) = default.as_deref().and_then(Acl::decode) else {
         inode.permissions &= !(umask & 0o777);
         return Ok(());
@@ -89,14 +89,14 @@ pub(super) fn inherit(tree: &mut impl NodesMut, parent: Ino, inode: &mut Inode, 
     if acl.is_extended() {
         attributes.insert(ACCESS.to_vec(), acl.encode());
     }
-    xattr::store(tree, inode.ino, &attributes)
+    stored::store(tree, inode.ino, &attributes)
 }
 
 /// Brings the access ACL in line with new permission bits.
 pub(super) fn follow_permissions(tree: &mut impl NodesMut, inode: &Inode) -> Step<()> {
-    let mut attributes = xattr::load(tree, inode.ino)?;
+    let mut attributes = stored::load(tree, inode.ino)?;
     let Some(mut acl) = attributes.get(ACCESS).and_then(|value| Acl::decode(value)) else { return Ok(()) };
     acl.set_bits(inode.permissions);
     attributes.insert(ACCESS.to_vec(), acl.encode());
-    xattr::store(tree, inode.ino, &attributes)
+    stored::store(tree, inode.ino, &attributes)
 }

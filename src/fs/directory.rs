@@ -158,24 +158,34 @@ pub fn is_empty(tree: &impl Nodes, directory: Ino) -> Step<bool> {
 
 /// Where a listing goes on; 0 is its start.
 ///
-/// It holds the next position, and the low bits of the position at which the directory ended when
-/// the listing began. Without that end, a program that adds a file for each one it lists would
-/// never finish.
+/// It holds the next position, and the one at which the directory ended when the listing began. Without
+/// that end, a program that adds a file for each one it lists would never finish. Old programs need it
+/// to fit in 31 bits, so a large end is rounded up to a power of two, which takes one bit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Cursor(pub u64);
 
 impl Cursor {
-    const END_MASK: u64 = (1 << (63 - POSITION_BITS)) - 1;
+    const EXACT_BITS: u32 = 15;
+    const FIRST_ROUNDED: u64 = 1 << (2 * Self::EXACT_BITS);
 
+    /// `next` is at most `end`.
     fn new(next: u64, end: u64) -> Self {
-        Self((end & Self::END_MASK) << POSITION_BITS | next & ((1 << POSITION_BITS) - 1))
+        match end >> Self::EXACT_BITS {
+            0 => Self(end << Self::EXACT_BITS | next),
+            _ => Self(Self::FIRST_ROUNDED + (2 << end.ilog2()) + next),
+        }
     }
 
-    /// The next position and the end, which is never taken for earlier than it was.
+    /// The next position and the end.
     fn range(self, present_end: u64) -> (u64, u64) {
-        let added =
-            if self.0 == 0 { 0 } else { present_end.wrapping_sub(self.0 >> POSITION_BITS) & Self::END_MASK };
-        (self.0 & ((1 << POSITION_BITS) - 1), present_end.checked_sub(added).unwrap_or(present_end))
+        match self.0.checked_sub(Self::FIRST_ROUNDED) {
+            None if self.0 == 0 => (0, present_end.min(Entry::POSITION_LIMIT)),
+            None => (self.0 % (1 << Self::EXACT_BITS), self.0 >> Self::EXACT_BITS),
+            Some(rounded) => {
+                let limit = 1 << rounded.max(1).ilog2();
+                (rounded % limit, (limit - 1).min(Entry::POSITION_LIMIT))
+            }
+        }
     }
 }
 
@@ -245,6 +255,23 @@ impl Filesystem {
             Ino::ROOT if path.is_empty() => "/".into(),
             Ino::ROOT => path,
             _ => format!("<inode {}>{path}", ino.0),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cursor_keeps_its_place_and_fits_in_31_bits_for_half_a_billion_entries() {
+        for end in (2..29).flat_map(|bits| [(1 << bits) - 1, 1 << bits, (2 << bits) - 1]) {
+            for next in [1, end / 2, end] {
+                let cursor = Cursor::new(next, end);
+                let (found, limit) = cursor.range(u64::MAX);
+                assert!(cursor.0 < 1 << 31 && found == next && (end..2 * end).contains(&limit));
+                assert_eq!(Cursor::new(next, limit), cursor);
+            }
         }
     }
 }

@@ -1,7 +1,7 @@
 //! How often the kernel holds each inode. It may hold millions, and their numbers come in runs, so
 //! most counts take a byte.
 
-use super::Ino;
+use super::{Filesystem, Ino};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 const GROUP: u64 = 32;
@@ -52,6 +52,20 @@ impl Holds {
         let is_held = self.count(ino) > 0;
         self.nameless.extend(is_held.then_some(ino));
         is_held
+    }
+}
+
+impl Filesystem {
+    /// Every inode that the kernel holds.
+    pub fn held(&self) -> Vec<Ino> {
+        let holds = self.holds.lock();
+        let counts = holds.groups.iter().flat_map(|(group, counts)| (group * GROUP..).zip(counts));
+        counts.filter(|(_, count)| **count > 0).map(|(number, _)| Ino(number)).collect()
+    }
+
+    /// Takes over what the kernel holds from an earlier opening of the same filesystem.
+    pub fn take_holds(&self, earlier: &Self) {
+        *self.holds.lock() = std::mem::take(&mut earlier.holds.lock());
     }
 }
 

@@ -1,7 +1,7 @@
 //! Making and removing names.
 
 use super::directory::{self, Found};
-use super::inode::NUMBERS_PER_RUN;
+use super::inode::{Flags, run_of};
 use super::space::Need;
 use super::store::Transaction;
 use super::tree::{Key, Kind, NodesMut, Step};
@@ -34,11 +34,12 @@ impl New<'_> {
 }
 
 /// A directory starts a run of numbers; anything else takes the next of its directory's.
-fn next_number(transaction: &mut Transaction, directory: &mut Inode, kind: FileKind) -> Step<Ino> {
+pub(super) fn next_number(transaction: &mut Transaction, directory: &mut Inode, kind: FileKind) -> Step<Ino> {
     let mut number = directory.next_child;
-    if kind == FileKind::Directory || number.is_multiple_of(NUMBERS_PER_RUN) {
+    if kind == FileKind::Directory || run_of(number).start == number {
         number = transaction.totals.next_inode.get();
-        transaction.totals.next_inode = number.checked_add(NUMBERS_PER_RUN).ok_or(Error::NoSpace)?.into();
+        transaction.totals.next_inode =
+            Some(run_of(number).end).filter(|&end| end < u64::MAX).ok_or(Error::NoSpace)?.into();
     }
     if kind != FileKind::Directory {
         directory.next_child = number.wrapping_add(1);
@@ -58,6 +59,7 @@ pub(super) fn drop_link(
     inode: &mut Inode,
     now: Time,
 ) -> Step<()> {
+    directory.check_may_change().and(inode.check_may_change())?;
     if inode.is_directory() {
         if !directory::is_empty(transaction, inode.ino)? {
             return Err(Error::NotEmpty.into());
@@ -96,9 +98,13 @@ impl Filesystem {
         let now = self.now();
         self.transact_growing(|transaction| {
             let mut directory = Inode::load_directory(transaction, parent)?;
+            directory.check_may_grow()?;
             let ino = next_number(transaction, &mut directory, new.kind)?;
             let mut inode = Inode::new(ino, new.kind, new.permissions & 0o7777, (new.uid, new.gid), now);
             inode.device = new.device;
+            if matches!(new.kind, FileKind::File | FileKind::Directory) {
+                inode.flags = directory.flags.only(Flags::INHERITED);
+            }
             if directory.permissions & SET_GROUP != 0 {
                 inode.gid = directory.gid;
                 inode.permissions |= if inode.is_directory() { SET_GROUP } else { 0 };
@@ -129,6 +135,7 @@ impl Filesystem {
         self.transact_growing(|transaction| {
             let (mut directory, mut inode) =
                 (Inode::load_directory(transaction, parent)?, Inode::load(transaction, ino)?);
+            directory.check_may_grow().and(inode.check_may_change())?;
             match inode.links {
                 _ if inode.is_directory() => return Err(Error::NotPermitted.into()),
                 MOST_LINKS.. => return Err(Error::TooManyLinks.into()),

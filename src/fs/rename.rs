@@ -1,11 +1,11 @@
 //! Moving a name, in one transaction.
 
 use super::directory::{self, Entry, Found};
-use super::namespace::{check_replaceable, drop_link};
+use super::namespace::{check_replaceable, drop_link, next_number};
 use super::space::Need;
 use super::store::Transaction;
 use super::tree::Step;
-use super::{Error, Filesystem, Ino, Inode, Result};
+use super::{Error, FileKind, Filesystem, Ino, Inode, Result};
 use rustc_hash::FxHashSet;
 
 /// What to do if the new name exists.
@@ -39,6 +39,27 @@ fn point_at(transaction: &mut Transaction, directory: Ino, entry: &Entry, inode:
 
 impl Filesystem {
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Result<()> {
+        self.move_name(from, to, how, None)
+    }
+
+    /// Also leaves a whiteout of `owner`'s under the old name, which is how overlayfs hides what lies below.
+    pub fn rename_leaving_whiteout(
+        &self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        how: Rename,
+        owner: (u32, u32),
+    ) -> Result<()> {
+        if how == Rename::Exchange { Err(Error::Invalid) } else { self.move_name(from, to, how, Some(owner)) }
+    }
+
+    fn move_name(
+        &self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        how: Rename,
+        whiteout: Option<(u32, u32)>,
+    ) -> Result<()> {
         let now = self.now();
         let nameless = self.store.transact(Need::Overwrite, |transaction| {
             // One directory if both are the same; the last is always the destination.
@@ -50,6 +71,8 @@ impl Filesystem {
             let Found { key, entry } = self.index.find(transaction, from.0, from.1)?;
             let entry = entry.ok_or(Error::NotFound)?;
             let mut moved = entry.inode(transaction)?;
+            directories[0].check_may_change().and(moved.check_may_change())?;
+            directories[destination].check_may_grow()?;
             if to.0 != from.0 {
                 check_not_within(transaction, &moved, to.0)?;
             }
@@ -62,6 +85,7 @@ impl Filesystem {
                 (Some(target), _) if target.ino == entry.ino => return Ok(None),
                 (Some(target), Rename::Exchange) => {
                     let mut other = target.inode(transaction)?;
+                    directories[destination].check_may_change().and(other.check_may_change())?;
                     check_not_within(transaction, &other, from.0)?;
                     point_at(transaction, to.0, &target, &mut moved)?;
                     point_at(transaction, from.0, &entry, &mut other)?;
@@ -83,6 +107,12 @@ impl Filesystem {
                     let position = (to.0 == from.0).then_some(entry.position);
                     self.index.add(transaction, &mut directories[destination], to.1, &mut moved, position)?;
                 }
+            }
+            if let Some(owner) = whiteout {
+                let (directory, kind) = (&mut directories[0], FileKind::CharacterDevice);
+                let mut inode = Inode::new(next_number(transaction, directory, kind)?, kind, 0, owner, now);
+                self.index.add(transaction, directory, from.1, &mut inode, None)?;
+                inode.store(transaction)?;
             }
             directories[0].links = directories[0].links.saturating_add_signed(-gained);
             directories[destination].links = directories[destination].links.saturating_add_signed(gained);

@@ -99,7 +99,7 @@ impl Filesystem for Server {
             TimeOrNow::Now => self.fs.now(),
         };
         let (permissions, accessed, modified) = (mode.map(|mode| mode as u16), accessed.map(time), modified.map(time));
-        let update = Update { permissions, uid, gid, size, accessed, modified, drop_privileges };
+        let update = Update { permissions, uid, gid, size, accessed, modified, dropped_privileges: if drop_privileges { 0o6000 } else { 0 }, ..Update::default() };
         self.handle(request, || match self.change(request, ino(number), update) {
             Ok(inode) => reply.attr(&LIFETIME, &convert::attributes(&inode)),
             Err(error) => reply.error(self.failed(number, &error)),

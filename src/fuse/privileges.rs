@@ -22,3 +22,9 @@ pub(super) fn looks_like_writer(request: &Request, inode: &Inode) -> bool {
 pub(super) fn loses_setgid(request: &Request, inode: &Inode) -> bool {
     inode.permissions & 0o2000 != 0 && !is_root(request) && !is_in_group(request, inode.gid)
 }
+
+/// Setuid, and setgid if the group may execute.
+pub(super) fn of(inode: &Inode) -> u16 {
+    let set_group = if inode.permissions & 0o010 != 0 { 0o2000 } else { 0 };
+    if inode.is_directory() { 0 } else { inode.permissions & (0o4000 | set_group) }
+}

@@ -163,10 +163,11 @@ impl Server {
 
     pub fn change(&self, request: &Request, ino: Ino, mut update: Update) -> fs::Result<Inode> {
         let is_empty = update == Update::default();
-        if is_empty || update.drop_privileges {
+        if is_empty || update.dropped_privileges != 0 {
             let inode = self.fs.inode(ino)?;
-            update.drop_privileges |= privileges::looks_like_writer(request, &inode);
-            if update.drop_privileges && !inode.is_directory() && privileges::loses_setgid(request, &inode) {
+            let drops = !is_empty || privileges::looks_like_writer(request, &inode);
+            update.dropped_privileges = if drops { privileges::of(&inode) } else { 0 };
+            if drops && !inode.is_directory() && privileges::loses_setgid(request, &inode) {
                 update.permissions.get_or_insert(inode.permissions & 0o1777);
             }
         }
@@ -175,8 +176,9 @@ impl Server {
 
     /// Clears setuid and setgid before a write, and makes the kernel look at the mode again.
     pub fn drop_privileges(&self, ino: Ino) -> fs::Result<()> {
-        if self.fs.inode(ino)?.privileges() != 0 {
-            self.fs.update(ino, &Update { drop_privileges: true, ..Update::default() })?;
+        let dropped_privileges = privileges::of(&self.fs.inode(ino)?);
+        if dropped_privileges != 0 {
+            self.fs.update(ino, &Update { dropped_privileges, ..Update::default() })?;
             // It fails only if the kernel has nothing cached.
             let _ = self.notifier.get().map(|notifier| notifier.inval_inode(INodeNo(ino.0), -1, 0));
         }

@@ -1,14 +1,34 @@
 //! Inodes: their numbers, their fields and their bytes.
 
+mod flags;
+
+pub use flags::Flags;
+
 use super::Error;
 use super::tree::{Key, Kind, Nodes, NodesMut, Step};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use zerocopy::little_endian::{I64, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-/// A directory hands out numbers from runs of this many, so its files lie beside it in the tree.
+/// The longest [`run_of`] numbers. Every multiple of it starts one.
 pub const NUMBERS_PER_RUN: u64 = 256;
 pub const LARGEST_FILE_BYTES: u64 = i64::MAX as u64;
+/// In the stored mode, the flags lie above the type, and above them is the mark of a known birth.
+const FLAGS_SHIFT: u32 = 16;
+const BIRTH_IS_KNOWN: u32 = 1 << 24;
+
+/// The run that `number` lies in. A directory hands out numbers from a run, so that its files lie
+/// beside it in the tree. What it leaves unused is lost, and old programs need numbers of 32 bits, so
+/// runs shrink as those get scarce: over two billion inodes fit, whatever they are.
+pub fn run_of(number: u64) -> std::ops::Range<u64> {
+    let length = match number >> 30 {
+        1 => 16,
+        2 | 3 => 1,
+        _ => NUMBERS_PER_RUN,
+    };
+    let start = number - number % length;
+    start..start.saturating_add(length)
+}
 
 /// An inode's number. None is ever used twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -98,12 +118,15 @@ pub struct Inode {
     pub modified: Time,
     pub changed: Time,
     pub born: Time,
+    /// False for an inode that was made in format 1.
+    pub is_birth_known: bool,
+    pub flags: Flags,
     /// The directory and the position of its newest name.
     pub parent: Ino,
     pub position: u64,
     /// Of a directory: the position of its next entry.
     pub next_position: u64,
-    /// Of a directory: the number for its next file. A multiple of [`NUMBERS_PER_RUN`] means none is left.
+    /// Of a directory: the number for its next file. The start of a run means that none is left.
     pub next_child: u64,
 }
 
@@ -143,6 +166,8 @@ impl Inode {
             modified: now,
             changed: now,
             born: now,
+            is_birth_known: true,
+            flags: Flags::default(),
             parent: ino,
             position: 0,
             next_position: if is_directory { super::directory::FIRST_POSITION } else { 0 },
@@ -163,13 +188,15 @@ impl Inode {
         let stored = Stored::ref_from_bytes(value).ok()?;
         let time =
             |at: usize| Time { seconds: stored.seconds[at].get(), nanoseconds: stored.nanoseconds[at].get() };
+        let (mode, flags) = (stored.mode.get(), Flags::among(stored.mode.get() >> FLAGS_SHIFT));
         let is_sound = ino.0 != 0
+            && (mode & !BIRTH_IS_KNOWN) >> FLAGS_SHIFT == flags.bits()
             && stored.size.get() <= LARGEST_FILE_BYTES
             && stored.nanoseconds.iter().all(|it| it.get() < 1_000_000_000);
         is_sound.then_some(Self {
             ino,
-            kind: FileKind::of_mode(stored.mode.get())?,
-            permissions: (stored.mode.get() & 0o7777) as u16,
+            kind: FileKind::of_mode(mode & 0xffff)?,
+            permissions: (mode & 0o7777) as u16,
             uid: stored.uid.get(),
             gid: stored.gid.get(),
             links: stored.links.get(),
@@ -180,6 +207,8 @@ impl Inode {
             modified: time(1),
             changed: time(2),
             born: time(3),
+            is_birth_known: mode & BIRTH_IS_KNOWN != 0,
+            flags,
             parent: Ino(stored.parent.get()),
             position: stored.position.get(),
             next_position: stored.next_position.get(),
@@ -189,8 +218,9 @@ impl Inode {
 
     pub fn encode(&self) -> impl IntoBytes + Immutable + use<> {
         let times = [self.accessed, self.modified, self.changed, self.born];
+        let marks = self.flags.bits() << FLAGS_SHIFT | if self.is_birth_known { BIRTH_IS_KNOWN } else { 0 };
         Stored {
-            mode: ((self.kind as u32) << 12 | u32::from(self.permissions)).into(),
+            mode: (marks | (self.kind as u32) << 12 | u32::from(self.permissions)).into(),
             uid: self.uid.into(),
             gid: self.gid.into(),
             links: self.links.into(),
