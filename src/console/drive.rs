@@ -1,6 +1,7 @@
 //! The drive that `--drive`, `drive=` and `emulate=` name.
 
 use crate::drive::Profile;
+use crate::trace::decode_text_lossy;
 use anyhow::{Context, Result, bail, ensure};
 use std::fs::File;
 use std::io::{ErrorKind, Read};
@@ -28,5 +29,22 @@ pub fn load(name_or_file: &str) -> Result<Profile> {
 fn parse(bytes: &[u8]) -> Result<Profile> {
     ensure!(!bytes.is_empty(), "it is empty");
     ensure!(bytes.len() as u64 <= LONGEST_PROFILE_BYTES, "it is larger than 1 MiB");
-    Ok(Profile::from_toml(str::from_utf8(bytes).context("it is not UTF-8 text")?)?)
+    Ok(Profile::from_toml(&decode_text_lossy(bytes)?)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_profile_reads_alike_however_it_was_saved() {
+        let (profile, text) = (Profile::default(), Profile::default().to_toml());
+        let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+        let utf16 = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let code_page = [b"# mesur\xe9\n", text.as_bytes(), b"\x1a"].concat();
+        for bytes in [windows.into_bytes(), utf16, code_page, text.replace('\n', "\r").into_bytes()] {
+            assert_eq!(parse(&bytes).unwrap(), profile);
+        }
+        assert!(parse(b"\x7fELF\0\0").unwrap_err().to_string().contains("binary data"));
+    }
 }

@@ -1,6 +1,7 @@
 //! blktrace's binary records (`struct blk_io_trace`), in either byte order.
 
 use super::collect::{self, Collector, SECTOR_BYTES, Stage};
+use super::number::Ticks;
 use super::{Access, Error, Op};
 use std::io::{self, BufRead, Read};
 
@@ -18,7 +19,7 @@ pub(super) fn starts(input: &[u8]) -> bool {
 }
 
 pub(super) fn read(mut input: impl BufRead, into: &mut Collector) -> Result<(), Error> {
-    let mut first_ns = None;
+    let mut ticks = Ticks::default();
     let mut record = 0;
     while !input.fill_buf()?.is_empty() {
         record += 1;
@@ -54,7 +55,7 @@ pub(super) fn read(mut input: impl BufRead, into: &mut Collector) -> Result<(), 
         if size == 0 || action & (SCSI_COMMAND | NOTIFY | DISCARD) != 0 {
             continue;
         }
-        let time_s = (i128::from(time_ns) - i128::from(*first_ns.get_or_insert(time_ns))) as f64 * 1e-9;
+        let time_s = ticks.elapsed_s(time_ns, 1e9);
         let op = if action & WRITE == 0 { Op::Read } else { Op::Write };
         let access = collect::access(time_s, op, sector.saturating_mul(SECTOR_BYTES), size).map_err(wrong)?;
         let name = format!("{},{}", device >> 20, device & 0xf_ffff);

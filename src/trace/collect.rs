@@ -53,6 +53,8 @@ pub(super) fn access(time_s: f64, op: Op, offset: u64, size: u64) -> Result<Acce
 struct Device {
     name: String,
     stage: Stage,
+    requests: u64,
+    /// Empty if another device is wanted: a public trace may hold a thousand.
     accesses: Vec<Access>,
 }
 
@@ -61,12 +63,23 @@ pub(super) struct Collector {
     devices: Vec<Device>,
     indices: FxHashMap<String, usize>,
     latest: usize,
+    wanted: Option<String>,
     empty_requests: u64,
+    /// Requests that the tracer saw, but not where they went.
+    pub unplaced_requests: u64,
+    pub lost_events: u64,
+    /// Whether the format lists requests as they end, so that they are not expected in order.
+    pub is_by_completion: bool,
     pub pacing: Pacing,
     pub notes: Vec<String>,
 }
 
 impl Collector {
+    /// For the trace of the `wanted` device: by default the busiest, and for `all` every one.
+    pub fn new(wanted: Option<String>) -> Self {
+        Self { wanted, ..Self::default() }
+    }
+
     pub fn push(&mut self, device: &str, access: Access) {
         self.push_at(Stage::Issued, device, access);
     }
@@ -79,17 +92,20 @@ impl Collector {
         if self.devices.get(self.latest).is_none_or(|device| device.name != name) {
             self.latest = self.indices.get(name).copied().unwrap_or_else(|| {
                 self.indices.insert(name.into(), self.devices.len());
-                self.devices.push(Device { name: name.into(), stage, accesses: Vec::new() });
+                self.devices.push(Device { name: name.into(), stage, requests: 0, accesses: Vec::new() });
                 self.devices.len() - 1
             });
         }
         let device = &mut self.devices[self.latest];
         if stage > device.stage {
-            device.stage = stage;
+            (device.stage, device.requests) = (stage, 0);
             device.accesses.clear();
         }
         if stage == device.stage {
-            device.accesses.push(access);
+            device.requests += 1;
+            if self.wanted.as_deref().is_none_or(|wanted| wanted == name || wanted == "all") {
+                device.accesses.push(access);
+            }
         }
     }
 
@@ -97,10 +113,11 @@ impl Collector {
         self.devices.iter_mut().flat_map(|device| &mut device.accesses)
     }
 
-    /// The trace of the `wanted` device: by default the busiest, and for `all` every one.
-    pub fn finish(mut self, wanted: Option<&str>) -> Result<Trace, Error> {
+    pub fn finish(mut self) -> Result<Trace, Error> {
+        let wanted = self.wanted.take();
+        let wanted = wanted.as_deref();
         self.devices.sort_by(|a, b| (a.name.len(), &a.name).cmp(&(b.name.len(), &b.name)));
-        let busiest = (0..self.devices.len()).rev().max_by_key(|&index| self.devices[index].accesses.len());
+        let busiest = (0..self.devices.len()).rev().max_by_key(|&index| self.devices[index].requests);
         let busiest = busiest.ok_or(Error::Empty)?;
         let mut accesses = match wanted {
             None => {
@@ -124,19 +141,28 @@ impl Collector {
         if self.empty_requests > 0 {
             self.notes.push(format!("left out {} requests of no bytes", self.empty_requests));
         }
+        if self.unplaced_requests > 0 {
+            self.notes.push(format!("left out {} requests with no disk or sector", self.unplaced_requests));
+        }
+        if self.lost_events > 0 {
+            self.notes.push(format!("the tracer says that it lost {} events", self.lost_events));
+        }
         if !accesses.is_sorted_by(|a, b| a.time_s <= b.time_s) {
             accesses.sort_by(|a, b| a.time_s.total_cmp(&b.time_s));
-            if wanted != Some("all") {
+            if wanted != Some("all") && !self.is_by_completion {
                 self.notes.push("the requests were not in order of time, and have been sorted".into());
             }
         }
+        // A format that counts from its first row has negative times where that row is not the earliest.
+        let start_s = accesses.first().map_or(0.0, |first| first.time_s.min(0.0));
+        accesses.iter_mut().for_each(|access| access.time_s -= start_s);
         Ok(Trace { accesses, pacing: self.pacing, notes: self.notes })
     }
 
     fn describe_devices(&self) -> String {
         const LISTED: usize = 24;
         let describe =
-            |device: &Device| format!("{} ({} requests)", device.name.escape_debug(), device.accesses.len());
+            |device: &Device| format!("{} ({} requests)", device.name.escape_debug(), device.requests);
         let list: Vec<_> = self.devices.iter().take(LISTED).map(describe).collect();
         match self.devices.len() {
             1 => format!("only device {}", list[0]),

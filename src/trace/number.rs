@@ -78,3 +78,27 @@ pub(super) fn op(text: &str) -> Result<Op, String> {
         Err(expected("the op R or W", text))
     }
 }
+
+/// What the kernel's flags, such as `RA` or `FWS`, make a request. A discard or a bare flush is neither.
+pub(super) fn op_of_flags(flags: &str) -> Option<Op> {
+    match (flags.contains('D'), flags.contains('R'), flags.contains('W')) {
+        (false, true, _) => Some(Op::Read),
+        (false, _, true) => Some(Op::Write),
+        _ => None,
+    }
+}
+
+/// A whole number as a program prints it.
+pub(super) fn digits(text: &str, what: &str) -> Result<u64, String> {
+    text.parse().map_err(|_| expected(what, text))
+}
+
+/// Counts a clock's ticks from the first that it is shown, as they are too many for a float.
+#[derive(Default)]
+pub(super) struct Ticks(Option<u64>);
+
+impl Ticks {
+    pub fn elapsed_s(&mut self, tick: u64, per_second: f64) -> f64 {
+        (i128::from(tick) - i128::from(*self.0.get_or_insert(tick))) as f64 / per_second
+    }
+}

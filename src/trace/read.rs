@@ -11,6 +11,7 @@ use std::io::{self, BufRead, BufReader, Cursor, Read};
 
 /// How many lines are looked at to find the format and the decimal mark.
 const SAMPLE_LINES: usize = 200;
+const TAR_MAGIC_AT: usize = 257;
 
 /// What the content of a trace may leave open.
 #[derive(Clone, Debug, Default)]
@@ -23,14 +24,14 @@ pub struct ReadOptions {
 
 /// Reads a trace in any known format, gzipped or not. The result has at least one access.
 pub fn read(input: impl Read, options: &ReadOptions) -> Result<Trace, Error> {
-    let mut collector = Collector::default();
+    let mut collector = Collector::new(options.device.clone());
     let (start, input) = peek(input)?;
     if start.starts_with(&[0x1f, 0x8b]) {
         read_plain(Gzip(MultiGzDecoder::new(input)), options, &mut collector)?;
     } else {
         read_plain(input, options, &mut collector)?;
     }
-    collector.finish(options.device.as_deref())
+    collector.finish()
 }
 
 /// Says that the packing is at fault where the decoder would only say "unexpected end of file".
@@ -48,7 +49,7 @@ impl<R: Read> Read for Gzip<R> {
 /// The first bytes of `input`, and all of it.
 fn peek(mut input: impl Read) -> io::Result<(Vec<u8>, impl Read)> {
     let mut start = Vec::new();
-    input.by_ref().take(16).read_to_end(&mut start)?;
+    input.by_ref().take(TAR_MAGIC_AT as u64 + 5).read_to_end(&mut start)?;
     Ok((start.clone(), Cursor::new(start).chain(input)))
 }
 
@@ -61,6 +62,9 @@ fn read_plain(input: impl Read, options: &ReadOptions, into: &mut Collector) -> 
         [0x28, 0xb5, 0x2f, 0xfd, ..] => Err(Error::Packed("a zstd file")),
         [b'B', b'Z', b'h', b'1'..=b'9', ..] => Err(Error::Packed("a bzip2 file")),
         [0x1f, 0x8b, ..] => Err(Error::Packed("gzipped twice")),
+        _ if start.get(TAR_MAGIC_AT..) == Some(b"ustar") && start.contains(&0) => {
+            Err(Error::Packed("a tar archive"))
+        }
         _ if blktrace::starts(&start) => blktrace::read(BufReader::new(input), into),
         _ => read_text(Text::new(input), options, into),
     }
@@ -88,12 +92,12 @@ fn read_text(mut text: impl BufRead, options: &ReadOptions, into: &mut Collector
 /// The format, and how many lines of titles and header stand before the first request.
 fn recognise(sample: &[String]) -> Result<(Format, usize), Error> {
     for (index, line) in sample.iter().enumerate() {
-        if let Some(words) = Words::with_header(line) {
-            return Ok((Format::Words(words), index + 1));
-        }
-        if let Some(table) = Table::with_header(line) {
-            let table = table.map_err(|problem| Error::Line { line: index as u64 + 1, problem })?;
-            return Ok((Format::Table(table), index + 1));
+        let headed = Words::with_header(line).map(|words| words.map(Format::Words));
+        if let Some(format) = headed.or_else(|| Some(Table::with_header(line)?.map(Format::Table))) {
+            return Ok((
+                format.map_err(|problem| Error::Line { line: index as u64 + 1, problem })?,
+                index + 1,
+            ));
         }
         let format =
             Words::with_row(line).map(Format::Words).or_else(|| Table::with_row(line).map(Format::Table));
@@ -103,7 +107,7 @@ fn recognise(sample: &[String]) -> Result<(Format, usize), Error> {
         }
     }
     let index = sample.iter().position(|line| !trim(line).is_empty()).ok_or(Error::Empty)?;
-    let known = "the header time,op,offset,size or a trace from MSR Cambridge, SPC, DiskSim, blktrace, blkparse or fio";
+    let known = "the header time,op,offset,size or a trace from biosnoop, blktrace, blkparse, fio, DiskSim, MSR Cambridge, SPC, FIU or Alibaba";
     Err(Error::Line { line: index as u64 + 1, problem: expected(known, &sample[index]) })
 }
 

@@ -1,9 +1,10 @@
-//! The formats of delimited cells: the native CSV, MSR Cambridge and SPC.
+//! The formats of delimited cells: the native CSV, MSR Cambridge, SPC and Alibaba.
 
 use super::Error;
 use super::collect::{self, Collector, SECTOR_BYTES};
-use super::number::{self, Mark};
+use super::number::{self, Mark, Ticks};
 use super::text::{is_remark, trim};
+use std::fmt::Write;
 use std::io::Read;
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
@@ -14,6 +15,8 @@ enum Kind {
     Native,
     Msr,
     Spc,
+    /// With the column of the device.
+    Alibaba(usize),
 }
 
 /// How the rows of one file are laid out.
@@ -45,11 +48,24 @@ fn names_column(cell: &str, column: &str) -> bool {
         && words.all(|word| units.contains(&word))
 }
 
+/// Where the device, time, op, offset and size are, if `header` has the names of Alibaba's schema.
+/// Its files have no header, and the schema itself spells the time `timestmap`.
+fn alibaba_columns(header: &[String]) -> Option<[usize; 5]> {
+    let names = [&["device_id"][..], &["timestamp", "timestmap"], &["opcode"], &["offset"], &["length"]];
+    let column = |names: &[&str]| {
+        header.iter().position(|cell| names.contains(&cell.to_lowercase().replace([' ', '-'], "_").as_str()))
+    };
+    names.into_iter().map(column).collect::<Option<Vec<_>>>()?.try_into().ok()
+}
+
 impl Table {
     /// The table whose header is `line`. A header that lacks a column or repeats one is an error.
     pub fn with_header(line: &str) -> Option<Result<Self, String>> {
         DELIMITERS.into_iter().find_map(|delimiter| {
             let header = cells(line, delimiter);
+            if let Some([device, columns @ ..]) = alibaba_columns(&header) {
+                return Some(Ok(Self { kind: Kind::Alibaba(device), delimiter, columns, header }));
+            }
             let places = NATIVE_COLUMNS.map(|column| {
                 (0..header.len()).filter(|&index| names_column(&header[index], column)).collect::<Vec<_>>()
             });
@@ -77,6 +93,7 @@ impl Table {
             let (kind, columns) = match row.len() {
                 4 => (Kind::Native, [0, 1, 2, 3]),
                 6 | 7 if row[3].len() > 1 && numeric(2) => (Kind::Msr, [0, 3, 4, 5]),
+                5 if numeric(0) && !numeric(1) => (Kind::Alibaba(0), [4, 1, 2, 3]),
                 5.. if numeric(0) => (Kind::Spc, [4, 3, 1, 2]),
                 _ => return None,
             };
@@ -126,7 +143,7 @@ impl Table {
         let mut rows = Rows {
             table: self,
             mark: self.mark(sample, first_line)?,
-            first_tick: None,
+            ticks: Ticks::default(),
             device: String::new(),
         };
         let mut reader = reader(input, self.delimiter);
@@ -151,8 +168,7 @@ impl Table {
 struct Rows<'a> {
     table: &'a Table,
     mark: Mark,
-    /// MSR's times are too large for a float, so they are counted from the first.
-    first_tick: Option<u64>,
+    ticks: Ticks,
     device: String,
 }
 
@@ -166,22 +182,24 @@ impl Rows<'_> {
     }
 
     fn parse(&mut self, row: &csv::StringRecord, into: &mut Collector) -> Result<(), String> {
-        const MSR_TICK_S: f64 = 1e-7;
         let Table { kind, columns, header, .. } = self.table;
         let cell = |index: usize| row.get(index).map_or("", trim);
-        let width = header.len().max(NATIVE_COLUMNS.len());
-        if *kind == Kind::Native && (width..row.len()).any(|index| !cell(index).is_empty()) {
+        let width = match kind {
+            Kind::Native => header.len().max(NATIVE_COLUMNS.len()),
+            Kind::Alibaba(_) => header.len().max(NATIVE_COLUMNS.len() + 1),
+            Kind::Msr | Kind::Spc => row.len(),
+        };
+        if (width..row.len()).any(|index| !cell(index).is_empty()) {
             return Err(format!(
                 "expected {width} cells, found {}; a number with a comma in it needs quotes",
                 row.len()
             ));
         }
         let [time, op, offset, size] = columns.map(cell);
-        let time_s = if *kind == Kind::Msr {
-            let tick = self.mark.whole(time, "a time in units of 100 ns")?;
-            (i128::from(tick) - i128::from(*self.first_tick.get_or_insert(tick))) as f64 * MSR_TICK_S
-        } else {
-            self.mark.time(time, "a time in seconds")?
+        let time_s = match kind {
+            Kind::Msr => self.ticks.elapsed_s(self.mark.whole(time, "a time in units of 100 ns")?, 1e7),
+            Kind::Alibaba(_) => self.ticks.elapsed_s(self.mark.whole(time, "a time in microseconds")?, 1e6),
+            Kind::Native | Kind::Spc => self.mark.time(time, "a time in seconds")?,
         };
         let op = number::op(op)?;
         let offset = match kind {
@@ -194,9 +212,9 @@ impl Rows<'_> {
             Kind::Native if size == 0 => return Err("expected a size of at least 1 byte, found 0".into()),
             Kind::Native => self.device.push('0'),
             Kind::Msr => self.device.extend([cell(1), "_", cell(2)]),
-            Kind::Spc => {
-                self.mark.whole(cell(0), "a device number")?;
-                self.device.push_str(cell(0));
+            Kind::Spc | Kind::Alibaba(_) => {
+                let device = cell(if let Kind::Alibaba(column) = kind { *column } else { 0 });
+                let _ = write!(self.device, "{}", self.mark.whole(device, "a device number")?);
             }
         }
         into.push(&self.device, collect::access(time_s, op, offset, size)?);

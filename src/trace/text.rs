@@ -1,45 +1,10 @@
 //! Turns text as any system saves it into UTF-8 lines of bounded length that end in `\n`.
 
+use super::encoding::{END_OF_FILE_MARK, Encoding};
 use std::io::{self, BufRead, Read};
 
 const LONGEST_LINE_BYTES: usize = 1 << 16;
 const CHUNK_BYTES: u64 = 1 << 16;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Encoding {
-    /// UTF-8 or a code page: they agree on all that a trace's values are written in.
-    Bytes,
-    Wide {
-        unit_bytes: usize,
-        big_endian: bool,
-    },
-}
-
-impl Encoding {
-    /// Goes by the byte-order mark, or else by where the zero bytes of the first characters are.
-    fn of(start: &[u8]) -> Self {
-        let wide = |unit_bytes, big_endian| Self::Wide { unit_bytes, big_endian };
-        match start {
-            [0xff, 0xfe, 0, 0, ..] | [1..=127, 0, 0, 0, 1..=127, 0, 0, 0, ..] => wide(4, false),
-            [0, 0, 0xfe, 0xff, ..] | [0, 0, 0, 1..=127, 0, 0, 0, 1..=127, ..] => wide(4, true),
-            [0xff, 0xfe, ..] | [1..=127, 0, 1..=127, 0, ..] => wide(2, false),
-            [0xfe, 0xff, ..] | [0, 1..=127, 0, 1..=127, ..] => wide(2, true),
-            _ => Self::Bytes,
-        }
-    }
-
-    /// A surrogate pair becomes two replacement characters: no value in a trace needs one.
-    fn decode(self, raw: Vec<u8>) -> Vec<u8> {
-        let Self::Wide { unit_bytes, big_endian } = self else { return raw };
-        let shift_in = |code: u32, &byte: &u8| code << 8 | u32::from(byte);
-        let characters = raw.chunks(unit_bytes).map(|unit| {
-            let code =
-                if big_endian { unit.iter().fold(0, shift_in) } else { unit.iter().rfold(0, shift_in) };
-            char::from_u32(code).unwrap_or(char::REPLACEMENT_CHARACTER)
-        });
-        characters.collect::<String>().into_bytes()
-    }
-}
 
 pub(super) struct Text<R> {
     input: R,
@@ -66,14 +31,14 @@ impl<R: Read> Text<R> {
 
     /// Returns false at the end of the input.
     fn refill(&mut self) -> io::Result<bool> {
-        const END_OF_FILE_MARK: u8 = 0x1a;
         let mut raw = Vec::with_capacity(CHUNK_BYTES as usize);
         self.input.by_ref().take(CHUNK_BYTES).read_to_end(&mut raw)?;
         let more = !raw.is_empty();
         if raw.is_empty() && self.line_bytes > 0 {
             self.ready = vec![b'\n'];
         } else {
-            self.ready = self.encoding.get_or_insert_with(|| Encoding::of(&raw)).decode(raw);
+            // A surrogate pair that two chunks share is lost, but no value in a trace needs one.
+            self.ready = self.encoding.get_or_insert_with(|| Encoding::of(&raw)).to_utf8(raw);
         }
         self.consumed = 0;
         if self.after_return || self.ready.contains(&b'\r') || self.ready.contains(&END_OF_FILE_MARK) {

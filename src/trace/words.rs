@@ -1,27 +1,26 @@
-//! The formats of words between spaces: DiskSim's two, blkparse's text and fio's iolog.
+//! The formats of words between spaces: DiskSim's two, blkparse's text, fio's iolog, FIU's and biosnoop's.
 
+use super::biosnoop::Biosnoop;
 use super::collect::{self, Collector, SECTOR_BYTES, Stage};
 use super::error::expected;
-use super::number::{self, Mark};
+use super::number::{self, Mark, Ticks, digits};
 use super::text::{is_remark, trim};
 use super::{Access, Error, Op, Pacing, ReadOptions};
 use std::io::BufRead;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(super) enum Words {
     DiskSim,
     Validation,
     Blkparse,
     Fio { timed: bool },
-}
-
-fn whole(text: &str, what: &str) -> Result<u64, String> {
-    text.parse().map_err(|_| expected(what, text))
+    Fiu,
+    Biosnoop(Biosnoop),
 }
 
 fn in_sectors(time_s: f64, op: Op, sector: &str, count: &str) -> Result<Access, String> {
-    let offset = whole(sector, "a sector number")?.saturating_mul(SECTOR_BYTES);
-    collect::access(time_s, op, offset, whole(count, "a count of sectors")?.saturating_mul(SECTOR_BYTES))
+    let offset = digits(sector, "a sector number")?.saturating_mul(SECTOR_BYTES);
+    collect::access(time_s, op, offset, digits(count, "a count of sectors")?.saturating_mul(SECTOR_BYTES))
 }
 
 fn is_device_number(word: &str) -> bool {
@@ -30,8 +29,12 @@ fn is_device_number(word: &str) -> bool {
 }
 
 impl Words {
-    pub fn with_header(line: &str) -> Option<Self> {
-        match trim(line) {
+    pub fn with_header(line: &str) -> Option<Result<Self, String>> {
+        Self::fio(line).map(Ok).or_else(|| Some(Biosnoop::with_header(line)?.map(Self::Biosnoop)))
+    }
+
+    fn fio(header: &str) -> Option<Self> {
+        match trim(header) {
             "fio version 2 iolog" => Some(Self::Fio { timed: false }),
             "fio version 3 iolog" => Some(Self::Fio { timed: true }),
             _ => None,
@@ -45,7 +48,8 @@ impl Words {
             7.. if is_device_number(words[0]) && numeric(&words[1..5]) => Some(Self::Blkparse),
             6 if number::op(words[0]).is_ok() && numeric(&words[2..]) => Some(Self::Validation),
             5 if numeric(&words[..4]) => Some(Self::DiskSim),
-            _ => None,
+            8.. if fiu(line, &words, &mut Ticks::default()).is_ok() => Some(Self::Fiu),
+            _ => Biosnoop::with_row(line).map(Self::Biosnoop),
         }
     }
 
@@ -57,27 +61,31 @@ impl Words {
         options: &ReadOptions,
         into: &mut Collector,
     ) -> Result<(), Error> {
-        let mut clock_s = 0.0;
+        let (mut clock_s, mut ticks) = (0.0, Ticks::default());
         for (bytes, line) in input.split(b'\n').zip(first_line..) {
             let bytes = bytes?;
             let text = String::from_utf8_lossy(&bytes);
-            let text = trim(&text);
-            if text.is_empty() || is_remark(text) || Self::with_header(text) == Some(self) {
+            // A terminal echoes the Ctrl-C that ends a tracer.
+            let text = trim(trim(&text).trim_start_matches("^C"));
+            if text.is_empty() || is_remark(text) || Self::fio(text).as_ref() == Some(&self) {
                 continue;
             }
             let words: Vec<_> = text.split_whitespace().collect();
-            let taken = match self {
+            let taken = match &self {
                 Self::DiskSim => disksim(text, &words, into),
                 Self::Validation => validation(text, &words, &mut clock_s, into),
                 Self::Blkparse => blkparse(text, &words, into),
-                Self::Fio { timed } => fio(text, &words, timed, &mut clock_s, into),
+                Self::Fio { timed } => fio(text, &words, *timed, &mut clock_s, into),
+                Self::Fiu => fiu(text, &words, &mut ticks).map(|(device, access)| into.push(&device, access)),
+                Self::Biosnoop(layout) => layout.take(&words, &mut clock_s, into),
             };
             taken.map_err(|problem| Error::Line { line, problem })?;
         }
         match self {
             Self::DiskSim => scale_disksim_times(options.time_unit_s, into),
             Self::Validation | Self::Fio { timed: false } => into.pacing = Pacing::Closed,
-            Self::Blkparse | Self::Fio { timed: true } => {}
+            Self::Biosnoop(_) => into.is_by_completion = true,
+            Self::Blkparse | Self::Fio { timed: true } | Self::Fiu => {}
         }
         Ok(())
     }
@@ -87,7 +95,7 @@ fn disksim(line: &str, words: &[&str], into: &mut Collector) -> Result<(), Strin
     let &[time, device, sector, count, flags] = words else {
         return Err(expected("DiskSim's time, device, sector, sectors and flags", line));
     };
-    whole(device, "a device number")?;
+    digits(device, "a device number")?;
     let flags = u64::from_str_radix(flags.trim_start_matches("0x"), 16)
         .map_err(|_| expected("flags in hexadecimal", flags))?;
     let op = if flags & 1 == 1 { Op::Read } else { Op::Write };
@@ -126,6 +134,23 @@ fn validation(line: &str, words: &[&str], clock_s: &mut f64, into: &mut Collecto
     Ok(())
 }
 
+/// The request and its device. A program's name may be several words, and copies often drop the digests.
+fn fiu(line: &str, words: &[&str], ticks: &mut Ticks) -> Result<(String, Access), String> {
+    let is_request = |fields: &&[&str]| number::op(fields[2]).is_ok();
+    let request = words.get(2..).and_then(|rest| rest.windows(5).rfind(is_request));
+    let (&[time, process, ..], Some(&[sector, count, op, major, minor])) = (words, request) else {
+        return Err(expected(
+            "FIU's time, process, name, sector, sectors, R or W, major, minor and MD5",
+            line,
+        ));
+    };
+    let time_s = ticks.elapsed_s(digits(time, "a time in nanoseconds")?, 1e9);
+    let stream = process.parse().map_err(|_| expected("a process number", process))?;
+    let device =
+        format!("{},{}", digits(major, "a major device number")?, digits(minor, "a minor device number")?);
+    Ok((device, Access { stream, ..in_sectors(time_s, number::op(op)?, sector, count)? }))
+}
+
 fn blkparse(line: &str, words: &[&str], into: &mut Collector) -> Result<(), String> {
     const SUMMARY: [&str; 12] = [
         "CPU",
@@ -154,11 +179,7 @@ fn blkparse(line: &str, words: &[&str], into: &mut Collector) -> Result<(), Stri
         "C" => Stage::Completed,
         _ => return Ok(()),
     };
-    let op = match (kind.contains('D'), kind.contains('R'), kind.contains('W')) {
-        (false, true, _) => Op::Read,
-        (false, _, true) => Op::Write,
-        _ => return Ok(()),
-    };
+    let Some(op) = number::op_of_flags(kind) else { return Ok(()) };
     match rest {
         [sector, "+", count, ..] => {
             let access = in_sectors(Mark::Point.time(time, "a time in seconds")?, op, sector, count)?;
@@ -188,7 +209,7 @@ fn fio(
         | [_, .., "sync" | "datasync" | "sync_file_range" | "trim", _, _] => {}
         [_, .., "wait", delay, _] => *clock_s += Mark::Point.time(delay, "a delay in microseconds")? * 1e-6,
         [file @ .., op @ ("read" | "write"), offset, size] if !file.is_empty() => {
-            let (offset, size) = (whole(offset, "an offset in bytes")?, whole(size, "a size in bytes")?);
+            let (offset, size) = (digits(offset, "an offset in bytes")?, digits(size, "a size in bytes")?);
             into.push(&file.join(" "), collect::access(*clock_s, number::op(op)?, offset, size)?);
         }
         _ => return Err(expected("fio's file, action, offset and length", line)),

@@ -1,3 +1,6 @@
+mod biosnoop;
+mod encoding;
+
 use super::*;
 use rand::prelude::*;
 use std::io::Write;
@@ -55,7 +58,7 @@ fn blktrace(big_endian: bool) -> Vec<u8> {
     bytes
 }
 
-const FOREIGN: [&str; 8] = [
+const FOREIGN: [&str; 13] = [
     "128166481075232275,web,1,Read,1048576,4096,94872\n128166481087732275,web,1,Write,19336628736,512,9\n",
     "0,2048,4096,r,0.0\n0,37766853,512,W,1.25,extra\n",
     "0.0 0 2048 8 1\n1250.0 0 37766853 1 0\n",
@@ -66,6 +69,15 @@ const FOREIGN: [&str; 8] = [
      8,0 3 6 1.250000000 697 D WS 37766853 + 1 [a b]\nCPU3 (8,0):\n Reads Queued: 1, 4KiB\nTotal (8,0):\n",
     "fio version 2 iolog\n/a b add\n/a b read 1048576 4096\n/a b wait 1250000 0\n/a b write 19336628736 512\n",
     "fio version 3 iolog\n0 /a open\n0 /a read 1048576 4096\n9 /a sync 0 0\n1250000 /a write 19336628736 512\n",
+    "7,R,1048576,4096,1577808000000626\n7,W,19336628736,512,1577808001250626\n",
+    "opcode,Device_ID,offset,length,timestamp\nR,7,1048576,4096,5\nW,7,19336628736,512,1250005\n",
+    "89968195792462 20782 gzip 2048 8 R 6 0 56f11b711d91a065a2b6458eca924523\n\
+     89969445792462 318 a W b 37766853 1 W 6 0 b2b0d4272e2645dc1658d5908c48d964\n",
+    "TIME(s)     COMM           PID     DISK      T SECTOR     BYTES  LAT(ms)\n\
+     0.000000    Web Content    1950    sda       R 2048       4096      0.74\n\
+     1.259260    jbd2/sda1-8    301     sda       W 37766853   512      10.00\n",
+    "Attaching 2 probes...\nTIME(ns) DISK T SECTOR BYTES PID\n0 8388608 RA 2048 4096 7\n\
+     9 8388608 FF 0 0 0\n1250000000 8388608 WS 37766853 512 0\n",
 ];
 
 #[test]
@@ -138,6 +150,10 @@ fn what_is_ambiguous_or_no_trace_is_refused_with_the_cause() {
     assert!(problem("time,op,offset,size\n").contains("no reads or writes"));
     assert!(problem("").contains("no reads or writes"));
     assert!(problem("hello\n").contains("expected the header"));
+    assert!(
+        problem(gzip(&[&b"io_traces.csv"[..], &[0; 244], b"ustar  \0"].concat())).contains("tar archive")
+    );
+    assert!(problem("7,R,0,512,1577808000000626\n7,R,0,512,1.57781E+15\n").contains("lost digits"));
     assert!(problem(b"PK\x03\x04").contains("spreadsheet"));
     assert!(problem(&gzip(CLEAN.as_bytes())[..30]).contains("cut short"));
     assert!(problem(&blktrace(false)[..60]).starts_with("blktrace record 2"));
