@@ -1,5 +1,7 @@
 //! `annealfs plan`, as a user runs it.
 
+mod memory;
+
 use std::fs;
 use std::process::{Command, Output};
 

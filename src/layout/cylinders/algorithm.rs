@@ -1,6 +1,6 @@
 //! Every way of ordering cylinders, by name, behind one entry point.
 
-use super::board::{Board, Rules};
+use super::assignment::{Assignment, Rules};
 use super::carson::{self, Row, Transitions, Visits};
 use super::graph::{Graph, places_of};
 use super::plan::{improve, remapped};
@@ -145,7 +145,7 @@ impl Problem<'_> {
         match algorithm {
             Algorithm::Anneal => self.anneal(&graph(), search),
             Algorithm::OrganPipe => (self.positions(&organ_pipe(self.counts)), None),
-            Algorithm::Geist => self.on_board(&graph(), &in_place(), search, geist::anneal),
+            Algorithm::Geist => self.by_swaps(&graph(), &in_place(), search, geist::anneal),
             Algorithm::CarsonGreedy => self.in_row(Transitions::new(&graph()), search, carson::greedy),
             Algorithm::CarsonAnneal => self.in_row(Transitions::new(&graph()), search, carson::anneal),
             Algorithm::CarsonGreedyVisits => {
@@ -157,38 +157,38 @@ impl Problem<'_> {
             Algorithm::CorbettChain => (self.positions(&corbett::chain(&graph())), None),
             Algorithm::CorbettAnneal => {
                 let graph = graph();
-                self.on_board(&graph, &corbett::chain(&graph), search, corbett::anneal)
+                self.by_swaps(&graph, &corbett::chain(&graph), search, corbett::anneal)
             }
-            Algorithm::CorbettPlatter => self.on_board(&graph(), &in_place(), search, corbett::anneal),
+            Algorithm::CorbettPlatter => self.by_swaps(&graph(), &in_place(), search, corbett::anneal),
         }
     }
 
     fn anneal(&self, graph: &Graph, search: &mut Search) -> Solution {
         let rules = Rules::free(graph, self.cost, 0..self.cylinders);
         let homes: Vec<u32> = self.visited.iter().map(|cylinder| cylinder.0).collect();
-        let board = if let Cost::Distance = self.cost {
-            let present = Board::new(&rules, homes);
+        let assignment = if let Cost::Distance = self.cost {
+            let present = Assignment::new(&rules, homes);
             search.record(present.energy());
-            let order = linear::arrange(graph, search, search.phase(1.0));
-            present.or_better(Board::new(&rules, self.positions(&order)))
+            let order = linear::arrange(graph, linear::Use::Result, search, search.phase(1.0));
+            present.or_better(Assignment::new(&rules, self.positions(&order)))
         } else {
             improve(&rules, &homes, &vec![0.0; homes.len()], search)
         };
-        (board.positions().to_vec(), Some(board.energy()))
+        (assignment.positions().to_vec(), Some(assignment.energy()))
     }
 
-    fn on_board(
+    fn by_swaps(
         &self,
         graph: &Graph,
         start: &[u32],
         search: &mut Search,
-        method: impl for<'b> FnOnce(Board<'b>, &mut Search) -> Board<'b>,
+        method: impl for<'b> FnOnce(Assignment<'b>, &mut Search) -> Assignment<'b>,
     ) -> Solution {
         let rules = Rules::free(graph, self.cost, 0..self.cylinders);
-        let board = Board::new(&rules, self.positions(start));
-        search.record(board.energy());
-        let board = method(board, search);
-        (board.positions().to_vec(), Some(board.energy()))
+        let assignment = Assignment::new(&rules, self.positions(start));
+        search.record(assignment.energy());
+        let assignment = method(assignment, search);
+        (assignment.positions().to_vec(), Some(assignment.energy()))
     }
 
     fn in_row<R: Row>(

@@ -6,7 +6,9 @@ use super::search::{Search, cooled};
 
 /// The first temperature, in typical rises. The paper gives none.
 const HEAT: f64 = 5.0;
+/// The first temperature over the last, at which a typical rise has no chance left.
 const COOLING: f64 = 1000.0;
+/// Enough that working out the next temperature costs little beside them.
 const SWAPS_PER_TEMPERATURE: usize = 256;
 
 /// Nodes in a row, of which `gap` names the two at `gap` and `gap + 1`.

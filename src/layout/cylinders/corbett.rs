@@ -1,9 +1,11 @@
 //! The methods of Corbett and others: a greedy chain, and annealing that heats up again.
 
-use super::board::Board;
+use super::assignment::Assignment;
 use super::graph::Graph;
 use super::search::{Search, cooled};
 
+/// Each heating here is a quarter as hot as the last, so a fourth
+/// would start about where they all end.
 const HEATINGS: u32 = 3;
 
 /// Starts with the most frequent pair, and goes on to the most frequent successor not yet placed.
@@ -32,17 +34,17 @@ pub(super) fn chain(graph: &Graph) -> Vec<u32> {
 }
 
 /// Anneals by blind swaps, cooling and heating again, each time less, and keeps the best.
-pub(super) fn anneal<'a>(mut best: Board<'a>, search: &mut Search) -> Board<'a> {
+pub(super) fn anneal<'a>(mut best: Assignment<'a>, search: &mut Search) -> Assignment<'a> {
     for heating in 0..HEATINGS {
-        let mut board = best.clone();
-        let per_node = board.energy() / board.positions().len() as f64;
+        let mut assignment = best.clone();
+        let per_node = assignment.energy() / assignment.positions().len() as f64;
         let hot = per_node / f64::from(4 << (2 * heating));
         let phase = search.phase(1.0 / f64::from(HEATINGS - heating));
         while let Some(progress) = search.progress(phase) {
-            board.attempt_blind_swap(cooled(hot, per_node / 1000.0, progress), search);
-            search.record(board.energy());
+            assignment.attempt_blind_swap(cooled(hot, per_node / 1000.0, progress), search);
+            search.record(assignment.energy());
         }
-        best = best.or_better(board);
+        best = best.or_better(assignment);
     }
     best
 }

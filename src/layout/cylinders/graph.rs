@@ -2,7 +2,8 @@
 
 use super::Markov;
 use crate::address::Cylinder;
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
+use std::hash::BuildHasher;
 
 /// The traffic between a node and one neighbour.
 #[derive(Clone, Copy, Debug, Default)]
@@ -85,6 +86,35 @@ impl Graph {
     pub fn push(&mut self, edges: &[Edge]) {
         self.edges.extend_from_slice(edges);
         self.starts.push(self.edges.len());
+    }
+
+    pub fn shrink_to_fit(&mut self) {
+        self.edges.shrink_to_fit();
+    }
+
+    /// Tells about the `most` heaviest edges from the rest, and gives the same answer at both ends
+    /// of one. Among equal weights it chooses as if at random.
+    pub fn heaviest(&self, most: usize) -> impl Fn(u32, &Edge) -> bool + Copy + use<> {
+        // Positive floats sort as their bits do.
+        let rank = |node: u32, edge: &Edge| {
+            let ends = (node.min(edge.neighbour), node.max(edge.neighbour));
+            u64::from(edge.weight.to_bits()) << 32 | FxBuildHasher.hash_one(ends) & u64::from(u32::MAX)
+        };
+        let mut least = 0;
+        if self.edge_count() > most {
+            let each_once = |node: u32| {
+                self.edges(node)
+                    .iter()
+                    .filter(move |edge| edge.neighbour > node)
+                    .map(move |edge| rank(node, edge))
+            };
+            let mut ranks = Vec::with_capacity(self.edge_count() / 2);
+            ranks.extend(self.nodes().flat_map(each_once));
+            if most / 2 < ranks.len() {
+                least = *ranks.select_nth_unstable_by(most / 2, |first, second| second.cmp(first)).1;
+            }
+        }
+        move |node, edge| rank(node, edge) >= least
     }
 
     pub fn node_count(&self) -> usize {

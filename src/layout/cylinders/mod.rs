@@ -2,15 +2,15 @@
 
 mod algorithm;
 mod anneal;
-mod board;
+mod assignment;
 mod carson;
+mod chi_squared;
 mod corbett;
 mod cost;
 mod geist;
 mod graph;
 mod linear;
 mod markov;
-mod order_tests;
 mod plan;
 mod ring;
 mod search;
@@ -18,8 +18,8 @@ mod search;
 mod tests;
 
 pub use algorithm::{Algorithm, arrange};
+pub use chi_squared::{OrderTest, order_tests};
 pub use cost::Cost;
 pub use markov::Markov;
-pub use order_tests::{OrderTest, order_tests};
 pub use plan::{CylinderPlan, plan_cylinders};
 pub use search::Effort;

@@ -1,7 +1,7 @@
 //! The plan that a mount makes: from the present map, by seek time, paying for every move.
 
 use super::anneal::anneal;
-use super::board::{Board, Rules};
+use super::assignment::{Assignment, Rules};
 use super::graph::Graph;
 use super::search::Search;
 use super::{Cost, Effort, Markov, corbett, linear, ring};
@@ -58,10 +58,10 @@ pub fn plan_cylinders(
         Rules { graph: &graph, cost: &cost, places: 0..placement.cylinders, charge: &charge, bonds: &bonds };
 
     let mut search = Search::new(effort, cylinders.len());
-    let board = improve(&rules, &homes, &fares, &mut search);
+    let assignment = improve(&rules, &homes, &fares, &mut search);
     CylinderPlan {
-        map: remapped(present, &cylinders, board.positions()),
-        curve: search.into_curve(board.energy()),
+        map: remapped(present, &cylinders, assignment.positions()),
+        curve: search.into_curve(assignment.energy()),
     }
 }
 
@@ -82,8 +82,8 @@ pub(super) fn improve<'a>(
     homes: &[u32],
     fares: &[f64],
     search: &mut Search,
-) -> Board<'a> {
-    let present = Board::new(rules, homes.to_vec());
+) -> Assignment<'a> {
+    let present = Assignment::new(rules, homes.to_vec());
     search.record(present.energy());
     if rules.graph.edge_count() == 0 {
         return present;
@@ -91,9 +91,8 @@ pub(super) fn improve<'a>(
     let mut as_now: Vec<u32> = rules.graph.nodes().collect();
     as_now.sort_unstable_by_key(|&node| homes[node as usize]);
     let fitted = match rules.cost {
-        Cost::Distance | Cost::Time(_) => {
-            search.unrecorded(|search| linear::arrange(rules.graph, search, search.phase(0.3)))
-        }
+        Cost::Distance | Cost::Time(_) => search
+            .unrecorded(|search| linear::arrange(rules.graph, linear::Use::Start, search, search.phase(0.3))),
         Cost::Circular { .. } | Cost::Platter { .. } => {
             ring::arrange(rules.graph, corbett::chain(rules.graph), search, search.phase(0.7))
         }
@@ -110,11 +109,11 @@ pub(super) fn improve<'a>(
 
 /// The best of gathering, in each of `orders`, all nodes and ever fewer of those most worth moving.
 fn best_gathering<'a>(
-    present: &Board<'a>,
+    present: &Assignment<'a>,
     orders: &[Vec<u32>],
     fares: &[f64],
     search: &mut Search,
-) -> Option<Board<'a>> {
+) -> Option<Assignment<'a>> {
     let graph = present.rules.graph;
     let strengths: Vec<f64> = graph.nodes().map(|node| graph.strength(node)).collect();
     let worth = |node: u32| strengths[node as usize] / fares[node as usize].max(1e-9);
@@ -123,19 +122,19 @@ fn best_gathering<'a>(
 
     let phase = search.phase(0.25);
     let mut chosen = vec![true; ranked.len()];
-    let mut best: Option<Board> = None;
+    let mut best: Option<Assignment> = None;
     while ranked.len() >= 2 {
         for order in orders {
             let members: Vec<u32> = order.iter().copied().filter(|&node| chosen[node as usize]).collect();
             let middle = median(&members, &strengths) as u32;
             for centre in centres(present, &members, &strengths, fares) {
-                let board = Board::new(
+                let assignment = Assignment::new(
                     present.rules,
                     gather(present, &members, centre.saturating_sub(middle), fares),
                 );
                 search.spend(graph.edge_count() + 32 * graph.node_count());
-                if board.energy() < best.as_ref().map_or(f64::INFINITY, Board::energy) {
-                    best = Some(board);
+                if assignment.energy() < best.as_ref().map_or(f64::INFINITY, Assignment::energy) {
+                    best = Some(assignment);
                 }
             }
         }
@@ -160,7 +159,7 @@ fn median(nodes: &[u32], strengths: &[f64]) -> usize {
 }
 
 /// Where `members` might gather: at their centre of traffic, or at the busiest node that cannot move.
-fn centres(present: &Board, members: &[u32], strengths: &[f64], fares: &[f64]) -> Vec<u32> {
+fn centres(present: &Assignment, members: &[u32], strengths: &[f64], fares: &[f64]) -> Vec<u32> {
     let mut by_position = members.to_vec();
     by_position.sort_unstable_by_key(|&node| present.position(node));
     let fixed = (0..fares.len()).filter(|&node| fares[node].is_infinite());
@@ -170,7 +169,7 @@ fn centres(present: &Board, members: &[u32], strengths: &[f64], fares: &[f64]) -
 }
 
 /// The positions once those of `members` that can move lie in a row, in this order, from `start` on.
-fn gather(present: &Board, members: &[u32], start: u32, fares: &[f64]) -> Vec<u32> {
+fn gather(present: &Assignment, members: &[u32], start: u32, fares: &[f64]) -> Vec<u32> {
     let Rules { places, charge, .. } = present.rules;
     let mut next = start.min(places.end.saturating_sub(members.len() as u32));
     // A place that costs more than all the seeking can never pay.

@@ -7,6 +7,7 @@ use rand::{RngExt, SeedableRng};
 const WORK_PER_STEP: u64 = 64;
 /// Work between two calls of the pace callback: some tens of microseconds.
 const WORK_PER_LOOK: u64 = 16_384;
+/// About one for every few pixels of the report's chart.
 const CURVE_POINTS: f64 = 200.0;
 
 /// How long to search. Without `pace`, equal efforts give equal plans.

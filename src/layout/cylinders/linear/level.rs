@@ -7,12 +7,10 @@ use rand::seq::SliceRandom;
 use std::borrow::Cow;
 
 const NONE: u32 = u32::MAX;
-/// Coarsening ends at this many nodes.
+/// Coarsening ends at this many nodes, which annealing orders from any start.
 const COARSEST_NODES: usize = 8;
-/// A level with more edges than this is skipped unless it has shed a good part of the last one's.
-/// That keeps memory linear on graphs without structure, whose edges hardly merge.
-const CHEAP_EDGES: usize = 1 << 20;
-/// A node will not pair over a bond weaker than this share of its strongest.
+/// A node will not pair over a bond weaker than this share of its strongest: once merged, two
+/// strangers would drag each other through every coarser level.
 const WEAKEST_BOND: f32 = 0.25;
 
 /// A graph whose nodes each stand for `sizes` cylinders.
@@ -21,11 +19,20 @@ pub(super) struct Level<'a> {
     pub sizes: Vec<f32>,
     /// For each node of the next finer level, the node here that holds it.
     parents: Vec<u32>,
+    /// A coarser level with more edges than this is skipped unless it has shed a third of the last
+    /// one's, and none is made from more than three times as many. That bounds memory on graphs
+    /// without structure, whose edges hardly merge.
+    cheap_edges: usize,
 }
 
 impl<'a> Level<'a> {
-    pub fn finest(graph: &'a Graph) -> Self {
-        Self { graph: Cow::Borrowed(graph), sizes: vec![1.0; graph.node_count()], parents: Vec::new() }
+    pub fn finest(graph: &'a Graph, cheap_edges: usize) -> Self {
+        Self {
+            graph: Cow::Borrowed(graph),
+            sizes: vec![1.0; graph.node_count()],
+            parents: Vec::new(),
+            cheap_edges,
+        }
     }
 
     /// The next coarser level, if there is one. With `order`, nodes near each other in it merge.
@@ -35,7 +42,7 @@ impl<'a> Level<'a> {
         }
         let mut level = self.merged(self.partners(order, search));
         search.spend(4 * self.graph.edge_count() + 32 * self.sizes.len());
-        while level.graph.edge_count() > CHEAP_EDGES.max(self.graph.edge_count() / 3 * 2) {
+        while level.graph.edge_count() > self.cheap_edges.max(self.graph.edge_count() / 3 * 2) {
             let mut next = level.merged(level.partners(None, search));
             search.spend(4 * level.graph.edge_count());
             next.parents = level.parents.iter().map(|&parent| next.parents[parent as usize]).collect();
@@ -93,11 +100,13 @@ impl<'a> Level<'a> {
             sizes.push(members(leader).map(|node| self.sizes[node as usize]).sum());
         }
 
+        let is_kept = self.graph.heaviest(3 * self.cheap_edges);
+        let kept = |node: u32| self.graph.edges(node).iter().filter(move |edge| is_kept(node, edge));
         let mut graph = Graph::empty();
         let mut row: Vec<Edge> = Vec::new();
         let mut columns = vec![NONE; sizes.len()];
         for leader in leaders() {
-            for edge in members(leader).flat_map(|node| self.graph.edges(node)) {
+            for edge in members(leader).flat_map(kept) {
                 let neighbour = parents[edge.neighbour as usize];
                 if neighbour == parents[leader as usize] {
                     continue;
@@ -112,7 +121,8 @@ impl<'a> Level<'a> {
             graph.push(&row);
             row.drain(..).for_each(|edge| columns[edge.neighbour as usize] = NONE);
         }
-        Level { graph: Cow::Owned(graph), sizes, parents }
+        graph.shrink_to_fit();
+        Level { graph: Cow::Owned(graph), sizes, parents, cheap_edges: self.cheap_edges }
     }
 
     /// The finer level's nodes, in the order that `order` gives their parents.

@@ -9,13 +9,15 @@ use crate::layout::cylinders::graph::places_of;
 use crate::layout::cylinders::search::Search;
 use rand::RngExt;
 
-/// A scan ends once places are this many temperatures dearer than the best.
+/// A scan ends once places are this many temperatures dearer than the best: odds of e⁻¹².
 const HOPELESS: f64 = 12.0;
-/// The most places on either side that an ordinary scan covers.
+/// The most places on either side that an ordinary scan covers. Longer ways are the coarser levels' job.
 const REACH: usize = 256;
 /// One scan in this many goes on to the node's farthest neighbour, over any hill.
 const LONG_SCAN_ODDS: usize = 64;
+/// With those odds, long scans add at most a quarter to the work of the ordinary ones.
 const LONG_REACH: usize = 4096;
+/// No scan to one side meets a variate twice, and the table stays in the first-level cache.
 const NOISE_LEN: usize = 4096;
 
 /// Gumbel variates. The least of `energy - temperature * variate` is a draw by Boltzmann weight.

@@ -15,17 +15,24 @@ use line::Noise;
 use rand::RngExt;
 use relax::relax;
 
+/// For cycles from nothing, which differ more by how they merged than by how long they annealed: many
+/// short ones beat one long one.
 const QUICK: Schedule = Schedule { heat: 0.1, sweeps: 10.0 };
 /// The heats that a cycle from the best order draws from. Which one pays differs between graphs.
 const CYCLE_HEATS: [f64; 2] = [0.4, 0.02];
+/// Short cycles soon stop finding anything, so a large budget goes into longer ones and not only more.
 const SWEEP_GROWTH_PER_CYCLE: f64 = 1.05;
 /// A level has about half the nodes of the one below, so it can afford more sweeps.
 const SWEEP_GROWTH_PER_LEVEL: f64 = 1.5;
 /// A budget that pays for this many cycles is also large enough to melt the order and cool it again.
 const AMPLE_CYCLES: u32 = 12;
+/// Above 1 a node forgets its place, which lets a small graph leave a wrong fold; the second only loosens it.
 const MELTING_HEATS: [f64; 2] = [2.0, 0.3];
+/// Low enough to keep the order's large shape while single nodes trade places.
 const POLISHING_HEAT: f64 = 0.04;
+/// The first temperature over the last. A level starts well ordered, so it needs only a narrow range.
 const COOLING: f64 = 20.0;
+/// Enough that working out the next temperature costs little beside them.
 const MOVES_PER_TEMPERATURE: usize = 64;
 
 /// An order and its energy.
@@ -43,9 +50,22 @@ struct Schedule {
     sweeps: f64,
 }
 
+/// What an order is for, which says how much memory its coarser levels may take.
+#[derive(Clone, Copy)]
+pub(super) enum Use {
+    /// It is the plan, which a command makes: up to about 150 MiB.
+    Result,
+    /// Another search starts from it, perhaps in a mount: up to about 20 MiB.
+    Start,
+}
+
 /// The best order of `graph`'s nodes found during `phase`.
-pub(super) fn arrange(graph: &Graph, search: &mut Search, phase: Phase) -> Vec<u32> {
-    let finest = Level::finest(graph);
+pub(super) fn arrange(graph: &Graph, purpose: Use, search: &mut Search, phase: Phase) -> Vec<u32> {
+    let cheap_edges = match purpose {
+        Use::Result => 1 << 20,
+        Use::Start => 1 << 17,
+    };
+    let finest = Level::finest(graph, cheap_edges);
     let noise = Noise::new(search);
 
     let starts = search.part(phase, 0.3);

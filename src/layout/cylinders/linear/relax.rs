@@ -5,9 +5,10 @@ use super::level::Level;
 use super::line::Line;
 use crate::layout::cylinders::search::{Phase, Search};
 
-/// A round must gain this share of the energy to earn another.
+/// A round must gain this share of the energy to earn another. Below it, annealing gains more for the work.
 const WORTHWHILE_GAIN: f64 = 0.0005;
-/// The share of the way to its target that a node goes.
+/// The share of the way to its target that a node goes. The whole way would put it on top of a
+/// neighbour, and lose the order between them.
 const STRIDE: f64 = 0.7;
 
 /// Relaxes `order` towards the mean of each node's neighbours, which smooths out folds, and then

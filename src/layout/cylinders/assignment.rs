@@ -1,4 +1,4 @@
-//! Nodes on positions, with an energy that a move updates from the moved nodes' edges alone.
+//! An assignment of nodes to positions, with an energy that a move updates from the moved nodes' edges alone.
 
 use super::Cost;
 use super::graph::Graph;
@@ -30,7 +30,7 @@ impl<'a> Rules<'a> {
 
 /// No two nodes share a position, and `energy` is that of `positions`.
 #[derive(Clone)]
-pub(super) struct Board<'a> {
+pub(super) struct Assignment<'a> {
     pub rules: &'a Rules<'a>,
     positions: Vec<u32>,
     occupants: FxHashMap<u32, u32>,
@@ -38,15 +38,15 @@ pub(super) struct Board<'a> {
     undo: Vec<Move>,
 }
 
-impl<'a> Board<'a> {
+impl<'a> Assignment<'a> {
     pub fn new(rules: &'a Rules<'a>, positions: Vec<u32>) -> Self {
         let occupants = positions.iter().copied().zip(0..).collect();
-        let mut board = Self { rules, positions, occupants, energy: 0.0, undo: Vec::new() };
+        let mut assignment = Self { rules, positions, occupants, energy: 0.0, undo: Vec::new() };
         for node in rules.graph.nodes() {
-            let position = board.position(node);
-            board.energy += board.ties(node, position) / 2.0 + (rules.charge)(node, position);
+            let position = assignment.position(node);
+            assignment.energy += assignment.ties(node, position) / 2.0 + (rules.charge)(node, position);
         }
-        board
+        assignment
     }
 
     pub fn energy(&self) -> f64 {
