@@ -118,6 +118,14 @@ impl Volume {
         self.cache.lock().take(span);
     }
 
+    /// Where on the device the current content of `span` is.
+    pub fn locate(&self, span: Span) -> Vec<crate::layout::Piece> {
+        self.placement().locate(span)
+    }
+
+    /// Tells the access log that what lay in `from` now lies from `to` on.
+    pub fn note_moved(&self, _from: Span, _to: Block) {}
+
     pub fn activity(&self) -> &Activity {
         &self.activity
     }

@@ -18,6 +18,9 @@ impl Observer {
         Self { processes: Processes::new() }
     }
 
+    /// Gives it the means to make the kernel drop what it has cached.
+    pub fn connect(&self, _notifier: Arc<std::sync::OnceLock<fuser::Notifier>>) {}
+
     pub fn requester(&self, thread: u32) -> Requester {
         Requester::new(self.processes.of(thread))
     }
