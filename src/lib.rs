@@ -48,6 +48,12 @@ pub mod trace;
 pub mod layout;
 
 #[doc(hidden)]
+pub mod ahead;
+
+#[doc(hidden)]
+pub mod learn;
+
+#[doc(hidden)]
 pub mod device;
 
 #[doc(hidden)]
@@ -64,6 +70,9 @@ pub mod adapt;
 
 #[doc(hidden)]
 pub mod replay;
+
+#[doc(hidden)]
+pub mod walker;
 
 #[doc(hidden)]
 pub mod fuse;

@@ -1,17 +1,57 @@
 //! What a command asks of an adapter, and what it hears back.
 
 use crate::fs::tidy::{Age, Tidying};
-use crate::layout::Verdict;
+use crate::learn::{Habit, Verdict};
 use crate::scrub;
 use crate::trace::Access;
 use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Request {
+    Habits(Steering),
     Optimize(Task),
     Scrub,
+    Survey,
     Status,
     Trace,
+}
+
+/// What to do about habits. Each is answered with the list of them.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Steering {
+    List,
+    /// One habit or all, as text.
+    Export {
+        name: Option<String>,
+    },
+    Import(Vec<Habit>),
+    Forget(String),
+    /// Makes the kernel forget what it has cached, and watches the descendants of a process.
+    BeginLesson {
+        teacher: u32,
+    },
+    /// If it `keeps` what they asked for, that becomes the habit `name`.
+    EndLesson {
+        teacher: u32,
+        name: String,
+        keeps: bool,
+    },
+}
+
+/// One habit. The names of the fields are the keys of `annealfs habits --json`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct HabitRow {
+    pub name: String,
+    pub files: u64,
+    pub bytes: u64,
+    pub starts: u64,
+    /// The drive's modelled time for one start with everything at home, and with all of it hot.
+    pub before_ms: f64,
+    pub after_ms: f64,
+    /// How much of it is hot now.
+    pub hot_bytes: u64,
+    /// Whether it was imported or taught.
+    pub pinned: bool,
 }
 
 /// How to do a round.
@@ -34,11 +74,14 @@ pub enum Tier {
     Files,
 }
 
-/// Any number of `Working` or `Accesses` come first, then one of the others.
+/// Any number of replies may come before the one that [`Reply::is_last`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Reply {
     Working(Stage),
     Accesses(Vec<Access>),
+    Survey(Box<super::Survey>),
+    Text(Vec<u8>),
+    Habits(Vec<HabitRow>),
     Found(scrub::Finding),
     Scrubbed(scrub::Outcome),
     Optimized(Report),
@@ -49,7 +92,7 @@ pub enum Reply {
 
 impl Reply {
     pub fn is_last(&self) -> bool {
-        !matches!(self, Self::Working(_) | Self::Accesses(_) | Self::Found(_))
+        !matches!(self, Self::Working(_) | Self::Accesses(_) | Self::Found(_) | Self::Text(_))
     }
 }
 

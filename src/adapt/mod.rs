@@ -4,22 +4,25 @@ mod memory;
 mod messages;
 mod pace;
 mod round;
+mod steer;
+mod survey;
 mod timer;
+mod watch;
 
-pub use messages::{Reply, Report, Request, Schedule, Stage, Status, Task, Tier};
+pub use messages::{HabitRow, Reply, Report, Request, Schedule, Stage, Status, Steering, Task, Tier};
+pub use survey::{Start, Survey};
 
 use crate::address::BLOCK_BYTES;
 use crate::drive::Profile;
 use crate::fs::Filesystem;
-use crate::layout::NO_CHAIN;
 use crate::scrub;
 use crate::volume::{Result, Volume};
 use memory::Memory;
 use pace::{Pace, Urgency};
 use parking_lot::Mutex;
 use rustc_hash::FxHashSet;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, UNIX_EPOCH};
 
 /// How many accesses go into one reply.
@@ -48,6 +51,15 @@ pub struct Adapter {
     interval: Mutex<Option<Duration>>,
     schedule: Mutex<Schedule>,
     stage: Mutex<Option<Stage>>,
+    memory: Mutex<Option<Memory>>,
+    watch: Mutex<watch::Watch>,
+    /// Held while the habits are being changed. It is taken after `turn`, and before `memory`.
+    digesting: Mutex<()>,
+    is_digesting: AtomicBool,
+    /// The process that is showing a start, or 0.
+    teacher: AtomicU32,
+    /// Makes the kernel drop what it has cached of the mount.
+    forgetter: OnceLock<Box<dyn Fn() + Send + Sync>>,
 }
 
 impl Adapter {
@@ -65,11 +77,25 @@ impl Adapter {
             requested: AtomicU32::new(0),
             schedule: Mutex::new(schedule),
             stage: Mutex::default(),
+            memory: Mutex::default(),
+            watch: Mutex::default(),
+            digesting: Mutex::default(),
+            is_digesting: false.into(),
+            teacher: 0.into(),
+            forgetter: OnceLock::new(),
         }
     }
 
+    pub fn filesystem(&self) -> &Arc<Filesystem> {
+        &self.filesystem
+    }
+
+    pub fn set_forgetter(&self, forgetter: Box<dyn Fn() + Send + Sync>) {
+        self.forgetter.get_or_init(|| forgetter);
+    }
+
     /// Carries out `request`. `send` takes each reply and says whether anyone is still listening; if
-    /// not, the work stops. The log shows what others have read, so only `is_owner` may see it.
+    /// not, the work stops. The log and the habits show what others have read, so only `is_owner` may see them.
     pub fn answer(&self, request: Request, is_owner: bool, send: &(dyn Fn(Reply) -> bool + Sync)) {
         let last = match request {
             Request::Status => {
@@ -83,6 +109,8 @@ impl Adapter {
             Request::Optimize(task) => {
                 self.optimize(task, &|stage| send(Reply::Working(stage))).map(Reply::Optimized)
             }
+            Request::Habits(steering) => self.steer(steering, send),
+            Request::Survey => self.survey().map(|it| Reply::Survey(Box::new(it))),
             Request::Scrub => self.scrub(send),
             Request::Trace => self.volume.accesses().map(|accesses| {
                 accesses.chunks(TRACE_CHUNK).all(|chunk| send(Reply::Accesses(chunk.to_vec())));
@@ -102,7 +130,7 @@ impl Adapter {
         };
         let outcome = scrub::run(&self.filesystem, &pace, &tell)?;
         if self.volume.check_writable().is_ok() {
-            Memory { last_scrub: Some(outcome), ..Memory::load(&self.volume) }.store(&self.volume)?;
+            self.remember(|memory| memory.last_scrub = Some(outcome))?;
         }
         Ok(Reply::Scrubbed(outcome))
     }
@@ -113,15 +141,23 @@ impl Adapter {
         let report = {
             let _turn = self.turn.lock();
             let pace = Pace::new(self, Urgency::Requested, watch);
-            if task.dry_run { self.preview(task, &pace) } else { self.round(task, &pace) }
+            self.round(task, &pace)
         };
         self.requested.fetch_sub(1, SeqCst);
         report
     }
 
-    /// Returns once the round in hand, if any, has ended. It stops soon after the host says so.
+    /// Stops the round in hand, if any, and stores the habits that have been seen since the last.
     pub fn finish(&self) {
-        drop(self.turn.lock());
+        let _turn = self.hold_rounds();
+        self.digest(true);
+        let has_news = self.memory.lock().as_ref().is_some_and(|memory| memory.has_news);
+        if has_news
+            && self.volume.check_writable().is_ok()
+            && let Err(error) = self.remember(|_| {})
+        {
+            log::warn!("the latest habits could not be stored: {error}");
+        }
     }
 
     /// Starts or stops the rounds that nobody asks for, and the logging that they plan from.
@@ -142,7 +178,8 @@ impl Adapter {
     pub fn status(&self) -> Status {
         let (placement, progress) = (self.volume.current_placement(), self.volume.progress());
         let chains: FxHashSet<u32> = placement.hot.runs().iter().map(|run| run.chain).collect();
-        let memory = Memory::load(&self.volume);
+        let age = self.filesystem.age(&self.settings.profile).unwrap_or_default();
+        let memory = self.memory();
         Status {
             rounds: progress.rounds,
             exchanges: progress.exchanges,
@@ -152,7 +189,7 @@ impl Adapter {
             displaced_cylinders: placement.map.displaced().len() as u64,
             hot_blocks: placement.hot.blocks(),
             hot_capacity_blocks: placement.hot_area.len,
-            sequences: chains.iter().filter(|&&chain| chain != NO_CHAIN).count() as u64,
+            sequences: chains.len() as u64,
             dropped_accesses: self.volume.dropped_accesses(),
             now_s: self.now_s(),
             next_round: *self.schedule.lock(),
@@ -161,7 +198,7 @@ impl Adapter {
             last_round: memory.last_round,
             last_move: memory.last_move,
             last_scrub: memory.last_scrub,
-            age: self.filesystem.age(&self.settings.profile).unwrap_or_default(),
+            age,
         }
     }
 

@@ -32,6 +32,7 @@ pub(super) struct Pace<'a> {
     adapter: &'a Adapter,
     urgency: Urgency,
     watch: &'a (dyn Fn(Stage) -> bool + Sync),
+    has_turn: bool,
     stopped: AtomicBool,
     reported: Mutex<Option<Instant>>,
     /// When the piece of work in hand began, and how many requests programs had made by then.
@@ -41,7 +42,26 @@ pub(super) struct Pace<'a> {
 impl<'a> Pace<'a> {
     pub fn new(adapter: &'a Adapter, urgency: Urgency, watch: &'a (dyn Fn(Stage) -> bool + Sync)) -> Self {
         let piece = Mutex::new((Instant::now(), adapter.volume.activity().requests()));
-        Self { adapter, urgency, watch, stopped: false.into(), reported: Mutex::default(), piece }
+        Self {
+            adapter,
+            urgency,
+            watch,
+            has_turn: true,
+            stopped: false.into(),
+            reported: Mutex::default(),
+            piece,
+        }
+    }
+
+    /// For work that reads beside any round, and leaves what `status` says of that alone.
+    pub fn aside(adapter: &'a Adapter, urgency: Urgency) -> Self {
+        let mut pace = Self::new(adapter, urgency, &|_| true);
+        pace.has_turn = false;
+        pace
+    }
+
+    pub fn is_requested(&self) -> bool {
+        self.urgency == Urgency::Requested
     }
 
     pub fn begin(&self, stage: Stage) {
@@ -102,9 +122,6 @@ impl Supervisor for Pace<'_> {
     }
 
     fn proceed(&self) -> bool {
-        if let Some(Stage::MovingBlocks { done, total }) = &mut *self.adapter.stage.lock() {
-            *done = (*done + 1).min(*total);
-        }
         self.give_way();
         !self.should_stop()
     }
@@ -112,6 +129,8 @@ impl Supervisor for Pace<'_> {
 
 impl Drop for Pace<'_> {
     fn drop(&mut self) {
-        *self.adapter.stage.lock() = None;
+        if self.has_turn {
+            *self.adapter.stage.lock() = None;
+        }
     }
 }

@@ -1,99 +1,137 @@
-//! One round on a volume: finish what was interrupted, plan, and carry the plan out.
+//! One round on a volume: finish what was interrupted, tidy, plan, and carry the plan out.
 
-use super::memory::{Memory, Plan};
 use super::pace::Pace;
 use super::{Adapter, Report, Stage, Task, Tier};
 use crate::fs::tidy::{Job, Tidying};
-use crate::layout::{HotTable, Round, RoundSettings, plan_round};
+use crate::layout::{HotTable, Placement};
+use crate::learn::{
+    CylinderSettings, HotPlan, HotSettings, Verdict, exchange_ms, plan_cylinder_tier, plan_hot_area,
+};
 use crate::volume::{Error, Result, SPARE};
+
+impl Task {
+    fn has(self, tier: Tier) -> bool {
+        self.only.is_none_or(|only| only == tier)
+    }
+}
 
 impl Adapter {
     pub(super) fn round(&self, task: Task, pace: &Pace) -> Result<Report> {
-        self.volume.check_writable()?;
-        self.resume(pace)?;
-        let (round, report) = self.plan(task, pace)?;
-        let mut memory = Memory::load(&self.volume);
-        if report.moves() {
-            self.volume.plan_exchanges(&round.exchanges)?;
-            memory.unfinished = Some(Plan::new(report, &round.placement.hot));
-            memory.store(&self.volume)?;
+        if !task.dry_run {
+            self.volume.check_writable()?;
+            self.resume(pace)?;
         }
-        self.carry_out(memory, report, report.hot.moves().then_some(&round.placement.hot), pace)?;
-        Ok(report)
-    }
-
-    /// What a round would do. Nothing is moved.
-    pub(super) fn preview(&self, task: Task, pace: &Pace) -> Result<Report> {
-        Ok(self.plan(task, pace)?.1)
+        let tidying = self.tidy(task, pace)?;
+        pace.begin(Stage::Planning);
+        let (time_s, present) = (self.now_s(), self.volume.current_placement());
+        let hot = self.plan_hot(task, pace)?;
+        let log = self.volume.accesses()?;
+        let (mut cylinders, mut map) = (Verdict::Off, present.map.clone());
+        if task.has(Tier::Cylinders) {
+            let settings = CylinderSettings {
+                profile: &self.settings.profile,
+                force: task.force,
+                pinned: &[SPARE],
+                seed: self.volume.progress().rounds,
+                stop: &|| pace.should_stop(),
+            };
+            let (planned, library) =
+                (Placement { hot: hot.table.clone(), ..present.clone() }, self.memory().library.clone());
+            (cylinders, map) = plan_cylinder_tier(&log, &planned, &library, &settings);
+        }
+        if pace.should_stop() {
+            return Err(Error::Stopped);
+        }
+        let exchanges = present.map.exchanges_to(&map);
+        let report = Report {
+            time_s,
+            accesses: log.len() as u64,
+            cylinders,
+            hot: hot.verdict,
+            tidying,
+            exchanges: exchanges.len() as u64,
+            blocks_in: hot.blocks_in,
+            blocks_out: hot.blocks_out,
+            moving_ms: tidying.moving_ms
+                + hot.moving_ms
+                + exchanges.len() as f64 * exchange_ms(&present, &self.settings.profile),
+        };
+        drop(log);
+        if task.dry_run {
+            return Ok(report);
+        }
+        if !exchanges.is_empty() {
+            self.volume.plan_exchanges(&exchanges)?;
+        }
+        if cylinders.moves() || hot.verdict.moves() {
+            self.remember(|memory| memory.unfinished = Some(report))?;
+        }
+        self.carry_out(report, &hot, pace).map(|()| report)
     }
 
     /// Finishes a plan that an unmount, a power cut or a person interrupted.
     pub(super) fn resume(&self, pace: &Pace) -> Result<()> {
-        let memory = Memory::load(&self.volume);
-        let Some(plan) = &memory.unfinished else { return self.exchange(pace) };
-        let (report, table) = (plan.report, plan.table(self.volume.usable()));
-        self.carry_out(memory, report, table.as_ref(), pace)
-    }
-
-    fn plan(&self, task: Task, pace: &Pace) -> Result<(Round, Report)> {
-        let mut tidying = Tidying::default();
-        if task.only.is_none_or(|tier| tier == Tier::Files) {
-            pace.begin(Stage::Tidying { done: 0, total: 0 });
-            let progress = |done, total| pace.advance(Stage::Tidying { done, total });
-            let (profile, Task { dry_run, force, .. }) = (&self.settings.profile, task);
-            tidying = self.filesystem.tidy(&Job {
-                profile,
-                dry_run,
-                force,
-                supervisor: pace,
-                progress: &progress,
-            })?;
-        }
+        let Some(report) = self.memory().unfinished else { return self.exchange(pace) };
+        let only = if report.hot.moves() { Tier::Hot } else { Tier::Cylinders };
         pace.begin(Stage::Planning);
-        let time_s = self.now_s();
-        let log = self.volume.accesses()?;
-        let accesses = log.len() as u64;
-        let settings = RoundSettings {
-            cylinders: task.only.is_none_or(|tier| tier == Tier::Cylinders),
-            hot: task.only.is_none_or(|tier| tier == Tier::Hot),
-            force: task.force,
-            pinned: &[SPARE],
-            most_runs: self.volume.most_hot_runs(),
-            seed: self.volume.progress().rounds,
-            stop: &|| pace.should_stop(),
-        };
-        let round = plan_round(log, &self.volume.current_placement(), &self.settings.profile, &settings);
-        if pace.should_stop() {
-            return Err(Error::Stopped);
-        }
-        let Round { cylinders, hot, blocks_in, blocks_out, moving_ms, .. } = round;
-        let exchanges = round.exchanges.len() as u64;
-        Ok((
-            round,
-            Report { time_s, accesses, cylinders, hot, tidying, exchanges, blocks_in, blocks_out, moving_ms },
-        ))
+        self.carry_out(report, &self.plan_hot(Task { only: Some(only), ..Task::default() }, pace)?, pace)
     }
 
-    fn carry_out(
-        &self,
-        mut memory: Memory,
-        report: Report,
-        table: Option<&HotTable>,
-        pace: &Pace,
-    ) -> Result<()> {
-        let moved =
-            self.exchange(pace).and_then(|()| table.map_or(Ok(()), |table| self.move_blocks(table, pace)));
+    fn tidy(&self, task: Task, pace: &Pace) -> Result<Tidying> {
+        if !task.has(Tier::Files) {
+            return Ok(Tidying::default());
+        }
+        pace.begin(Stage::Tidying { done: 0, total: 0 });
+        let progress = |done, total| pace.advance(Stage::Tidying { done, total });
+        let (profile, Task { dry_run, force, .. }) = (&self.settings.profile, task);
+        self.filesystem.tidy(&Job { profile, dry_run, force, supervisor: pace, progress: &progress })
+    }
+
+    fn plan_hot(&self, task: Task, pace: &Pace) -> Result<HotPlan> {
+        // Whoever asks for a round has seen the programs that matter to their end.
+        self.digest(pace.is_requested());
+        if task.has(Tier::Hot) && !task.dry_run && !self.memory().library.habits.is_empty() {
+            // A node is copied from its home, so that must be current.
+            self.filesystem.store().checkpoint().map_err(std::io::Error::other)?;
+        }
+        let placement = self.volume.current_placement();
+        if !task.has(Tier::Hot) || placement.hot_area.is_empty() {
+            return Ok(HotPlan {
+                table: placement.hot,
+                verdict: Verdict::Off,
+                blocks_in: 0,
+                blocks_out: 0,
+                moving_ms: 0.0,
+            });
+        }
+        let (profile, most_runs) = (&self.settings.profile, self.volume.most_hot_runs());
+        let settings = HotSettings { profile, force: task.force, most_runs, now_s: self.now_s() };
+        self.with_library(!task.dry_run, |library| {
+            library.fit(settings.now_s, 2 * self.habit_room_bytes());
+            plan_hot_area(library, &placement, &settings, |habit| self.filesystem.resolve(habit, pace))
+        })
+    }
+
+    fn carry_out(&self, report: Report, hot: &HotPlan, pace: &Pace) -> Result<()> {
+        let mut moved = self.exchange(pace);
+        if hot.verdict != Verdict::Off && !matches!(moved, Err(Error::Stopped)) {
+            moved = moved.and(self.lay_down(&hot.table, pace));
+        }
         if matches!(moved, Err(Error::Stopped)) || self.volume.check_writable().is_err() {
             return moved;
         }
-        // A plan that met a bad sector is given up, or it would be tried for ever.
-        memory.unfinished = None;
         if moved.is_ok() {
             self.volume.count_round()?;
-            memory.last_round = Some(report);
-            memory.last_move = Some(report).filter(Report::moves).or(memory.last_move);
         }
-        moved.and(memory.store(&self.volume))
+        let remembered = self.remember(|memory| {
+            // A plan that met a bad sector is given up, or it would be tried for ever.
+            memory.unfinished = None;
+            if moved.is_ok() {
+                memory.last_round = Some(report);
+                memory.last_move = Some(report).filter(Report::moves).or(memory.last_move);
+            }
+        });
+        moved.and(remembered)
     }
 
     fn exchange(&self, pace: &Pace) -> Result<()> {
@@ -101,11 +139,10 @@ impl Adapter {
         self.volume.run_exchanges(pace)
     }
 
-    fn move_blocks(&self, table: &HotTable, pace: &Pace) -> Result<()> {
-        let present = self.volume.current_placement().hot;
-        let runs = table.compare(&present).different.len() + present.compare(table).different.len();
-        // A run is copied and then read back, in one piece unless it is long.
-        pace.begin(Stage::MovingBlocks { done: 0, total: 2 * runs as u64 });
-        self.volume.rearrange_hot(table, pace)
+    fn lay_down(&self, table: &HotTable, pace: &Pace) -> Result<()> {
+        let arriving = table.compare(&self.volume.current_placement().hot).different;
+        let total = arriving.iter().map(|run| run.home.len).sum();
+        pace.begin(Stage::MovingBlocks { done: 0, total });
+        self.volume.rearrange_hot_with(table, pace, &|done| pace.advance(Stage::MovingBlocks { done, total }))
     }
 }

@@ -1,6 +1,5 @@
 //! The rounds that nobody asks for. While nothing is read or written, the thread sleeps.
 
-use super::memory::Memory;
 use super::pace::{Pace, Urgency};
 use super::{Adapter, Schedule, Task};
 use crate::volume::{Error, Result};
@@ -14,10 +13,21 @@ const LONGEST_IDLE: Duration = Duration::from_secs(2);
 /// However short the interval, rounds that move nothing take at most one part in this many of the time.
 const PLANNING_SHARE: u32 = 10;
 
+/// A round is put off this often for a pause, which outlasts the start of any program.
+const IDLE_TRIES: u32 = 5;
+
+fn idle_time(interval: Duration) -> Duration {
+    (interval / 10).clamp(SHORTEST_IDLE, LONGEST_IDLE)
+}
+
 impl Adapter {
     /// Does a round every interval in which the volume was used, until its activity is closed.
     pub fn run(&self) {
         let activity = self.volume.activity();
+        if !self.volume.current_placement().hot.runs().is_empty() {
+            // The first program to start will want its habit.
+            drop(self.memory());
+        }
         while activity.resume() {
             let interval = *self.interval.lock();
             interval.and_then(|interval| self.repeat(interval));
@@ -28,16 +38,16 @@ impl Adapter {
 
     fn repeat(&self, interval: Duration) -> Option<()> {
         let activity = self.volume.activity();
-        let idle = (interval / 10).clamp(SHORTEST_IDLE, LONGEST_IDLE);
+        let idle = idle_time(interval);
         let first = interval.min(SETTLING);
         self.announce(first);
-        self.wait(idle, idle)?;
+        self.wait(idle, interval)?;
         self.unasked(|pace| self.resume(pace))?;
-        let last_s = Memory::load(&self.volume).last_round.map_or(0.0, |report| report.time_s);
+        let last_s = self.memory().last_round.map_or(0.0, |report| report.time_s);
         let since = Duration::try_from_secs_f64(self.now_s() - last_s).unwrap_or(interval);
         let (settling, due) = (first.saturating_sub(idle), interval.saturating_sub(since));
         self.announce(due.max(settling));
-        self.wait(settling, idle)?;
+        self.wait(settling, interval)?;
         let mut rest = due.saturating_sub(settling);
         let is_fresh =
             |accesses: Vec<crate::trace::Access>| accesses.last().is_some_and(|last| last.time_s > last_s);
@@ -51,7 +61,7 @@ impl Adapter {
             }
             let left = rest.saturating_sub(rested.elapsed());
             self.announce(left);
-            self.wait(left, idle)?;
+            self.wait(left, interval)?;
             seen = activity.requests();
             let began = Instant::now();
             let moved =
@@ -67,17 +77,19 @@ impl Adapter {
         *self.schedule.lock() = Schedule::IdleAfter(self.now_s() + delay.as_secs_f64());
     }
 
-    /// Sleeps for `least`, and then until programs have left the disk alone for `idle`.
-    fn wait(&self, least: Duration, idle: Duration) -> Option<()> {
-        let activity = self.volume.activity();
+    /// Sleeps for `least`, and then until programs leave the disk alone. If they never do, the round
+    /// goes ahead all the same, and gives way to them as it goes.
+    fn wait(&self, least: Duration, interval: Duration) -> Option<()> {
+        let (activity, idle) = (self.volume.activity(), idle_time(interval));
         activity.rest(least.saturating_sub(idle)).then_some(())?;
-        loop {
+        for _ in 0..IDLE_TRIES {
             let requests = activity.requests();
             activity.rest(idle).then_some(())?;
             if activity.requests() == requests && !activity.is_busy() {
-                return Some(());
+                break;
             }
         }
+        Some(())
     }
 
     /// Takes a turn for `work`, and logs its failure. Gives `None` if the volume can no longer be changed.

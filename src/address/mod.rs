@@ -1,5 +1,9 @@
 //! The kinds of address, as types that do not mix.
 
+mod set;
+
+pub use set::SpanSet;
+
 use std::fmt;
 use std::ops::{Add, Sub};
 

@@ -3,7 +3,9 @@
 mod demo;
 mod export;
 pub mod fsck;
+mod habits;
 mod install_helpers;
+mod learn;
 mod manuals;
 pub mod mkfs;
 pub mod mount;
@@ -37,6 +39,8 @@ enum Command {
     Umount(umount::Options),
     Optimize(optimize::Options),
     Status(status::Options),
+    Habits(habits::Options),
+    Learn(learn::Options),
     Scrub(scrub::Options),
     Trace(trace::Options),
     Demo(demo::Options),
@@ -54,6 +58,9 @@ enum Command {
 
 /// Runs the `annealfs` program on the process's arguments.
 pub fn main() -> ExitCode {
+    if let Some(code) = crate::walker::walk_if_called() {
+        return code;
+    }
     if mount_helper::is_called() {
         return mount_helper::main();
     }
@@ -62,6 +69,8 @@ pub fn main() -> ExitCode {
         Command::Umount(options) => umount::run(&options),
         Command::Optimize(options) => optimize::run(&options),
         Command::Status(options) => status::run(&options),
+        Command::Habits(options) => habits::run(&options),
+        Command::Learn(options) => return learn::run(&options),
         Command::Scrub(options) => return scrub::run(&options),
         Command::Trace(options) => trace::run(&options),
         Command::Demo(options) => demo::run(&options),

@@ -6,11 +6,12 @@ use crate::console::interruption::Interruption;
 use crate::console::units::{format_seconds, format_size};
 use crate::console::{drive, progress};
 use crate::daemon::control::Target;
+use crate::drive::Profile;
 use anyhow::{Context, Result, bail, ensure};
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-/// Rearrange now, from what the access log has taught
+/// Do one round now: tidy files, lay habits down and exchange cylinders
 #[derive(Debug, clap::Args)]
 pub struct Options {
     /// A mount point or an image
@@ -21,7 +22,7 @@ pub struct Options {
     /// Apply the plan whatever gain is predicted
     #[arg(long)]
     pub force: bool,
-    /// Plan one tier, and leave the other as it is
+    /// Plan one tier, and leave the others as they are
     #[arg(long, value_name = "TIER")]
     pub only: Option<Tier>,
     /// The drive to plan an unmounted image for: a name or a profile file [default: a 7200 rpm disk]
@@ -54,22 +55,27 @@ pub fn run(options: &Options) -> Result<()> {
 pub(super) fn optimize(options: &Options) -> Result<Report> {
     let profile = options.drive.as_deref().map(drive::load).transpose()?;
     let target = Target::find(&options.target, !options.dry_run)?;
+    ensure!(
+        profile.is_none() || matches!(target, Target::Image(_)),
+        "a mount plans for its own drive; give that as `-o drive=…` when mounting"
+    );
+    let task = Task { dry_run: options.dry_run, force: options.force, only: options.only };
+    let reply = ask_with_bar(&target, Request::Optimize(task), profile.unwrap_or_default());
+    match reply.with_context(|| options.target.display().to_string())? {
+        Reply::Optimized(report) => Ok(report),
+        _ => bail!("the daemon gave an answer to another question"),
+    }
+}
+
+/// Shows the progress of `request`, and closes an image afterwards.
+pub(super) fn ask_with_bar(target: &Target, request: Request, profile: Profile) -> Result<Reply> {
     // A daemon stops when this process dies. Work on an image has to be told.
-    let interruption = match target {
-        Target::Mounted(_) => {
-            ensure!(
-                profile.is_none(),
-                "a mount plans for its own drive; give that as `-o drive=…` when mounting"
-            );
-            None
-        }
-        Target::Image(_) => Some(Interruption::watch()?),
-    };
+    let interruption = matches!(target, Target::Image(_)).then(Interruption::watch).transpose()?;
     let bar = progress::bar("planning", 1);
     let hear = |reply| {
         let (what, done, total) = match reply {
             Reply::Working(Stage::Exchanging { done, total }) => ("exchanging cylinders", done, total),
-            Reply::Working(Stage::MovingBlocks { done, total }) => ("moving hot blocks", done, total),
+            Reply::Working(Stage::MovingBlocks { done, total }) => ("laying habits down", done, total),
             Reply::Working(Stage::Tidying { done, total }) => ("putting files in order", done, total),
             _ => ("planning", 0, 1),
         };
@@ -81,16 +87,9 @@ pub(super) fn optimize(options: &Options) -> Result<Report> {
         bar.set_position(done);
         interruption.as_ref().is_none_or(|interruption| interruption.check().is_ok())
     };
-    let task = Task { dry_run: options.dry_run, force: options.force, only: options.only };
-    let reply = target.ask(Request::Optimize(task), profile.unwrap_or_default(), &hear);
+    let reply = target.ask(request, profile, &hear);
     let closed = target.close();
-    match reply
-        .and_then(|reply| closed.map(|()| reply))
-        .with_context(|| options.target.display().to_string())?
-    {
-        Reply::Optimized(report) => Ok(report),
-        _ => bail!("the daemon gave an answer to another question"),
-    }
+    reply.and_then(|reply| closed.map(|()| reply))
 }
 
 pub(super) fn write_verdicts(out: &mut impl Write, report: &Report) -> io::Result<()> {
@@ -103,5 +102,9 @@ pub(super) fn write_verdicts(out: &mut impl Write, report: &Report) -> io::Resul
 pub(super) fn moves(report: &Report) -> String {
     let [arriving, leaving] =
         [report.blocks_in, report.blocks_out].map(|blocks| format_size(blocks * BLOCK_BYTES));
-    format!("{} cylinder exchanges, {arriving} into the hot area and {leaving} out of it", report.exchanges)
+    let tidied = format_size(report.tidying.moved_bytes);
+    format!(
+        "{tidied} tidied, {} cylinder exchanges, {arriving} into the hot area and {leaving} out of it",
+        report.exchanges
+    )
 }

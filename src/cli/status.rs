@@ -58,7 +58,7 @@ impl Summary {
         }
         let [hot, capacity] =
             [status.hot_blocks, status.hot_capacity_blocks].map(|it| format_size(it * BLOCK_BYTES));
-        writeln!(out, "Hot area:    {hot} used of {capacity}; sequences learned: {}", status.sequences)?;
+        writeln!(out, "Hot area:    {hot} used of {capacity}; habits in it: {}", status.sequences)?;
         let (moved, all, size) =
             (status.displaced_cylinders, status.cylinders, format_size(status.cylinder_bytes));
         writeln!(out, "Cylinders:   {moved} of {all} have been moved ({size} each)")?;
@@ -92,7 +92,7 @@ impl Summary {
             }
             (Some(Stage::Tidying { .. }), _) => return "now; it is putting files in order".into(),
             (Some(Stage::Scrubbing { .. }), _) => "after the scrub that is running".into(),
-            (Some(Stage::MovingBlocks { .. }), _) => return "now; it is moving hot blocks".into(),
+            (Some(Stage::MovingBlocks { .. }), _) => return "now; it is laying habits down".into(),
             (None, Schedule::Never) if self.mounted => {
                 "none: this mount is read-only, has adapt=off, or is on a device that does not rotate".into()
             }

@@ -108,8 +108,8 @@ impl BlockCounts {
                 blocks = left.chain(blocks.chunks(size).step_by(2)).flatten().copied().collect();
             }
         }
-        let mut runs = Vec::new();
-        HotRun::lay_down(blocks, Slot(first), NO_CHAIN, &mut runs);
+        let runs =
+            HotRun::lay_down(blocks.into_iter().map(|block| Span::new(block, 1)), Slot(first), NO_CHAIN);
         HotTable::new(runs).expect("each block has one counter and gets one slot")
     }
 }
@@ -121,25 +121,6 @@ pub enum HotOrder {
     Serial,
     /// The hottest `cylinder_blocks` blocks in the middle, and the next on either side in turn.
     OrganPipe { cylinder_blocks: u64 },
-}
-
-impl HotRun {
-    /// Appends the runs that put `blocks` into consecutive slots from `first`.
-    pub(super) fn lay_down(
-        blocks: impl IntoIterator<Item = Block>,
-        first: Slot,
-        chain: u32,
-        runs: &mut Vec<Self>,
-    ) {
-        for (block, slot) in blocks.into_iter().zip((first.0..).map(Slot)) {
-            match runs.last_mut() {
-                Some(run) if run.home.end() == block && run.slots().end == slot && run.chain == chain => {
-                    run.home.len += 1;
-                }
-                _ => runs.push(Self { home: Span::new(block, 1), slot, chain }),
-            }
-        }
-    }
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! From a logical block to a place on the device: through the hot table, then the cylinder map.
+//! From a logical block to a place on the device: through the cylinder map.
 
 use super::{CylinderMap, HotTable};
 use crate::address::{Block, Cylinder, Physical, Position, Span};
@@ -13,9 +13,6 @@ pub struct Piece {
 }
 
 impl Piece {
-    /// Reading over a gap of up to this many blocks is quicker than waiting for the platter after it.
-    pub const SMALL_GAP: u64 = 64;
-
     /// Groups `pieces` into those that one read should fetch together with the gaps of up to `gap`
     /// blocks between them, each with that read.
     pub fn sweeps(pieces: &[Self], gap: u64) -> impl Iterator<Item = (Self, &[Self])> {
@@ -57,41 +54,34 @@ impl Placement {
         self.origin + u64::from(position.0) * self.cylinder_blocks
     }
 
-    /// Calls `visit` with the parts of `span` in order, each hot part replaced by its slots' blocks.
-    pub fn redirect(&self, span: Span, mut visit: impl FnMut(Span)) {
-        let mut next = span.start;
-        for run in self.hot.within(span) {
-            if next < run.home.start {
-                visit(Span::between(next, run.home.start));
-            }
-            visit(Span::new(self.hot_area.start + run.slot.0, run.home.len));
-            next = run.home.end();
-        }
-        if next < span.end() {
-            visit(Span::between(next, span.end()));
-        }
-    }
-
-    /// The parts of `span` that are not hot, in order.
-    pub fn at_home(&self, span: Span) -> Vec<Span> {
-        span.without(self.hot.within(span).map(|run| run.home))
-    }
-
     /// Appends the pieces that hold `span`, in order. Pieces that are adjacent are joined, also
     /// with the last one already there.
     pub fn locate_into(&self, span: Span, pieces: &mut Vec<Piece>) {
-        self.redirect(span, |mut rest| {
-            while !rest.is_empty() {
-                let within = rest.start.0 % self.cylinder_blocks;
-                let len = rest.len.min(self.cylinder_blocks - within);
-                let start = self.start_of(self.map.position(self.cylinder_of(rest.start))) + within;
-                match pieces.last_mut() {
-                    Some(last) if last.start + last.len == start => last.len += len,
-                    _ => pieces.push(Piece { start, len }),
-                }
-                rest = Span::new(rest.start + len, rest.len - len);
+        let mut rest = span;
+        while !rest.is_empty() {
+            let within = rest.start.0 % self.cylinder_blocks;
+            let len = rest.len.min(self.cylinder_blocks - within);
+            let start = self.start_of(self.map.position(self.cylinder_of(rest.start))) + within;
+            match pieces.last_mut() {
+                Some(last) if last.start + last.len == start => last.len += len,
+                _ => pieces.push(Piece { start, len }),
             }
-        });
+            rest = Span::new(rest.start + len, rest.len - len);
+        }
+    }
+
+    /// The ranges of the drive that hold the logical `bytes`, which need not be whole blocks.
+    pub fn locate_bytes(&self, bytes: Range<u64>) -> Vec<Range<u64>> {
+        let span = Span::covering(bytes.start, bytes.end - bytes.start);
+        let mut ranges: Vec<Range<u64>> = self.locate(span).iter().map(Piece::bytes).collect();
+        if let Some(first) = ranges.first_mut() {
+            first.start += bytes.start - span.start.offset();
+        }
+        if let Some(last) = ranges.last_mut() {
+            last.end -= span.end().offset() - bytes.end;
+        }
+        ranges.retain(|range| !range.is_empty());
+        ranges
     }
 
     /// The pieces that hold `span`, in order.

@@ -43,7 +43,7 @@ impl Layout {
             Self::None => ("none", "The disk as traced"),
             Self::Auto => (
                 "auto",
-                "What a mount would do: cylinders, sequences and reading ahead, each where a gain is predicted",
+                "What a mount would do: habits, cylinders and reading ahead, each where a gain is predicted",
             ),
             Self::Cylinders(algorithm) => (algorithm.name(), algorithm.summary()),
             Self::Hot { organ_pipe, bounded } => match (organ_pipe, bounded) {

@@ -14,6 +14,7 @@ mod on_file;
 mod periods;
 mod plan;
 
+mod router;
 mod score;
 mod simulate;
 mod successors;

@@ -1,6 +1,6 @@
 //! What it costs the drive to get from one placement to the next.
 
-use crate::address::{BLOCK_BYTES, Cylinder, Position, Span};
+use crate::address::{BLOCK_BYTES, Cylinder, Position};
 use crate::drive::{Drive, Profile};
 use crate::layout::{HotRun, Piece, Placement};
 use serde::Serialize;
@@ -30,12 +30,13 @@ impl Mover {
         Self { drive: Drive::new(profile), now_ms: 0.0, moves: Moves::default() }
     }
 
-    pub fn rearrange(&mut self, from: &Placement, to: &Placement) {
-        let mut bare = Placement { hot: Default::default(), ..from.clone() };
-        self.copy_runs(&bare, from.hot.compare(&to.hot).different.into_iter(), false);
+    /// If hot blocks `are_moved` and not copied, those that leave the hot area must be brought home.
+    pub fn rearrange(&mut self, from: &Placement, to: &Placement, are_moved: bool) {
+        if are_moved {
+            self.copy_runs(from, from.hot.compare(&to.hot).different.into_iter(), false);
+        }
         self.exchange_cylinders(from, to);
-        bare.map = to.map.clone();
-        self.copy_runs(&bare, to.hot.compare(&from.hot).different.into_iter(), true);
+        self.copy_runs(to, to.hot.compare(&from.hot).different.into_iter(), true);
     }
 
     /// A trace does not tell which blocks are in use, so whole cylinders are copied, through a spare.
@@ -54,13 +55,13 @@ impl Mover {
         }
     }
 
-    fn copy_runs(&mut self, bare: &Placement, runs: impl Iterator<Item = HotRun>, inwards: bool) {
+    fn copy_runs(&mut self, placement: &Placement, runs: impl Iterator<Item = HotRun>, inwards: bool) {
         let mut runs = runs.peekable();
         while runs.peek().is_some() {
             let (mut homes, mut slots, mut blocks) = (Vec::new(), Vec::new(), 0);
             while let Some(run) = runs.next_if(|_| blocks < BATCH_BLOCKS) {
-                bare.locate_into(run.home, &mut homes);
-                bare.locate_into(Span::new(bare.hot_area.start + run.slot.0, run.home.len), &mut slots);
+                placement.locate_into(run.home, &mut homes);
+                placement.locate_into(run.copy(placement.hot_area), &mut slots);
                 blocks += run.home.len;
             }
             self.moves.hot_blocks += blocks;

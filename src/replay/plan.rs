@@ -3,13 +3,14 @@
 use super::moves::{Mover, Moves};
 use super::{Disk, Layout, Settings};
 use crate::address::{BLOCK_BYTES, Cylinder, Span};
-use crate::layout::{BlockCounts, Cost, Effort, HotOrder, Placement, RoundSettings, arrange, plan_round};
+use crate::layout::{BlockCounts, Cost, Effort, HotOrder, Placement, arrange};
+use crate::learn::{
+    CylinderSettings, HotSettings, Library, PLANNED_ACCESSES, learn_from_trace, plan_cylinder_tier,
+};
 use crate::trace::Access;
 use std::ops::Range;
 use std::sync::Arc;
 
-/// How many of the latest requests `auto` plans from, as a mount's log holds only so many.
-const LOGGED_REQUESTS: usize = 1 << 18;
 /// Akyürek and Salem found no gain from more than twice as many counters as hot blocks.
 const COUNTERS_PER_SLOT: u64 = 2;
 
@@ -53,7 +54,8 @@ impl Plan {
     /// The offset on the drive of the start of `access`, under the placement of `stage`.
     pub fn offset_of(&self, stage: &Stage, access: Access) -> Option<u64> {
         let offset = self.disk.logical(access).next()?.offset;
-        Some(stage.placement.locate(Span::covering(offset, 1)).first()?.start.offset() + offset % BLOCK_BYTES)
+        let moved = stage.placement.hot.redirect(Span::covering(offset, 1), stage.placement.hot_area);
+        Some(stage.placement.locate(*moved.first()?).first()?.start.offset() + offset % BLOCK_BYTES)
     }
 }
 
@@ -76,16 +78,16 @@ impl Planner<'_> {
         let mut plan = Plan::as_traced(layout, &disk, self.periods);
         plan.hot_bytes = hot_bytes.map(|_| disk.unmoved.hot_area.len * BLOCK_BYTES);
         let (mut mover, mut present) = (Mover::new(&disk.profile), disk.unmoved.clone());
-        let mut previous = 0..self.periods[0].start;
+        let (mut previous, mut library) = (0..self.periods[0].start, Library::default());
         for (index, period) in self.periods.iter().enumerate() {
             let progress = |share: f64| progress((index as f64 + share) / self.periods.len() as f64);
             progress(0.0);
-            let mut learned = if self.settings.oracle { period.clone() } else { previous };
-            if layout == Layout::Auto {
-                learned.start = learned.end.saturating_sub(LOGGED_REQUESTS);
-            }
-            let next = self.fit(&mut plan, &self.demands[learned], &present, &progress);
-            mover.rearrange(&present, &next);
+            let learned = if self.settings.oracle { period.clone() } else { previous };
+            let next = match layout {
+                Layout::Auto => self.round(&mut plan, &mut library, learned, &present),
+                _ => self.fit(&mut plan, &self.demands[learned], &present, &progress),
+            };
+            mover.rearrange(&present, &next, layout != Layout::Auto);
             plan.stages[index].placement = next.clone();
             (present, previous) = (next, period.clone());
         }
@@ -95,6 +97,40 @@ impl Planner<'_> {
             (plan.disk, plan.stages) = (disk, stages);
         }
         plan
+    }
+
+    /// What a mount's round would do after the requests `fresh`.
+    fn round(
+        &self,
+        plan: &mut Plan,
+        library: &mut Library,
+        fresh: Range<usize>,
+        present: &Placement,
+    ) -> Placement {
+        let (disk, profile) = (&plan.disk, &plan.disk.profile);
+        let logical = |requests: Range<usize>| -> Vec<Access> {
+            self.demands[requests].iter().flat_map(|&access| disk.logical(access)).collect()
+        };
+        let log = logical(fresh.end.saturating_sub(PLANNED_ACCESSES)..fresh.end);
+        let now_s = log.last().map_or(0.0, |access| access.time_s);
+        let seen = logical(fresh.start.max(fresh.end.saturating_sub(PLANNED_ACCESSES))..fresh.end);
+        let hot = learn_from_trace(
+            library,
+            &seen,
+            present,
+            &HotSettings { profile, force: false, most_runs: usize::MAX, now_s },
+        );
+        let next = Placement { hot: hot.table, ..present.clone() };
+        let settings = CylinderSettings {
+            profile,
+            force: false,
+            pinned: &[],
+            seed: self.settings.seed,
+            stop: &|| false,
+        };
+        let (cylinders, map) = plan_cylinder_tier(&log, &next, library, &settings);
+        plan.decision = Some(format!("Cylinders: {cylinders}. Hot area: {}.", hot.verdict));
+        Placement { map, ..next }
     }
 
     fn fit(
@@ -107,14 +143,7 @@ impl Planner<'_> {
         let (disk, seed) = (&plan.disk, self.settings.seed);
         let logical = || learned.iter().flat_map(|&access| disk.logical(access));
         match plan.layout {
-            Layout::None => present.clone(),
-            Layout::Auto => {
-                let log: Vec<_> = logical().collect();
-                let round =
-                    plan_round(&log, present, &disk.profile, &RoundSettings { seed, ..Default::default() });
-                plan.decision = Some(format!("Cylinders: {}. Hot area: {}.", round.cylinders, round.hot));
-                round.placement
-            }
+            Layout::None | Layout::Auto => present.clone(),
             Layout::Cylinders(algorithm) => {
                 let pace = |share| {
                     progress(share);

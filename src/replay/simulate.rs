@@ -3,11 +3,12 @@
 //! Every millisecond that the drive spends on a request's pieces, or on the reads ahead that the
 //! request set off, is part of that request's service time, whether or not the data is ever used.
 
+use super::Plan;
 use super::cache::Traffic;
 use super::idle::{self, IdleMove};
-use super::{Layout, Plan};
+use super::router::Router;
+use crate::ahead::Route;
 use crate::drive::{Drive, Policy, Queue};
-use crate::layout::{Placement, Route, Router};
 use crate::trace::{Access, Op, Pacing, Trace};
 use rustc_hash::FxHashMap;
 use std::ops::Range;
@@ -95,7 +96,7 @@ impl<'a> Simulation<'a> {
             dispatch,
             drive: Drive::new(&plan.disk.profile),
             queue: Queue::new(dispatch.scheduler, &plan.disk.profile),
-            router: Router::new((plan.layout == Layout::Auto).then_some(&plan.disk.profile)),
+            router: Router::new(plan.layout, &plan.disk.unmoved, &plan.disk.profile),
             route: Route::default(),
             in_flight: FxHashMap::default(),
             predictions: Vec::new(),
@@ -110,13 +111,13 @@ impl<'a> Simulation<'a> {
     /// `progress` is told the share of the requests that have arrived.
     pub fn run(mut self, progress: &dyn Fn(f64)) -> (Totals, Vec<Outcome>) {
         for stage in &self.plan.stages {
-            self.router.reset();
+            self.router.place(&stage.placement);
             let earlier = self.traffic.predicted.partition_point(|&(index, _)| index < stage.requests.start);
             let mut predicted = self.traffic.predicted[earlier..].iter().peekable();
             for index in stage.requests.clone() {
                 let arrival_ms = self.await_arrival(index);
                 let prediction = predicted.next_if(|(cause, _)| *cause == index).map(|&(_, read)| read);
-                self.find_route(index, prediction, &stage.placement);
+                self.find_route(index, prediction);
                 self.pass_idle_time(arrival_ms);
                 self.enqueue(self.trace.accesses[index].op, arrival_ms);
                 if index % REQUESTS_PER_REPORT == 0 {
@@ -149,7 +150,7 @@ impl<'a> Simulation<'a> {
         if self.dispatch.saturate { self.now_ms } else { arrival_ms }
     }
 
-    fn find_route(&mut self, index: usize, prediction: Option<Access>, placement: &Placement) {
+    fn find_route(&mut self, index: usize, prediction: Option<Access>) {
         let (access, demand) = (self.trace.accesses[index], self.traffic.demands[index]);
         if demand.size < access.size {
             self.predictions.retain(|(number, _)| self.in_flight.contains_key(number));
@@ -158,14 +159,15 @@ impl<'a> Simulation<'a> {
             self.route.uses.extend(self.predictions.iter().filter(overlapping).map(|&(number, _)| number));
         }
         for part in self.plan.disk.logical(demand) {
-            self.router.route(placement, part, &mut self.route);
+            self.router.route(part, &mut self.route);
         }
         if let Some(read) = prediction {
-            let (number, mut extents) = (self.router.number_read_ahead(), Vec::new());
+            // The policy numbers its own reads from zero upwards.
+            let (number, mut extents) = (u64::MAX - index as u64, Vec::new());
             for part in self.plan.disk.logical(read) {
-                self.router.locate(placement, part.offset..part.end(), &mut extents);
+                extents.extend(self.router.locate(part.offset..part.end()));
             }
-            self.route.ahead.extend(extents.into_iter().map(|bytes| (number, bytes)));
+            self.route.fetches.extend(extents.into_iter().map(|bytes| (number, bytes)));
             self.predictions.push((number, read));
         }
     }
@@ -174,8 +176,8 @@ impl<'a> Simulation<'a> {
         let target = match self.dispatch.idle {
             IdleMove::None => None,
             IdleMove::Ideal => {
-                let ahead = self.route.ahead.iter().map(|(_, bytes)| bytes);
-                self.route.extents.iter().chain(ahead).next().map(|bytes| bytes.start)
+                let ahead = self.route.fetches.iter().map(|(_, bytes)| bytes);
+                self.route.direct.iter().chain(ahead).next().map(|bytes| bytes.start)
             }
             IdleMove::Centre => Some(self.plan.disk.bytes / 2),
         };
@@ -197,11 +199,10 @@ impl<'a> Simulation<'a> {
             // It has waited for room, even if it now needs nothing of the drive.
             self.complete(request);
         }
-        self.totals.hits +=
-            u64::from(!std::mem::take(&mut self.route.is_widened) && self.route.extents.is_empty());
-        self.totals.split_requests += u64::from(self.route.extents.len() > 1);
-        self.awaited += self.route.extents.len();
-        for &(number, _) in &self.route.ahead {
+        self.totals.hits += u64::from(!std::mem::take(&mut self.route.waits) && self.route.direct.is_empty());
+        self.totals.split_requests += u64::from(self.route.direct.len() > 1);
+        self.awaited += self.route.direct.len();
+        for &(number, _) in &self.route.fetches {
             self.in_flight.entry(number).or_default().pieces += 1;
         }
         for number in self.route.uses.drain(..) {
@@ -210,9 +211,13 @@ impl<'a> Simulation<'a> {
                 self.awaited += 1;
             }
         }
-        let demands = self.route.extents.drain(..).map(|bytes| Job { bytes, op, request, ahead: None });
-        let ahead =
-            self.route.ahead.drain(..).map(|(number, bytes)| Job { bytes, op, request, ahead: Some(number) });
+        let demands = self.route.direct.drain(..).map(|bytes| Job { bytes, op, request, ahead: None });
+        let ahead = self.route.fetches.drain(..).map(|(number, bytes)| Job {
+            bytes,
+            op,
+            request,
+            ahead: Some(number),
+        });
         for job in demands.chain(ahead) {
             self.queue.push(
                 self.now_ms,

@@ -1,6 +1,5 @@
 //! CRC-32C, for every structure on disk.
 
-use super::superblock::Uuid;
 use crate::address::BLOCK_SIZE;
 
 pub fn checksum(data: &[u8]) -> u32 {
@@ -13,7 +12,7 @@ pub fn checksum(data: &[u8]) -> u32 {
 pub struct Seal(u32);
 
 impl Seal {
-    pub(crate) fn of(uuid: &Uuid) -> Self {
+    pub(crate) fn of(uuid: &[u8; 16]) -> Self {
         Self(checksum(uuid))
     }
 

@@ -2,7 +2,7 @@
 
 use super::stored::{self, Progress};
 use super::{Error, Result, SPARE, Supervisor, Volume};
-use crate::address::{BLOCK_BYTES, Cylinder, Slot, Span};
+use crate::address::{BLOCK_BYTES, Cylinder, Span, SpanSet};
 use crate::layout::Placement;
 use std::sync::Arc;
 
@@ -65,27 +65,25 @@ impl Volume {
     ) -> Result<()> {
         let mut next = Placement::clone(&self.placement());
         Arc::make_mut(&mut next.map).exchange(cylinder, SPARE);
-        self.migrate(next.clone(), &self.stored_in(&next, cylinder), supervisor, || {
-            self.store_progress(&next, progress)
-        })?;
+        let moving = self.stored_in(&next, cylinder);
+        // The table on disk must name no slot that is left behind.
+        self.store_table()?;
+        self.migrate(next.clone(), &moving, supervisor, || self.store_progress(&next, progress))?;
         if supervisor.proceed() {
             let vacated = next.start_of(next.map.position(SPARE));
             // Only saves space, and not every device can.
-            let _ = self.disk.device.discard(vacated.offset(), next.cylinder_blocks * BLOCK_BYTES);
+            let _ = self.disk.device.release_if_sparse(vacated.offset(), next.cylinder_blocks * BLOCK_BYTES);
         }
         Ok(())
     }
 
-    /// The usable blocks that a cylinder holds: its own that are not hot, and those in its slots.
+    /// The blocks of a cylinder that may hold something: its usable ones, and its slots that are in use.
     fn stored_in(&self, placement: &Placement, cylinder: Cylinder) -> Vec<Span> {
         let (whole, hot_area) = (placement.span_of(cylinder), placement.hot_area);
-        let mut spans =
-            whole.overlap(self.usable()).map_or_else(Vec::new, |usable| placement.at_home(usable));
-        if let Some(part) = whole.overlap(hot_area) {
-            let first = Slot(part.start - hot_area.start);
-            spans.extend(placement.hot.in_slots(first..first + part.len).map(|run| run.home));
-        }
-        spans
+        let mut slots = SpanSet::default();
+        self.hot_table().runs().iter().for_each(|run| drop(slots.insert(run.copy(hot_area))));
+        let used = whole.overlap(hot_area).map(|part| part.without(slots.missing(part).into_iter()));
+        used.into_iter().flatten().chain(whole.overlap(self.usable())).collect()
     }
 
     /// Counts one more finished round.

@@ -1,7 +1,7 @@
 //! Choosing a new volume's geometry.
 
 use super::superblock::{CYLINDER_BLOCKS, MOST_CYLINDERS, SIZES, Superblock, Uuid};
-use super::{Error, Result, stored, twin};
+use super::{Error, Result, record, stored};
 use crate::address::BLOCK_BYTES;
 
 const DEFAULT_HOT_PERCENT: u64 = 3;
@@ -50,7 +50,7 @@ impl Format {
         superblock.cylinder_blocks = (cylinder_blocks as u32).into();
         superblock.hot_blocks = (hot_blocks as u32).into();
         superblock.map_blocks = share(2048, 4, 256);
-        superblock.table_blocks = (table_bytes.div_ceil(twin::PAYLOAD_SIZE).max(2) as u32).into();
+        superblock.table_blocks = (table_bytes.div_ceil(record::PAYLOAD_SIZE).max(2) as u32).into();
         superblock.learned_blocks = share(1024, 4, 1024);
         superblock.log_blocks = share(128, 32, 4096);
         let log_end = superblock.log_start().0 + u64::from(superblock.log_blocks.get());

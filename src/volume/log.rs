@@ -5,6 +5,7 @@
 use super::Result;
 use super::checksum::Seal;
 use super::disk::Disk;
+use super::moved::Moved;
 use super::superblock::Superblock;
 use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Block, Physical, Span};
 use crate::device::Buffer;
@@ -17,7 +18,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
 const QUEUE_ENTRIES: usize = 1 << 16;
 const BLOCK_ENTRIES: usize = 170;
-/// The planner passes over requests that are much longer, and it must see what was written.
+/// Keeps the bytes of an access within its field.
 const LONGEST_ENTRY_BLOCKS: u64 = 1024;
 const MOST_GATHERED_WRITES: usize = 8192;
 
@@ -28,8 +29,12 @@ struct Entry {
     block: U64,
     stream: U32,
     blocks: U16,
-    is_write: U16,
+    kind: U16,
 }
+
+const WRITE: u16 = 1;
+/// The blocks' content was moved. The time's place holds the first of the new blocks.
+const MOVE: u16 = 2;
 
 /// A block of the ring. The block before the ring is one too, with no entries and the sequence
 /// number to be used next.
@@ -77,11 +82,25 @@ impl Log {
                 block: part.start.0.into(),
                 stream: stream.into(),
                 blocks: (part.len as u16).into(),
-                is_write: u16::from(op == Op::Write).into(),
+                kind: if op == Op::Write { WRITE } else { 0 }.into(),
             };
             if self.queue.0.try_send(entry).is_err() {
                 self.dropped.fetch_add(1, Relaxed);
             }
+        }
+    }
+
+    pub(super) fn record_move(&self, from: Span, to: Block) {
+        for part in from.chunks(LONGEST_ENTRY_BLOCKS) {
+            let (time_us, block) = ((to.0 + (part.start - from.start)).into(), part.start.0.into());
+            let entry = Entry {
+                time_us,
+                block,
+                stream: 0.into(),
+                blocks: (part.len as u16).into(),
+                kind: MOVE.into(),
+            };
+            _ = self.queue.0.try_send(entry);
         }
     }
 
@@ -169,11 +188,23 @@ impl Log {
         pages
     }
 
-    /// What the ring holds, oldest first. Times never go back, even if the clock did.
+    /// What the ring holds, oldest first, at the places where its data lies now.
+    /// Times never go back, even if the clock did.
     pub(super) fn accesses(&self, disk: &Disk) -> Vec<Access> {
         let _no_store = self.next.lock();
         let (mut latest_us, mut shift_us) = (0u64, 0u64);
-        let entries = self.pages(disk).into_iter().flat_map(|(_, entries)| entries);
+        let (mut pages, mut moved) = (self.pages(disk), Moved::default());
+        for entry in pages.iter_mut().rev().flat_map(|(_, entries)| entries.iter_mut().rev()) {
+            let span = Span::new(Block(entry.block.get()), entry.blocks.get().into());
+            let to = Span::new(Block(entry.time_us.get()), span.len);
+            match entry.kind.get() {
+                _ if !self.usable.encloses(span) => {}
+                MOVE if self.usable.encloses(to) => moved.undo(span, to.start),
+                _ => entry.block = moved.follow(span).start.0.into(),
+            }
+        }
+        let entries =
+            pages.into_iter().flat_map(|(_, entries)| entries).filter(|entry| entry.kind.get() != MOVE);
         let access = |entry: Entry| {
             let span = Span::new(Block(entry.block.get()), entry.blocks.get().into());
             let time_us = entry.time_us.get().saturating_add(shift_us);
@@ -181,7 +212,7 @@ impl Log {
             latest_us = latest_us.max(time_us);
             (self.usable.encloses(span) && !span.is_empty()).then(|| Access {
                 time_s: latest_us as f64 / 1e6,
-                op: if entry.is_write.get() == 0 { Op::Read } else { Op::Write },
+                op: if entry.kind.get() == WRITE { Op::Write } else { Op::Read },
                 offset: span.start.offset(),
                 size: (span.len * BLOCK_BYTES) as u32,
                 stream: entry.stream.get(),

@@ -1,4 +1,4 @@
-//! Changing the placement while programs read and write. Both tiers move data this way.
+//! Changing the cylinder map while programs read and write.
 //!
 //! A migration only ever writes to places that the present placement does not use, so stopping or
 //! losing power at any point leaves a placement whose blocks are all there.
@@ -104,8 +104,9 @@ impl Copier<'_> {
         self.proceed()?;
         let mut pieces = Vec::new();
         for &span in moving {
-            pieces
-                .extend(self.supervisor.in_use(span)?.into_iter().flat_map(|used| used.chunks(PIECE_BLOCKS)));
+            let is_slots = self.present.hot_area.encloses(span);
+            let used = if is_slots { vec![span] } else { self.supervisor.in_use(span)? };
+            pieces.extend(used.into_iter().flat_map(|used| used.chunks(PIECE_BLOCKS)));
         }
         pieces.sort_by_cached_key(|&piece| self.present.locate(piece)[0].start);
         pieces.into_iter().map(|piece| Ok((piece, self.copy_piece(piece)?))).collect()

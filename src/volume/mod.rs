@@ -1,11 +1,11 @@
 //! Logical blocks over a device.
 //!
-//! A logical block keeps its number and its content wherever the cylinder map and the hot table
-//! put it.
+//! A logical block keeps its number and its content wherever the cylinder map puts it.
 
 mod activity;
-mod cache;
+mod check;
 mod checksum;
+mod demand;
 mod disk;
 mod error;
 mod exchange;
@@ -14,32 +14,33 @@ mod grow;
 mod hot;
 mod log;
 mod migrate;
+mod moved;
 mod open;
-mod prefetch;
+mod record;
 mod requester;
 mod stored;
 mod superblock;
-mod twin;
+mod upgrade;
 
 pub use activity::Activity;
-pub use cache::Held;
 pub use checksum::{Seal, checksum};
+pub use demand::{Demand, Held};
 pub use error::{Error, Result};
 pub use format::Format;
 pub use migrate::Supervisor;
 pub use open::{Clock, Options};
-pub use requester::{Requester, before_waiting};
+pub use record::Health;
+pub use requester::{Requester, before_waiting, has_needed_blocks, unobserved};
 pub use stored::Progress;
 pub use superblock::{FORMAT_VERSION, Record, Superblock};
-pub use twin::Health;
 
-use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Block, Cylinder, Span};
+use crate::address::{BLOCK_BYTES, Block, Cylinder, Span};
 use crate::device::Device;
-use crate::layout::{Placement, Prefetcher, ReadAround};
-use crate::trace::{Access, Op};
+use crate::layout::{HotTable, Piece, Placement};
+use crate::trace::Access;
 use parking_lot::{Mutex, RwLock};
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -57,18 +58,20 @@ pub struct Volume {
     /// Held by whoever changes the placement or the plan.
     moving: Mutex<()>,
     progress: Mutex<Progress>,
-    map_record: Mutex<twin::Twin>,
-    table_record: Mutex<twin::Twin>,
-    anchor_record: Mutex<(twin::Twin, Vec<u8>)>,
-    learned_record: Mutex<twin::Twin>,
+    map_record: Mutex<record::Mirrored>,
+    table_record: Mutex<record::Mirrored>,
+    anchor_record: Mutex<(record::Mirrored, Vec<u8>)>,
+    learned_record: Mutex<record::Mirrored>,
     log: log::Log,
-    cache: Mutex<cache::Cache>,
-    prefetcher: Mutex<Prefetcher>,
-    around: Mutex<ReadAround>,
-    fetch_queue: OnceLock<crossbeam_channel::Sender<Arc<cache::Fetch>>>,
+    reading: Mutex<hot::Reading>,
+    /// The blocks that format 1 moved to the hot area. Empty once the volume has been opened for writing.
+    displaced: HotTable,
+    fetch_queue: OnceLock<crossbeam_channel::Sender<demand::Fetch>>,
+    follower: OnceLock<demand::Follower>,
     activity: Activity,
     logging: AtomicBool,
     write_through: AtomicBool,
+    flushes: AtomicU64,
     quick_reads: requester::QuickReads,
 }
 
@@ -92,7 +95,12 @@ impl Volume {
 
     /// A copy of where every block is now.
     pub fn current_placement(&self) -> Placement {
-        Placement::clone(&self.placement())
+        let hot = if self.displaced.runs().is_empty() {
+            self.hot_table()
+        } else {
+            Arc::new(self.displaced.clone())
+        };
+        Placement { hot, ..Placement::clone(&self.placement()) }
     }
 
     fn placement(&self) -> Arc<Placement> {
@@ -113,18 +121,41 @@ impl Volume {
         self.write_through.load(SeqCst)
     }
 
-    /// Stops serving `span` from anywhere but its home.
-    pub fn drop_copies(&self, span: Span) {
-        self.cache.lock().take(span);
+    pub fn set_write_through(&self, write_through: bool) {
+        self.write_through.store(write_through, SeqCst);
+    }
+
+    /// How many have begun.
+    pub fn flushes(&self) -> u64 {
+        self.flushes.load(Relaxed)
+    }
+
+    pub fn is_logging(&self) -> bool {
+        self.logging.load(Relaxed)
     }
 
     /// Where on the device the current content of `span` is.
-    pub fn locate(&self, span: Span) -> Vec<crate::layout::Piece> {
-        self.placement().locate(span)
+    pub fn locate(&self, span: Span) -> Vec<Piece> {
+        self.locate_under(&self.placement(), span)
+    }
+
+    fn locate_under(&self, placement: &Placement, span: Span) -> Vec<Piece> {
+        let mut pieces = Vec::new();
+        self.displaced
+            .redirect(span, placement.hot_area)
+            .into_iter()
+            .for_each(|part| placement.locate_into(part, &mut pieces));
+        pieces
     }
 
     /// Tells the access log that what lay in `from` now lies from `to` on.
-    pub fn note_moved(&self, _from: Span, _to: Block) {}
+    pub fn note_moved(&self, from: Span, to: Block) {
+        let placement = self.placement();
+        // Only the cylinder tier plans from the log.
+        if placement.cylinder_of(from.start) != placement.cylinder_of(to) {
+            self.log.record_move(from, to);
+        }
+    }
 
     pub fn activity(&self) -> &Activity {
         &self.activity
@@ -151,66 +182,26 @@ impl Volume {
         Err(Error::Damaged(format!("block {start} lies outside the volume")))
     }
 
-    /// Reads whole blocks. A [`crate::device::Buffer`] saves a copy.
+    /// Reads whole blocks from their homes, and nothing ahead. A [`crate::device::Buffer`] saves a copy.
     pub fn read(&self, start: Block, buffer: &mut [u8]) -> Result<()> {
-        if let Some(data) = self.read_or_lend(start, buffer)?.as_ref().and_then(Held::wait) {
-            buffer.copy_from_slice(data);
-        }
-        Ok(())
-    }
-
-    /// Like [`Volume::read`], but blocks that one read ahead has all brought are returned, not copied.
-    pub fn read_or_lend(&self, start: Block, buffer: &mut [u8]) -> Result<Option<Held>> {
-        let span = self.span(start, buffer.len())?;
-        let requester = requester::current();
-        let _in_flight = requester.map(|_| self.activity.begin());
-        if let Some(requester) = requester {
-            if self.logging.load(Relaxed) {
-                self.log.record(self.now_us(), Op::Read, span, requester.stream);
-            }
-            let table = self.placement().hot.clone();
-            if table.within(span).next().is_some() {
-                self.follow_sequences(&table, span);
-            } else {
-                self.consider_neighbours(span);
-            }
-        }
-        let bytes = |part: Span| {
-            (part.start - start) as usize * BLOCK_SIZE..(part.end() - start) as usize * BLOCK_SIZE
-        };
-        let taken = self.cache.lock().take(span);
-        let mut next = start;
-        for held in taken {
-            if !held.is_ready() {
-                before_waiting();
-            }
-            if let Some(data) = held.wait() {
-                if held.span == span {
-                    return Ok(Some(held));
-                }
-                buffer[bytes(held.span)].copy_from_slice(data);
-                let missing = Span::between(next, held.span.start);
-                self.read_from_disk(missing, &mut buffer[bytes(missing)])?;
-                next = held.span.end();
-            }
-        }
-        let missing = Span::between(next, span.end());
-        self.read_from_disk(missing, &mut buffer[bytes(missing)]).map(|()| None)
-    }
-
-    fn read_from_disk(&self, span: Span, buffer: &mut [u8]) -> Result<()> {
-        if span.is_empty() {
+        if buffer.is_empty() {
             return Ok(());
         }
+        let span = self.span(start, buffer.len())?;
+        self.quick_reads.wait_for(self.device(), || self.read_logical(span, buffer))
+    }
+
+    /// Also of the hot area's own blocks.
+    fn read_logical(&self, span: Span, buffer: &mut [u8]) -> Result<()> {
         let placement = self.placement();
-        self.quick_reads.wait_for(self.device(), || self.disk.read_pieces(&placement.locate(span), buffer))
+        self.disk.read_pieces(&self.locate_under(&placement, span), buffer)
     }
 
     /// Writes whole blocks. They are durable after the next [`Volume::flush`].
     pub fn write(&self, start: Block, data: &[u8]) -> Result<()> {
         let span = self.span(start, data.len())?;
         let _in_flight = requester::current().map(|_| self.activity.begin());
-        if self.logging.load(Relaxed) {
+        if self.is_logging() {
             self.log.gather_write(span);
         }
         let transit = self.transit.read();
@@ -226,7 +217,7 @@ impl Volume {
                 both
             }
         };
-        self.cache.lock().take(span);
+        self.drop_copies(span);
         written
     }
 
@@ -234,6 +225,7 @@ impl Volume {
     pub fn flush(&self) -> Result<()> {
         let _in_flight = requester::current().map(|_| self.activity.begin());
         before_waiting();
+        self.flushes.fetch_add(1, Relaxed);
         self.log.record_gathered(self.now_us());
         self.disk.flush()
     }

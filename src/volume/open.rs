@@ -1,14 +1,15 @@
 //! Creating and opening a volume, and the records that the layers above keep in it.
 
-use super::cache::Cache;
 use super::disk::Disk;
+use super::hot::Reading;
 use super::log::Log;
-use super::twin::{Health, Twin};
-use super::{Error, Progress, Record, Result, Superblock, Volume, stored};
+use super::record::{Health, Mirrored};
+use super::{Error, FORMAT_VERSION, Progress, Record, Result, Superblock, Volume, stored};
 use crate::address::{BLOCK_BYTES, Physical};
+use crate::ahead::Policy;
 use crate::device::Device;
 use crate::drive::Profile;
-use crate::layout::{CylinderMap, Placement, Prefetcher, ReadAround};
+use crate::layout::{CylinderMap, Placement};
 use parking_lot::Mutex;
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -24,7 +25,7 @@ pub struct Options {
     pub logging: bool,
     /// The most memory for blocks that were read ahead.
     pub read_ahead_bytes: u64,
-    /// The kind of drive, by which it is judged whether reading around pays.
+    /// The kind of drive, by whose costs it reads ahead.
     pub profile: Profile,
     pub clock: Clock,
 }
@@ -54,13 +55,13 @@ impl Volume {
         for record in Record::ALL {
             let map = (record == Record::Map)
                 .then(|| stored::encode_map(&CylinderMap::default(), &Progress::default()));
-            Twin::new(&superblock, record).write(&disk, &map.unwrap_or_default())?;
+            Mirrored::new(&superblock, record).write(&disk, &map.unwrap_or_default())?;
         }
         Self::load(device, superblock, options, true)
     }
 
     /// Reads the superblock, the map and the hot table. If the volume is writable, a copy of a
-    /// record that is behind or damaged is written again.
+    /// record that is behind or damaged is written again, and an older format is upgraded.
     pub fn open(device: Arc<dyn Device>, options: Options) -> Result<Self> {
         let superblock = Superblock::read(&*device)?;
         Self::load(device, superblock, options, true)
@@ -80,13 +81,13 @@ impl Volume {
     ) -> Result<Self> {
         let disk = Disk::new(device, options.writable);
         let [mut map_record, mut table_record, mut anchor_record, learned_record] =
-            Record::ALL.map(|record| Twin::new(&superblock, record));
+            Record::ALL.map(|record| Mirrored::new(&superblock, record));
         let map_bytes = map_record.read(&disk)?;
         let anchor = match anchor_record.read(&disk) {
             Err(_) if !needs_anchor => Vec::new(),
             found => found?,
         };
-        let table_bytes = table_record.read(&disk)?;
+        let table_bytes = table_record.read(&disk);
         let (map, progress) = stored::decode_map(&map_bytes, superblock.cylinders.get())?;
         let placement = Placement {
             origin: Physical(superblock.origin.get()),
@@ -94,8 +95,20 @@ impl Volume {
             cylinders: superblock.cylinders.get(),
             hot_area: superblock.hot_area(),
             map: Arc::new(map),
-            hot: Arc::new(stored::decode_table(&table_bytes, &superblock)?),
+            hot: Arc::default(),
         };
+        let is_present_format = superblock.version.get() == FORMAT_VERSION;
+        let (displaced, table) = match table_bytes.and_then(|bytes| stored::decode_table(&bytes, &superblock))
+        {
+            found if !is_present_format => (found?, <_>::default()),
+            Ok(table) => (<_>::default(), table),
+            Err(error) => {
+                log::warn!("the hot area starts empty, which costs speed only: {error}");
+                table_record.health = [Health::Damaged; 2];
+                <_>::default()
+            }
+        };
+        let table_bytes = stored::encode_table(&[displaced.runs(), table.runs()].concat());
         if options.writable {
             // A killed daemon may have left writes that were read just now and are not yet durable.
             disk.flush()?;
@@ -111,9 +124,13 @@ impl Volume {
             }
         }
         let profile = options.profile.scaled_to(superblock.device_blocks.get() * BLOCK_BYTES);
-        let around = ReadAround::new(&profile, options.read_ahead_bytes / BLOCK_BYTES);
-        Ok(Self {
+        let buffer_blocks = options.read_ahead_bytes / BLOCK_BYTES;
+        let mut policy = Policy::new(&profile, superblock.usable(), superblock.hot_area(), buffer_blocks);
+        policy.set_table(Arc::new(table));
+        let mut volume = Self {
             disk,
+            displaced,
+            follower: <_>::default(),
             log: Log::new(&superblock),
             superblock,
             placement: Mutex::new(Arc::new(placement)),
@@ -124,16 +141,19 @@ impl Volume {
             table_record: Mutex::new(table_record),
             anchor_record: Mutex::new((anchor_record, anchor)),
             learned_record: Mutex::new(learned_record),
-            cache: Mutex::new(Cache::new(options.read_ahead_bytes / BLOCK_BYTES)),
-            prefetcher: Mutex::new(Prefetcher::new(options.read_ahead_bytes / BLOCK_BYTES)),
-            around: Mutex::new(around),
+            reading: Mutex::new(Reading { policy, arriving: <_>::default(), is_table_behind: false }),
             fetch_queue: <_>::default(),
             activity: <_>::default(),
             logging: options.logging.into(),
             write_through: false.into(),
+            flushes: 0.into(),
             quick_reads: <_>::default(),
             options,
-        })
+        };
+        if volume.options.writable && !is_present_format {
+            volume.upgrade()?;
+        }
+        Ok(volume)
     }
 
     /// The state of a record's two copies.
@@ -156,6 +176,8 @@ impl Volume {
 
     /// Replaces the anchor durably.
     pub fn store_anchor(&self, anchor: &[u8]) -> Result<()> {
+        // The records that it lets go of are what would tell a recovery which copies have ended.
+        self.store_table()?;
         let (record, payload) = &mut *self.anchor_record.lock();
         record.write(&self.disk, anchor)?;
         *payload = anchor.to_vec();

@@ -3,6 +3,7 @@
 //! Only a thread that serves a program has its reads logged and counted as foreground work. That
 //! keeps the rearranger's, the checker's and the prefetcher's traffic out of the log.
 
+use crate::ahead::Asker;
 use crate::device::Device;
 use std::cell::Cell;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -15,8 +16,7 @@ const SEEK: Duration = Duration::from_millis(2);
 /// The program that a thread serves.
 #[derive(Clone, Copy, Debug)]
 pub struct Requester {
-    /// The same for all requests of one process.
-    pub stream: u32,
+    pub asker: Asker,
     /// Called before the thread waits for the disk, so that another can take the next request.
     pub before_waiting: fn(),
     /// Called instead before a read from a device that has long shown no seeks, with whether the thread
@@ -26,11 +26,16 @@ pub struct Requester {
 
 thread_local! {
     static CURRENT: Cell<Option<Requester>> = const { Cell::new(None) };
+    static HAS_DEMANDED: Cell<bool> = const { Cell::new(false) };
 }
 
 impl Requester {
     pub fn new(stream: u32) -> Self {
-        Self { stream, before_waiting: || {}, before_waiting_briefly: |_| {} }
+        Self {
+            asker: Asker::Program([(stream, 0), (0, 0)]),
+            before_waiting: || {},
+            before_waiting_briefly: |_| {},
+        }
     }
 
     /// Runs `work` on this program's behalf.
@@ -44,6 +49,26 @@ impl Requester {
 
 pub(super) fn current() -> Option<Requester> {
     CURRENT.get()
+}
+
+/// Notes that this thread reads blocks, and returns for whom.
+pub(super) fn note_demand() -> Asker {
+    let asker = current().map_or(Asker::Upkeep, |requester| requester.asker);
+    HAS_DEMANDED.set(HAS_DEMANDED.get() || matches!(asker, Asker::Program(_)));
+    asker
+}
+
+/// Whether this thread has read blocks for a program since it last asked.
+pub fn has_needed_blocks() -> bool {
+    HAS_DEMANDED.replace(false)
+}
+
+/// Runs `work` on nobody's behalf. If it waits for the disk, that is still announced.
+pub fn unobserved<T>(work: impl FnOnce() -> T) -> T {
+    match current() {
+        Some(requester) => Requester { asker: Asker::Upkeep, ..requester }.serve(work),
+        None => work(),
+    }
 }
 
 /// Announces that this thread is about to wait for the disk, or for a thread that does.

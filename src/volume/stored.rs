@@ -85,17 +85,17 @@ pub(super) fn decode_map(bytes: &[u8], cylinders: u32) -> Result<(CylinderMap, P
     decode().ok_or_else(|| Error::Damaged("the cylinder map is no permutation of the cylinders".into()))
 }
 
-pub(super) fn encode_table(table: &HotTable) -> Vec<u8> {
+pub(super) fn encode_table(runs: &[HotRun]) -> Vec<u8> {
     let store = |run: &HotRun| StoredRun {
         home: run.home.start.0.into(),
         len: (run.home.len as u32).into(),
         slot: (run.slot.0 as u32).into(),
         chain: run.chain.into(),
     };
-    table.runs().iter().map(store).collect::<Vec<_>>().as_bytes().to_vec()
+    runs.iter().map(store).collect::<Vec<_>>().as_bytes().to_vec()
 }
 
-/// Whether a run redirects usable blocks to slots that exist.
+/// Whether a run puts usable blocks in slots that exist.
 pub(super) fn fits(run: &HotRun, superblock: &Superblock) -> bool {
     superblock.usable().encloses(run.home) && run.slots().end.0 <= superblock.hot_area().len
 }

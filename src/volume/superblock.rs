@@ -9,7 +9,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
 pub type Uuid = [u8; 16];
 
-pub const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 2;
 const MAGIC: [u8; 8] = *b"ANNEALFS";
 /// The two banks, each a superblock followed by the first block of every record.
 pub(super) const BANKS: [Physical; 2] = [Physical(256), Physical(272)];

@@ -4,13 +4,18 @@ use crate::support::machine::isolate;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+const IMPURE: &[&str] =
+    &["std::fs", "std::net", "std::thread", "std::time", "rustix", "libc", "crossbeam_channel"];
+
 /// From the ground up: each folder, and the paths that it must not use although they lie below it.
-const LAYERS: [(&str, &[&str]); 15] = [
+const LAYERS: [(&str, &[&str]); 18] = [
     ("address", &[]),
     ("drive", &["std::fs", "std::io::Read", "std::io::Write", "rustix", "libc"]),
     ("trace", &[]),
-    ("layout", &["std::fs", "std::io", "std::thread", "std::time", "rustix", "libc", "crossbeam_channel"]),
-    ("device", &["crate::trace", "crate::layout"]),
+    ("layout", IMPURE),
+    ("ahead", IMPURE),
+    ("learn", IMPURE),
+    ("device", &["crate::trace", "crate::layout", "crate::ahead", "crate::learn"]),
     ("volume", &[]),
     (
         "fs",
@@ -25,6 +30,7 @@ const LAYERS: [(&str, &[&str]); 15] = [
     ("scrub", &[]),
     ("adapt", &[]),
     ("replay", &[]),
+    ("walker", &["crate::device", "crate::volume", "crate::fs", "crate::adapt"]),
     ("fuse", &["zerocopy", "crate::fs::tree", "crate::fs::blob", "crate::fs::file::extent"]),
     ("host", &[]),
     ("console", &[]),

@@ -4,11 +4,12 @@
 //! extents are found to have changed, and the read starts again.
 
 use super::extent::{self, Extent};
-use crate::address::{BLOCK_BYTES, BLOCK_SIZE};
+use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Span};
+use crate::ahead::Subject;
 use crate::device::Buffer;
 use crate::fs::tree::Kind;
 use crate::fs::{Error, Filesystem, Ino, Inode, Result, blob};
-use crate::volume::Held;
+use crate::volume::{Held, unobserved};
 use std::ops::Range;
 
 /// What a range of a file consists of.
@@ -46,7 +47,7 @@ impl Filesystem {
                 return Ok((0..0, None));
             }
             let blocks = buffer.scratch((content.end.div_ceil(BLOCK_BYTES) - first) as usize * BLOCK_SIZE);
-            let error = match self.fill(&content, first, blocks) {
+            let error = match self.fill(ino, &content, first, blocks) {
                 Ok(lent) => break lent,
                 Err(error) => error,
             };
@@ -56,7 +57,6 @@ impl Filesystem {
             }
             content = again;
         };
-        self.read_ahead(ino, &content.extents);
         let start = (offset % BLOCK_BYTES) as usize;
         Ok((start..start + (content.end - offset) as usize, lent))
     }
@@ -85,38 +85,56 @@ impl Filesystem {
     }
 
     /// Fills `blocks`, which start at block `first` of the file, or returns them from elsewhere.
-    fn fill(&self, content: &Content, first: u64, blocks: &mut [u8]) -> Result<Option<Held>> {
-        if let [extent] = &content.extents[..]
-            && extent.bytes() == blocks.len()
-        {
-            let lent = self.volume().read_or_lend(extent.span.start, blocks)?;
-            return verify(extent, lent.as_ref().and_then(Held::wait).unwrap_or(blocks)).map(|()| lent);
-        }
+    fn fill(&self, ino: Ino, content: &Content, first: u64, blocks: &mut [u8]) -> Result<Option<Held>> {
         let mut filled = content.inline.len();
         blocks[..filled].copy_from_slice(&content.inline);
-        for extent in &content.extents {
-            let start = (extent.first - first) as usize * BLOCK_SIZE;
-            blocks[filled..start].fill(0);
-            self.read_extent(extent, &mut blocks[start..][..extent.span.len as usize * BLOCK_SIZE])?;
-            filled = start + extent.bytes();
+        let mut lent = None;
+        if !content.extents.is_empty() {
+            let spans: Vec<Span> = content.extents.iter().map(|extent| extent.span).collect();
+            let subject = Subject::File { object: ino.0, blocks: first..content.end.div_ceil(BLOCK_BYTES) };
+            let mut demand = self.volume().demand(subject, &spans)?;
+            for extent in &content.extents {
+                let (start, is_all) =
+                    ((extent.first - first) as usize * BLOCK_SIZE, extent.bytes() == blocks.len());
+                blocks[filled..start].fill(0);
+                filled = start + extent.bytes();
+                let own = &mut blocks[start..][..extent.span.len as usize * BLOCK_SIZE];
+                let read = demand.read(extent.span, own);
+                let held = read.as_ref().ok().and_then(Option::as_ref).and_then(Held::wait);
+                let is_good = |(index, block)| extent.verifies(index, block);
+                if read.is_err() || !held.unwrap_or(own).chunks(BLOCK_SIZE).enumerate().all(is_good) {
+                    self.read_extent(extent, own)?;
+                } else if is_all {
+                    lent = read?;
+                } else if let Some(held) = held {
+                    own.copy_from_slice(held);
+                }
+            }
+            let coming = demand.coming.take();
+            drop(demand);
+            coming.iter().for_each(|coming| unobserved(|| self.read_ahead(coming)));
         }
         blocks[filled..].fill(0);
-        Ok(None)
+        Ok(lent)
     }
 
-    /// Reads and checks the blocks of an extent that is written.
+    /// Reads and checks the blocks of an extent that is written. One that is bad at home is taken from
+    /// the hot area, if that has it.
     pub(super) fn read_extent(&self, extent: &Extent, blocks: &mut [u8]) -> Result<()> {
-        self.volume().read(extent.span.start, blocks)?;
-        verify(extent, blocks)
-    }
-}
-
-fn verify(extent: &Extent, blocks: &[u8]) -> Result<()> {
-    match blocks.chunks(BLOCK_SIZE).enumerate().find(|(index, block)| !extent.verifies(*index, block)) {
-        None => Ok(()),
-        Some((index, _)) => {
-            let offset = (extent.first + index as u64) * BLOCK_BYTES;
-            Err(Error::damaged(format!("the block at byte {offset} fails its checksum")))
+        let (volume, is_read) = (self.volume(), self.volume().read(extent.span.start, blocks).is_ok());
+        for ((index, block), home) in blocks.chunks_mut(BLOCK_SIZE).enumerate().zip(extent.span.blocks()) {
+            let read = if is_read { Ok(()) } else { volume.read(home, block) };
+            if read.is_ok() && extent.verifies(index, block) {
+                continue;
+            }
+            let Some(copy) = volume.copies_of(home).into_iter().find(|copy| extent.verifies(index, copy))
+            else {
+                read?;
+                let offset = (extent.first + index as u64) * BLOCK_BYTES;
+                return Err(Error::damaged(format!("the block at byte {offset} fails its checksum")));
+            };
+            block.copy_from_slice(&copy);
         }
+        Ok(())
     }
 }

@@ -1,13 +1,8 @@
-//! Habits in terms of this filesystem's names.
+//! Habits in terms of this filesystem: from inodes to paths as a program runs, and from paths to
+//! today's blocks when a round comes.
 
-use super::Ino;
-use std::ops::Range;
+mod links;
+mod paths;
+mod resolve;
 
-/// What a program asked of the filesystem.
-pub enum Demand<'a> {
-    Lookup { directory: Ino, name: &'a [u8], found: Option<Ino> },
-    Attributes(Ino),
-    Listing(Ino),
-    Link(Ino),
-    Read { file: Ino, bytes: Range<u64> },
-}
+pub use paths::{Demand, Paths};

@@ -1,14 +1,13 @@
 //! Reading nodes from the volume.
 
 use super::Store;
-use crate::address::{BLOCK_SIZE, Block, Span};
+use crate::address::{BLOCK_SIZE, Span};
+use crate::ahead::Subject;
 use crate::device::Buffer;
 use crate::fs::tree::{Node, Pointer};
 use crate::fs::{Error, Result};
+use crate::volume::Held;
 use std::sync::Arc;
-
-/// Nodes are allocated in clusters, so those around a missing one are read with it.
-const CLUSTER_BLOCKS: u64 = 32;
 
 impl Store {
     /// Brings a node into the cache. If a checkpoint has passed since it was missed, what was read
@@ -34,21 +33,25 @@ impl Store {
                 "a link to metadata points outside the filesystem, at block {home}"
             )));
         }
+        let decode = |block: &[u8]| {
+            Node::decode(block, self.seal).filter(|node| node.pointer() == pointer).cloned().map(Arc::new)
+        };
         // Neighbours may be gone again before they are wanted, which only a disk that seeks makes up for.
-        if !(self.volume.shows_no_seeks() && self.state.read().cache.is_full()) {
-            self.volume.read_around(home, Span::new(Block(home.0 - home.0 % CLUSTER_BLOCKS), CLUSTER_BLOCKS));
+        let with_cluster = !(self.volume.shows_no_seeks() && self.state.read().cache.is_full());
+        let (mut block, span) = (Buffer::zeroed(BLOCK_SIZE), Span::new(home, 1));
+        if let Ok(held) = self.volume.demand(Subject::Node { with_cluster }, &[span])?.read(span, &mut block)
+            && let Some(node) = decode(held.as_ref().and_then(Held::wait).unwrap_or(&block))
+        {
+            return Ok(node);
         }
-        let mut block = Buffer::zeroed(BLOCK_SIZE);
         let mut read_copy = |copy| {
             self.volume.read(copy, &mut block)?;
-            let node = Node::decode(&block, self.seal).filter(|node| node.pointer() == pointer);
-            node.cloned()
-                .map(Arc::new)
-                .ok_or_else(|| Error::damaged(format!("the metadata in block {copy} is damaged")))
+            decode(&block).ok_or_else(|| Error::damaged(format!("the metadata in block {copy} is damaged")))
         };
         read_copy(home).or_else(|error| {
-            let node = read_copy(mirror)?;
-            log::warn!("block {home} is unusable, so its second copy was read ({error})");
+            let hot = |error| self.volume.copies_of(home).iter().find_map(|copy| decode(copy)).ok_or(error);
+            let node = read_copy(mirror).or_else(hot)?;
+            log::warn!("block {home} is unusable, so another copy was read ({error})");
             Ok(node)
         })
     }

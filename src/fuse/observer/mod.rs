@@ -1,33 +1,71 @@
-//! Tells the adapter which program asks for what.
+//! Tells the adapter which program asks for what, and gets ahead of those that begin a habit.
 
 mod processes;
+mod walks;
 
 use crate::adapt::Adapter;
+use crate::ahead::Asker;
 use crate::fs::habit::Demand;
 use crate::volume::Requester;
+use fuser::{INodeNo, Notifier};
 use processes::Processes;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
+use walks::Walks;
 
 pub(super) struct Observer {
+    adapter: Arc<Adapter>,
     processes: Processes,
+    walks: Arc<Walks>,
 }
 
 impl Observer {
-    pub fn new(_adapter: Arc<Adapter>, _directory: &Path) -> Self {
-        Self { processes: Processes::new() }
+    pub fn new(adapter: Arc<Adapter>, directory: &Path) -> Self {
+        let walks = Arc::new(Walks::new(adapter.clone(), directory));
+        // The volume must not keep its own filesystem alive.
+        let followed = Arc::downgrade(&walks);
+        let follow = move |following| followed.upgrade().iter().for_each(|walks| walks.follow(following));
+        adapter.filesystem().volume().set_follower(Box::new(follow));
+        Self { adapter, processes: Processes::default(), walks }
     }
 
     /// Gives it the means to make the kernel drop what it has cached.
-    pub fn connect(&self, _notifier: Arc<std::sync::OnceLock<fuser::Notifier>>) {}
+    pub fn connect(&self, notifier: Arc<OnceLock<Notifier>>) {
+        let filesystem = self.adapter.filesystem().clone();
+        self.adapter.set_forgetter(Box::new(move || {
+            let Some(notifier) = notifier.get() else { return };
+            // It fails only for an inode that the kernel has let go of meanwhile.
+            let inodes = filesystem.held().into_iter().chain([crate::fs::Ino::ROOT]);
+            inodes.for_each(|ino| _ = notifier.inval_inode(INodeNo(ino.0), 0, 0));
+        }));
+    }
 
     pub fn requester(&self, thread: u32) -> Requester {
-        Requester::new(self.processes.of(thread))
+        let asker = match self.walks.chain_of(thread) {
+            Some(chain) => Asker::Walker(chain),
+            None if thread == 0 => return Requester::new(0),
+            None => self.processes.of(thread, self.adapter.teacher()).asker,
+        };
+        Requester { asker, ..Requester::new(thread) }
     }
 
     /// Called before the demand is answered.
-    pub fn saw(&self, _thread: u32, _demand: Demand) {}
+    pub fn saw(&self, thread: u32, demand: Demand) {
+        if let Some(lineage) = self.processes.known(thread).filter(|_| self.walks.chain_of(thread).is_none())
+        {
+            let is_pupil = lineage.teacher.is_some() && lineage.teacher == self.adapter.teacher();
+            self.adapter.saw(&lineage.processes, is_pupil, demand);
+        }
+    }
 
     /// Called before the filesystem is unmounted or remounted, or may be about to be.
-    pub fn let_go(&self) {}
+    pub fn let_go(&self) {
+        self.walks.recall();
+    }
+}
+
+impl Drop for Observer {
+    fn drop(&mut self) {
+        self.let_go();
+    }
 }

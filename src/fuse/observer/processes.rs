@@ -1,26 +1,118 @@
-//! The process that a thread belongs to.
+//! Which process a thread belongs to, and what that is called.
+//!
+//! Only files of /proc that take no lock of the process are read: it may be in the middle of an
+//! `exec` that waits for this daemon.
 
-use crate::fuse::processes::status;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use crate::ahead::{Asker, program_tag};
+use crate::learn::Process;
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-const REMEMBERED: usize = 256;
+const MOST_REMEMBERED: usize = 1024;
+/// A thread's number may have gone to another after so long without a request.
+const FORGOTTEN: Duration = Duration::from_secs(5);
+/// A process is checked for having become another program at each of its first requests, and then ever
+/// more seldom.
+const FIRST_REQUESTS: u32 = 32;
+const DEEPEST_DESCENT: usize = 64;
 
-/// The processes of recently seen threads.
-pub(super) struct Processes([AtomicU64; REMEMBERED]);
+/// A thread's process, and that one's parent.
+pub(super) struct Lineage {
+    pub processes: [Process; 2],
+    pub asker: Asker,
+    /// The teacher that it descends from, if it does.
+    pub teacher: Option<u32>,
+    executable: Option<PathBuf>,
+}
 
-impl Processes {
-    pub(super) fn new() -> Self {
-        Self([const { AtomicU64::new(0) }; REMEMBERED])
+struct Known {
+    lineage: Arc<Lineage>,
+    requests: u32,
+    last: Instant,
+}
+
+#[derive(Default)]
+pub(super) struct Processes(Mutex<FxHashMap<u32, Known>>);
+
+fn name(process: u32) -> Arc<str> {
+    let name = std::fs::read(format!("/proc/{process}/comm")).unwrap_or_default();
+    String::from_utf8_lossy(&name).trim_end().into()
+}
+
+fn executable(process: u32) -> Option<PathBuf> {
+    std::fs::read_link(format!("/proc/{process}/exe")).ok()
+}
+
+/// The process of a thread, and its parent.
+fn family(thread: u32) -> [u32; 2] {
+    let status = std::fs::read(format!("/proc/{thread}/status")).unwrap_or_default();
+    let status = String::from_utf8_lossy(&status);
+    let number = |field| status.lines().find_map(|line| line.strip_prefix(field)?.trim().parse().ok());
+    [number("Tgid:").unwrap_or(thread), number("PPid:").unwrap_or(0)]
+}
+
+impl Lineage {
+    fn new(processes: [Process; 2], teacher: Option<u32>) -> Arc<Self> {
+        let asker =
+            Asker::Program(processes.each_ref().map(|process| (process.id, program_tag(&process.name))));
+        Arc::new(Self { asker, teacher, executable: executable(processes[0].id), processes })
     }
 
-    pub(super) fn of(&self, thread: u32) -> u32 {
-        let remembered = &self.0[thread as usize % REMEMBERED];
-        let mut pair = remembered.load(Relaxed);
-        if thread != 0 && pair >> 32 != u64::from(thread) {
-            pair =
-                u64::from(thread) << 32 | status(thread, "Tgid:").first().copied().unwrap_or(thread.into());
-            remembered.store(pair, Relaxed);
+    /// A program keeps the name that it was started under, whatever title it gives itself.
+    fn renewed(self: &Arc<Self>) -> Arc<Self> {
+        let [own, parent] = &self.processes;
+        let may_have_changed = own.name == parent.name || executable(own.id) != self.executable;
+        match may_have_changed.then(|| name(own.id)).filter(|name| *name != own.name && !name.is_empty()) {
+            Some(name) => Self::new([Process { id: own.id, name }, parent.clone()], self.teacher),
+            None => self.clone(),
         }
-        if thread == 0 { 0 } else { pair as u32 }
+    }
+}
+
+impl Processes {
+    /// What is known of `thread` already.
+    pub fn known(&self, thread: u32) -> Option<Arc<Lineage>> {
+        self.0.lock().get(&thread).map(|known| known.lineage.clone())
+    }
+
+    /// Counts a request of `thread`.
+    pub fn of(&self, thread: u32, teacher: Option<u32>) -> Arc<Lineage> {
+        let now = Instant::now();
+        let count = |known: &mut Known| {
+            (known.requests, known.last) = (known.requests.saturating_add(1), now);
+            (known.lineage.clone(), known.requests)
+        };
+        let known = self.0.lock().get_mut(&thread).filter(|known| now - known.last < FORGOTTEN).map(count);
+        let (lineage, requests) = match known {
+            Some((lineage, requests)) if requests > FIRST_REQUESTS && !requests.is_power_of_two() => {
+                return lineage;
+            }
+            Some((lineage, requests)) => (lineage.renewed(), requests),
+            None => match family(thread) {
+                // Its threads make no `exec` that leaves them alive.
+                [process, _]
+                    if process != thread
+                        && let Some(lineage) = self.known(process) =>
+                {
+                    (lineage.renewed(), FIRST_REQUESTS)
+                }
+                [process, parent] => {
+                    let mut ancestors =
+                        std::iter::successors(Some(parent), |&it| (it > 1).then(|| family(it)[1]))
+                            .take(DEEPEST_DESCENT);
+                    let teacher = teacher.filter(|&teacher| ancestors.any(|ancestor| ancestor == teacher));
+                    (Lineage::new([process, parent].map(|id| Process { id, name: name(id) }), teacher), 0)
+                }
+            },
+        };
+        let mut all = self.0.lock();
+        if all.len() >= MOST_REMEMBERED {
+            all.clear();
+        }
+        all.insert(thread, Known { lineage: lineage.clone(), requests, last: now });
+        lineage
     }
 }

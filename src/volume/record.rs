@@ -32,7 +32,7 @@ pub(super) const PAYLOAD_SIZE: usize = BLOCK_SIZE - HEADER_SIZE;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Health {
     Current,
-    /// Older than its twin or half written, as a cut in an update leaves it.
+    /// Older than the other copy or half written, as a cut in an update leaves it.
     Behind,
     Damaged,
 }
@@ -45,7 +45,7 @@ enum Found {
     Unreadable,
 }
 
-pub(super) struct Twin {
+pub(super) struct Mirrored {
     record: Record,
     places: [(Physical, Physical); 2],
     blocks: u64,
@@ -54,7 +54,7 @@ pub(super) struct Twin {
     pub(super) health: [Health; 2],
 }
 
-impl Twin {
+impl Mirrored {
     pub(super) fn new(superblock: &Superblock, record: Record) -> Self {
         Self {
             record,
@@ -64,6 +64,10 @@ impl Twin {
             generation: 0,
             health: [Health::Current; 2],
         }
+    }
+
+    pub(super) fn name(&self) -> &'static str {
+        self.record.name()
     }
 
     /// The longest payload, in bytes.
@@ -174,35 +178,35 @@ mod tests {
     use Health::{Current, Damaged};
     use std::sync::Arc;
 
-    fn blank() -> (Twin, Disk) {
+    fn blank() -> (Mirrored, Disk) {
         let superblock = Format::default().superblock(16 << 20).unwrap();
-        (Twin::new(&superblock, Record::Map), Disk::new(Arc::new(MemoryDevice::new(16 << 20)), true))
+        (Mirrored::new(&superblock, Record::Map), Disk::new(Arc::new(MemoryDevice::new(16 << 20)), true))
     }
 
     #[test]
     fn payloads_of_every_length_up_to_the_capacity_come_back() {
-        let (mut twin, disk) = blank();
-        for length in [twin.capacity(), 0, 1, PAYLOAD_SIZE, PAYLOAD_SIZE + 1, 2 * PAYLOAD_SIZE] {
+        let (mut record, disk) = blank();
+        for length in [record.capacity(), 0, 1, PAYLOAD_SIZE, PAYLOAD_SIZE + 1, 2 * PAYLOAD_SIZE] {
             let payload: Vec<u8> = (0..length).map(|at| (at % 251) as u8).collect();
-            twin.write(&disk, &payload).unwrap();
+            record.write(&disk, &payload).unwrap();
             let (mut reader, _) = blank();
             assert_eq!((reader.read(&disk).unwrap(), reader.health), (payload, [Current; 2]));
         }
-        assert!(matches!(twin.write(&disk, &vec![0; twin.capacity() + 1]), Err(Error::Invalid(_))));
+        assert!(matches!(record.write(&disk, &vec![0; record.capacity() + 1]), Err(Error::Invalid(_))));
     }
 
     #[test]
     fn damage_to_any_block_of_one_copy_is_noticed_and_survived_and_to_both_is_an_error() {
         let payload = vec![7; 2 * PAYLOAD_SIZE + 1];
         for (copy, block) in [0, 1].into_iter().flat_map(|copy| [(copy, 0), (copy, 1), (copy, 2)]) {
-            let (mut twin, disk) = blank();
-            twin.write(&disk, &payload).unwrap();
-            let places = twin.places.map(|(head, body)| if block == 0 { head } else { body + (block - 1) });
+            let (mut record, disk) = blank();
+            record.write(&disk, &payload).unwrap();
+            let places = record.places.map(|(head, body)| if block == 0 { head } else { body + (block - 1) });
             disk.write(places[copy], &[9; BLOCK_SIZE]).unwrap();
-            assert_eq!(twin.read(&disk).unwrap(), payload);
-            assert_eq!((twin.health[copy], twin.health[1 - copy]), (Damaged, Current));
+            assert_eq!(record.read(&disk).unwrap(), payload);
+            assert_eq!((record.health[copy], record.health[1 - copy]), (Damaged, Current));
             disk.write(places[1 - copy], &[9; BLOCK_SIZE]).unwrap();
-            assert!(matches!(twin.read(&disk), Err(Error::Damaged(_))));
+            assert!(matches!(record.read(&disk), Err(Error::Damaged(_))));
         }
     }
 }

@@ -8,8 +8,8 @@ use std::fmt;
 const EVIDENCE: [(f64, f64); 2] = [(0.05, 2.0), (0.005, STANDARD_ERRORS)];
 const STANDARD_ERRORS: f64 = 3.0;
 
-/// The modelled time of a later part of the log, under a plan fitted to the part before it.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+/// The modelled time of some accesses, without a plan and with it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Prediction {
     pub accesses: u64,
     pub before_ms: f64,
@@ -18,12 +18,23 @@ pub struct Prediction {
 }
 
 impl Prediction {
-    pub(super) fn compare(before: &[Forecast], after: &[Forecast]) -> Self {
-        let total = |forecasts: &[Forecast]| forecasts.iter().map(|one| one.service_ms).sum();
-        let squares: f64 = before.iter().zip(after).map(|(a, b)| (a.service_ms - b.service_ms).powi(2)).sum();
-        let (before_ms, after_ms): (f64, f64) = (total(before), total(after));
-        let spread = squares - (before_ms - after_ms).powi(2) / before.len().max(1) as f64;
-        Self { accesses: before.len() as u64, before_ms, after_ms, standard_error_ms: spread.max(0.0).sqrt() }
+    pub(super) fn compare(
+        before: impl Iterator<Item = Forecast>,
+        after: impl Iterator<Item = Forecast>,
+    ) -> Self {
+        let (mut prediction, mut squares) = (Self::default(), 0.0);
+        for (before, after) in before.zip(after) {
+            prediction.add(1, before.service_ms, after.service_ms);
+            squares += (before.service_ms - after.service_ms).powi(2);
+        }
+        let spread = squares - prediction.saved_ms().powi(2) / prediction.accesses.max(1) as f64;
+        Self { standard_error_ms: spread.max(0.0).sqrt(), ..prediction }
+    }
+
+    pub(super) fn add(&mut self, accesses: u64, before_ms: f64, after_ms: f64) {
+        self.accesses += accesses;
+        self.before_ms += before_ms;
+        self.after_ms += after_ms;
     }
 
     /// The share of the time that is saved; negative for a loss.
@@ -53,7 +64,7 @@ impl fmt::Display for Prediction {
         let change = -100.0 * self.gain();
         write!(
             formatter,
-            "{change:+.1}% modelled time on {accesses} later accesses, {before_ms:.0} to {after_ms:.0} ms"
+            "{change:+.1}% modelled time on {accesses} accesses, {before_ms:.0} to {after_ms:.0} ms"
         )
     }
 }
@@ -64,7 +75,7 @@ impl fmt::Display for Prediction {
 pub enum Verdict {
     /// The tier is switched off, or there is no hot area.
     Off,
-    /// The log is too short to test a plan on, or nothing in it recurs.
+    /// Too little has been read to plan from.
     TooLittleSeen,
     /// The plan is what is there already.
     Settled,
@@ -73,7 +84,7 @@ pub enum Verdict {
     Gain(Prediction),
     /// The plan is applied as asked, although no gain is predicted.
     Forced(Option<Prediction>),
-    /// Only blocks that were edited since a habit was learned move. They are judged on its latest run.
+    /// Only copies that no habit needs any more are given up.
     Edits(Prediction),
 }
 
@@ -95,11 +106,11 @@ impl fmt::Display for Verdict {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Off => write!(formatter, "not planned"),
-            Self::TooLittleSeen => write!(formatter, "too little has recurred yet to test a plan on"),
+            Self::TooLittleSeen => write!(formatter, "too little has been read yet to plan from"),
             Self::Settled => write!(formatter, "the plan is what is there already"),
             Self::NoGain(prediction) => write!(formatter, "no clear gain is predicted ({prediction})"),
             Self::Gain(prediction) => write!(formatter, "a gain is predicted ({prediction})"),
-            Self::Edits(_) => write!(formatter, "a learned sequence has read edited blocks, which join it"),
+            Self::Edits(_) => write!(formatter, "copies that no habit needs are given up"),
             Self::Forced(Some(prediction)) => write!(formatter, "forced ({prediction})"),
             Self::Forced(None) => write!(formatter, "forced, with too little seen to predict a gain"),
         }

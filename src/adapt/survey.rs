@@ -1,0 +1,75 @@
+//! What moving has gained so far: the mount's own policy, priced with nothing moved and as things lie now.
+
+use super::Adapter;
+use super::pace::{Pace, Urgency};
+use crate::address::{BLOCK_BYTES, Span};
+use crate::layout::{HotTable, Placement};
+use crate::learn::forecasts;
+use crate::trace::{Access, Op};
+use crate::volume::Result;
+use serde::{Deserialize, Serialize};
+
+/// Enough for a picture, and small enough for one reply.
+const MOST_SAMPLES: usize = 1 << 16;
+
+/// Each pair is for the volume with nothing moved, and as it is now. Both read ahead as a mount does.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Survey {
+    pub drive: String,
+    pub starts: Vec<Start>,
+    /// The first reads of those starts: where on the device each is, and its time in ms.
+    pub reads: [Vec<(u64, f32)>; 2],
+    /// Where on the device the homes of the latest logged accesses are.
+    pub logged: [Vec<u64>; 2],
+}
+
+/// The drive's modelled work for one cold start of a habit, in today's tree.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Start {
+    pub name: String,
+    pub reads: u64,
+    pub drive_ms: [f64; 2],
+    /// The sum of the seeks, in full strokes.
+    pub strokes: [f64; 2],
+}
+
+impl Adapter {
+    pub(super) fn survey(&self) -> Result<Survey> {
+        self.digest(true);
+        let (profile, now) = (&self.settings.profile, self.volume.current_placement());
+        let placements = [Placement { map: <_>::default(), hot: <_>::default(), ..now.clone() }, now];
+        let device_offset = |placement: &Placement, span: Span| {
+            placement.locate(Span::new(span.start, 1)).first().map_or(0, |piece| piece.start.offset())
+        };
+        let mut survey = Survey { drive: profile.name.clone(), ..Survey::default() };
+        let (pace, habits) = (Pace::aside(self, Urgency::Requested), self.memory().library.habits.clone());
+        for mut habit in habits {
+            let homes = self.filesystem.resolve(&mut habit, &pace)?.homes;
+            let read = |home: &Span| {
+                let (offset, size) = (home.start.offset(), (home.len * BLOCK_BYTES) as u32);
+                Access { time_s: 0.0, op: Op::Read, offset, size, stream: 1 }
+            };
+            let mut start = Start { name: habit.name, reads: homes.len() as u64, ..Start::default() };
+            for (side, placement) in placements.iter().enumerate() {
+                let own = placement.hot.runs().iter().filter(|run| run.chain == habit.chain);
+                let own = HotTable::new(own.copied().collect()).unwrap_or_default();
+                let costs = forecasts(homes.iter().map(read), placement, profile, (habit.chain >> 16) as u16);
+                for (&home, cost) in homes.iter().zip(costs) {
+                    start.drive_ms[side] += cost.service_ms;
+                    start.strokes[side] += cost.seek_distance / profile.cylinders() as f64;
+                    if survey.reads[side].len() < MOST_SAMPLES {
+                        let place = own.redirect(home, placement.hot_area).first().copied().unwrap_or(home);
+                        survey.reads[side].push((device_offset(placement, place), cost.service_ms as f32));
+                    }
+                }
+            }
+            survey.starts.push(start);
+        }
+        let log = self.volume.accesses()?;
+        let latest =
+            log[log.len().saturating_sub(MOST_SAMPLES)..].iter().map(|it| Span::covering(it.offset, 1));
+        let latest: Vec<Span> = latest.filter(|&span| self.volume.usable().encloses(span)).collect();
+        survey.logged = placements.map(|it| latest.iter().map(|&span| device_offset(&it, span)).collect());
+        Ok(survey)
+    }
+}

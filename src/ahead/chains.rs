@@ -1,0 +1,234 @@
+//! Whether to read a block's copy or its home, and how far to run ahead along the copy's chain.
+//!
+//! Reading ahead is paid for with time that it has saved. Each chain has credit: a request that it
+//! serves earns a share of what the home would have cost, and reads ahead spend that. A first guess
+//! at a chain is paid from a purse that all share, which fills again from savings and from a small
+//! share of all the time spent. So wrong guesses cost that share at most, however bad the habits are.
+
+use super::{Asker, Copies, Costs};
+use crate::address::{Block, Slot, Span, SpanSet};
+use crate::layout::HotRun;
+use rustc_hash::FxHashMap;
+use std::ops::Range;
+
+/// The share of the drive's time that may go on wrong guesses.
+const ALLOWANCE: f64 = 0.01;
+/// The purse holds this many revolutions, and may owe as many for a guess that has a reason.
+const PURSE_REVOLUTIONS: f64 = 16.0;
+/// A program's own chain starts with credit for this many revolutions.
+const GRANT_REVOLUTIONS: f64 = 2.0;
+/// Its habit counts as begun once the chain has served this many of its requests.
+const PROVING_HITS: u32 = 3;
+/// A habit is then walked this many times as far as its program has come,
+const WALK_FACTOR: u64 = 4;
+/// but no further ahead of it than the drive reads in this time, since the kernel must keep it all.
+const LONGEST_LEAD_MS: f64 = 1000.0;
+
+/// The number of a chain: the tag of its program, and a serial number among that program's.
+pub fn chain_number(program: u16, serial: u16) -> u32 {
+    u32::from(program) << 16 | u32::from(serial)
+}
+
+/// A short stand-in for a program's name. It is 0 for no name.
+pub fn program_tag(name: &str) -> u16 {
+    if name.is_empty() { 0 } else { (xxhash_rust::xxh3::xxh3_64(name.as_bytes()) % 0xfffe) as u16 + 1 }
+}
+
+/// A program has begun its habit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Following {
+    pub chain: u32,
+    pub process: u32,
+    /// How many blocks of the chain are worth getting ahead with, and how many it has passed.
+    pub reach: u64,
+    pub passed: u64,
+}
+
+/// How a chain has fared since a process last began it.
+#[derive(Default)]
+struct Visit {
+    process: u32,
+    credit_ms: f64,
+    hits: u32,
+    /// The number of the latest request that had a copy in it, and the slot after that copy.
+    latest: Option<(u64, Slot)>,
+    /// How many requests in a row have had one.
+    streak: u32,
+    /// Slots that were read, as blocks of that number. They are not read ahead again.
+    fetched: SpanSet,
+}
+
+/// A request, as far as chains care.
+pub(super) struct Sighted<'a> {
+    pub asker: Asker,
+    /// Its first blocks that are not held or, if all are, its last ones.
+    pub span: Span,
+    pub is_missing: bool,
+    /// Whether it is held, as a copy.
+    pub is_served: bool,
+    pub home_ms: f64,
+    pub head: Block,
+    pub hot_area: Span,
+    pub buffer_blocks: u64,
+    pub copies: &'a Copies,
+    pub costs: &'a Costs,
+}
+
+/// The slots of one chain to read.
+#[derive(Default)]
+pub(super) struct Reading {
+    pub chain: u32,
+    pub now: Range<Slot>,
+    pub later: Vec<Range<Slot>>,
+    pub following: Option<Following>,
+}
+
+#[derive(Default)]
+pub(super) struct Chains {
+    visits: FxHashMap<u32, Visit>,
+    purse_ms: f64,
+    requests: u64,
+}
+
+fn as_span(slots: Range<Slot>) -> Span {
+    Span::between(Block(slots.start.0), Block(slots.end.0))
+}
+
+impl Asker {
+    /// The process on whose behalf it follows `chain`, if that is its own.
+    fn owner(self, chain: u32) -> Option<u32> {
+        let Self::Program(lineage) = self else { return None };
+        lineage
+            .into_iter()
+            .find(|&(_, tag)| tag != 0 && u32::from(tag) == chain >> 16)
+            .map(|(process, _)| process)
+    }
+}
+
+impl Chains {
+    /// For a new table.
+    pub fn forget(&mut self) {
+        self.visits.clear();
+    }
+
+    /// Of several copies, the one whose chain is most likely being followed.
+    fn choose(&self, request: &Sighted) -> Option<HotRun> {
+        let rank = |run: &HotRun| {
+            let latest = self.visits.get(&run.chain).and_then(|visit| visit.latest);
+            let from = latest.map_or(request.copies.extent(run.chain).start, |(_, slot)| slot);
+            let (is_walked, is_own) =
+                (request.asker == Asker::Walker(run.chain), request.asker.owner(run.chain).is_some());
+            let distance = run.slot.0.abs_diff(from.0);
+            (
+                !is_walked,
+                !is_own,
+                run.home.start,
+                (distance > request.costs.gap(), latest.is_none(), distance),
+            )
+        };
+        request.copies.of(request.span).min_by_key(rank)
+    }
+
+    pub fn follow(&mut self, request: &Sighted) -> Option<Reading> {
+        let (costs, is_program) = (request.costs, matches!(request.asker, Asker::Program(_)));
+        let most_ms = PURSE_REVOLUTIONS * costs.revolution_ms;
+        self.requests += u64::from(is_program);
+        self.purse_ms = most_ms.min(self.purse_ms + ALLOWANCE * request.home_ms);
+        let copy = self.choose(request)?;
+        let (extent, owner) = (request.copies.extent(copy.chain), request.asker.owner(copy.chain));
+        let visit = self.visits.entry(copy.chain).or_default();
+        let has_begun = owner.is_some_and(|owner| owner != visit.process);
+        let was_close = is_program && visit.note(self.requests, &copy, costs);
+        let mut reading = Reading { chain: copy.chain, ..Reading::default() };
+        let transfer_ms = costs.transfer_ms(request.span.len);
+        let saved_ms = (request.home_ms - transfer_ms).max(0.0);
+
+        if request.is_missing {
+            // The copy costs a way there and back, and the guess that is read with it.
+            let (there, home) = (copy.copy(request.hot_area).start, request.span.start);
+            let guess = copy.slot..extent.end.min(copy.slots().end + costs.guess());
+            let back_ms = costs.seek_ms(there, home) - costs.seek_ms(request.head, home);
+            let cost_ms = costs.positioning_ms(request.head, there) + back_ms.max(0.0) - saved_ms
+                + costs.transfer_ms(guess.end - copy.slots().end);
+            // A scan finds its next block under the head, and stays at home.
+            let is_worthwhile = saved_ms >= costs.revolution_ms / 4.0;
+            let has_reason = owner.is_some() || was_close || visit.streak > PROVING_HITS;
+            if visit.credit_ms >= cost_ms.max(f64::MIN_POSITIVE) || request.asker == Asker::Walker(copy.chain)
+            {
+                visit.credit_ms -= cost_ms.clamp(0.0, visit.credit_ms.max(0.0));
+            } else if is_worthwhile && self.purse_ms >= if has_reason { -most_ms } else { 0.0 } {
+                self.purse_ms -= cost_ms.max(0.0);
+            } else {
+                return None;
+            }
+            if visit.fetched.missing(as_span(copy.slots())).is_empty() {
+                // The reader has lost what it had, and may want what follows again too.
+                visit.fetched.remove(as_span(copy.slot..copy.slot + costs.depth()));
+                visit.credit_ms = visit.credit_ms.min(costs.transfer_ms(costs.guess()));
+            }
+            visit.fetched.insert(as_span(guess.clone()));
+            reading.now = guess;
+            // Request after request in one chain, in no order: all of it is likely to be wanted.
+            if visit.streak > PROVING_HITS
+                && extent.end - extent.start <= request.buffer_blocks
+                && self.purse_ms > -most_ms
+            {
+                visit.credit_ms += saved_ms / 2.0;
+                self.purse_ms -= saved_ms / 2.0;
+            }
+        } else if request.is_served {
+            // What it read has paid for itself, and for as much again. Half of the rest is kept as gain.
+            visit.credit_ms += 2.0 * transfer_ms + saved_ms / 2.0;
+            self.purse_ms += saved_ms / 2.0;
+            visit.hits += u32::from(is_program);
+        } else {
+            return None;
+        }
+
+        if let Some(owner) = owner.filter(|_| has_begun) {
+            let grant_ms = (GRANT_REVOLUTIONS * costs.revolution_ms).min(self.purse_ms + most_ms).max(0.0);
+            (visit.process, visit.hits, visit.credit_ms) = (owner, 0, visit.credit_ms + grant_ms);
+            self.purse_ms -= grant_ms;
+        }
+        let head = if request.is_missing { request.hot_area.start + reading.now.end.0 } else { request.head };
+        reading.later = visit.run_ahead(request, head, copy.slots().end..extent.end);
+        reading.following = owner.filter(|_| visit.hits >= PROVING_HITS).map(|process| {
+            let passed = copy.slots().end - extent.start;
+            let reach = (WALK_FACTOR * passed.max(costs.track))
+                .min(passed + (LONGEST_LEAD_MS / costs.block_ms) as u64);
+            Following { chain: copy.chain, process, reach, passed }
+        });
+        Some(reading)
+    }
+}
+
+impl Visit {
+    /// Notes a program's request, and returns whether it follows close behind the one before.
+    fn note(&mut self, number: u64, copy: &HotRun, costs: &Costs) -> bool {
+        let before = self.latest.replace((number, copy.slots().end));
+        self.streak = if before.is_some_and(|(last, _)| last + 1 == number) {
+            self.streak.saturating_add(1)
+        } else {
+            1
+        };
+        before.is_some_and(|(_, end)| (end..end + costs.guess() / 4).contains(&copy.slot))
+    }
+
+    /// Spends credit on the first of `rest` that were not read yet.
+    fn run_ahead(&mut self, request: &Sighted, head: Block, rest: Range<Slot>) -> Vec<Range<Slot>> {
+        let (costs, depth) = (request.costs, request.costs.depth().min(request.buffer_blocks / 4));
+        self.credit_ms = self.credit_ms.min(2.0 * costs.transfer_ms(depth));
+        let limit = rest.end.min(rest.start + depth);
+        let unread = self.fetched.missing(as_span(rest.start..limit));
+        let Some(first) = unread.first().map(|span| Slot(span.start.0)) else { return Vec::new() };
+        let positioning_ms = costs.positioning_ms(head, request.hot_area.start + first.0);
+        let end = limit.min(first + ((self.credit_ms - positioning_ms) / costs.block_ms) as u64);
+        // Far ahead of the reader there is time to wait until a large read can be made.
+        if end - first < ((first - rest.start) / 2).max(costs.guess() / 4).min(rest.end - first) {
+            return Vec::new();
+        }
+        self.credit_ms -= positioning_ms + costs.transfer_ms(end - first);
+        let parts = self.fetched.insert(as_span(first..end));
+        parts.into_iter().map(|part| Slot(part.start.0)..Slot(part.end().0)).collect()
+    }
+}

@@ -1,0 +1,247 @@
+//! Reading ahead: one policy, which takes a request and gives the reads to make.
+//!
+//! It does no I/O. A mount carries its reads out, and forecasts and replays price them. It has three
+//! reasons to read a block early: it comes next in a habit (`chains`), next in a stream (`streams`),
+//! or lies beside one that must be read anyway (`neighbours`).
+
+mod buffer;
+mod chains;
+mod copies;
+mod costs;
+mod ghost_buffer;
+mod neighbours;
+mod streams;
+#[cfg(test)]
+mod tests;
+mod traced;
+
+pub use buffer::{Fetch, Held};
+pub use chains::{Following, chain_number, program_tag};
+pub use copies::Copies;
+pub use costs::Costs;
+pub use neighbours::pause_ms;
+pub use streams::{Coming, Piece};
+pub use traced::{Route, TRACE_BUFFER_BLOCKS, Traced};
+
+use crate::address::{Block, Slot, Span};
+use crate::drive::Profile;
+use crate::layout::HotTable;
+use crate::trace::Op;
+use std::ops::Range;
+use std::sync::Arc;
+
+/// Nodes are allocated in clusters, so those around a missing one are read with it.
+const CLUSTER_BLOCKS: u64 = 32;
+
+/// Who wants the blocks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Asker {
+    /// A process and its parent, each with the [`program_tag`] of its name.
+    Program([(u32, u16); 2]),
+    /// Whoever walks the habit with this chain ahead of its program. That is no evidence of anything.
+    Walker(u32),
+    /// The filesystem itself, which reads at home.
+    Upkeep,
+}
+
+/// What the blocks are.
+#[derive(Clone, Debug)]
+pub enum Subject {
+    /// A node of the tree, and whether its neighbours would be kept long enough to be of use.
+    Node { with_cluster: bool },
+    /// These blocks of a file. A block trace is one large file.
+    File { object: u64, blocks: Range<u64> },
+}
+
+pub struct Request<'a> {
+    pub time_s: f64,
+    pub asker: Asker,
+    pub subject: Subject,
+    pub spans: &'a [Span],
+}
+
+/// How to serve a request. What `held` lacks is read at home.
+pub struct Plan<T> {
+    /// To be read first, in this order. The request waits for them.
+    pub now: Vec<Arc<Fetch<T>>>,
+    pub held: Vec<Held<T>>,
+    /// To be read afterwards, in this order.
+    pub later: Vec<Arc<Fetch<T>>>,
+    /// To be looked up, and given to [`Policy::stream`].
+    pub coming: Option<Coming>,
+    pub following: Option<Following>,
+}
+
+pub struct Policy<T> {
+    costs: Costs,
+    usable: Span,
+    hot_area: Span,
+    buffer: buffer::Buffer<T>,
+    copies: Copies,
+    chains: chains::Chains,
+    streams: streams::Streams,
+    neighbours: neighbours::Neighbours,
+    /// The block after the last that was to be read.
+    head: Block,
+}
+
+impl<T: Default> Policy<T> {
+    /// It reads nothing but `usable` and `hot_area`, and holds at most `buffer_blocks`.
+    pub fn new(profile: &Profile, usable: Span, hot_area: Span, buffer_blocks: u64) -> Self {
+        let costs = Costs::new(profile);
+        Self {
+            neighbours: neighbours::Neighbours::new(profile, &costs, buffer_blocks),
+            costs,
+            usable,
+            hot_area,
+            buffer: buffer::Buffer::new(buffer_blocks),
+            copies: Copies::default(),
+            chains: <_>::default(),
+            streams: <_>::default(),
+            head: hot_area.start,
+        }
+    }
+
+    pub fn copies(&self) -> &Copies {
+        &self.copies
+    }
+
+    pub fn set_table(&mut self, table: Arc<HotTable>) {
+        self.copies = Copies::new(table);
+        self.chains.forget();
+    }
+
+    /// Takes note that `span` has been written, and returns whether that ended any copy.
+    pub fn outdate(&mut self, span: Span) -> bool {
+        self.buffer.remove(span);
+        self.copies.outdate(span)
+    }
+
+    pub fn read(&mut self, request: &Request) -> Plan<T> {
+        let plan = self.plan(request);
+        request.spans.iter().for_each(|&span| self.buffer.remove(span));
+        plan
+    }
+
+    /// Like [`Policy::read`], but the blocks stay in the buffer.
+    fn plan(&mut self, request: &Request) -> Plan<T> {
+        let mut plan =
+            Plan { now: Vec::new(), held: Vec::new(), later: Vec::new(), coming: None, following: None };
+        let (mut wider, mut home_ms) = (None, 0.0);
+        for &span in request.spans.iter().filter(|_| matches!(request.asker, Asker::Program(_))) {
+            let advice = self.neighbours.observe(&self.costs, request.time_s, Op::Read, span);
+            (wider, home_ms) = (advice.wider.filter(|_| request.spans.len() == 1), home_ms + advice.home_ms);
+        }
+        if let (Subject::Node { with_cluster: true }, [span]) = (&request.subject, request.spans) {
+            wider = wider.or(Some(neighbours::widened(*span, CLUSTER_BLOCKS)));
+        }
+        let is_in_chain = request.asker != Asker::Upkeep && self.follow_chain(request, home_ms, &mut plan);
+
+        let missing = self.missing(request.spans);
+        if let Some(last) = missing.last() {
+            self.head = last.end();
+            if let Some(wider) = wider.and_then(|wider| wider.overlap(self.usable)) {
+                plan.now.extend(self.fetch_homes(vec![wider]));
+            } else if missing.len() > 1 {
+                plan.now.extend(self.fetch_homes(missing));
+            }
+        }
+        for &span in request.spans {
+            let parts = self.buffer.overlapping(span);
+            plan.held.extend(parts.filter_map(|held| Some(held.narrowed(held.home.overlap(span)?))));
+        }
+        if let (Subject::File { object, blocks }, Asker::Program(_), [first, ..]) =
+            (&request.subject, request.asker, request.spans)
+        {
+            plan.coming = self
+                .streams
+                .along_file(&self.costs, *object, blocks, request.spans.len())
+                .filter(|_| !is_in_chain);
+            if !is_in_chain && self.streams.is_at_start(&self.costs) {
+                let ahead = self.streams.across_files(&self.costs, *first);
+                let ahead = Span::between(Block(ahead.start), Block(ahead.end)).overlap(self.usable);
+                plan.later.extend(self.fetch_homes(ahead.into_iter().collect()));
+            }
+        }
+        plan
+    }
+
+    /// The reads for what a stream is coming to. `pieces` are those of the file from the start of
+    /// that on, as far as they were looked up.
+    pub fn stream(&mut self, coming: &Coming, pieces: &[Piece]) -> Vec<Arc<Fetch<T>>> {
+        let mut fetches = Vec::new();
+        if let Some(far) = &coming.far {
+            let (mut room, mut end, mut strays) = (self.buffer.most_blocks / 2, far.start, Vec::new());
+            let mut rest = streams::strays(&self.costs, pieces).peekable();
+            while let Some(piece) = rest.next_if(|piece| piece.span.len <= room) {
+                room -= piece.span.len;
+                strays.push(piece.span);
+            }
+            end = rest.next().or(pieces.last()).map_or(end, |piece| piece.first.max(end));
+            self.streams.gathered(coming.object, far.start..end);
+            fetches = self.fetch_homes(strays);
+        }
+        let near = |piece: &Piece| {
+            let wanted = Span::between(Block(coming.near.start), Block(coming.near.end));
+            let part = Span::new(Block(piece.first), piece.span.len).overlap(wanted)?;
+            Span::new(piece.span.start + (part.start.0 - piece.first), part.len).overlap(self.usable)
+        };
+        fetches.extend(self.fetch_homes(pieces.iter().filter_map(near).collect()));
+        fetches
+    }
+
+    fn missing(&self, spans: &[Span]) -> Vec<Span> {
+        spans.iter().flat_map(|&span| self.buffer.missing(span)).collect()
+    }
+
+    /// Returns whether the request is served from a chain.
+    fn follow_chain(&mut self, request: &Request, home_ms: f64, plan: &mut Plan<T>) -> bool {
+        let missing = self.missing(request.spans).first().copied();
+        let Some(span) = missing.or(request.spans.last().copied()) else { return false };
+        let Some(reading) = self.chains.follow(&chains::Sighted {
+            asker: request.asker,
+            span,
+            is_missing: missing.is_some(),
+            is_served: self.buffer.overlapping(span).any(|held| held.fetch.is_copy),
+            home_ms,
+            head: self.head,
+            hot_area: self.hot_area,
+            buffer_blocks: self.buffer.most_blocks,
+            copies: &self.copies,
+            costs: &self.costs,
+        }) else {
+            return false;
+        };
+        plan.now = self.fetch_copies(reading.chain, &[reading.now]);
+        plan.later = self.fetch_copies(reading.chain, &reading.later);
+        plan.following = reading.following;
+        true
+    }
+
+    fn fetch_copies(&mut self, chain: u32, slots: &[Range<Slot>]) -> Vec<Arc<Fetch<T>>> {
+        let runs = slots
+            .iter()
+            .flat_map(|slots| self.copies.in_slots(slots.clone()))
+            .filter(|run| run.chain == chain);
+        self.fetch(runs.map(|run| (run.copy(self.hot_area), run.home.start)).collect(), true)
+    }
+
+    fn fetch_homes(&mut self, mut homes: Vec<Span>) -> Vec<Arc<Fetch<T>>> {
+        homes.retain(|&home| self.usable.encloses(home));
+        homes.sort_unstable();
+        self.fetch(self.missing(&homes).into_iter().map(|home| (home, home.start)).collect(), false)
+    }
+
+    /// Enters the reads of `parts`, each a source and its first home, in the order of the disk.
+    fn fetch(&mut self, parts: Vec<(Span, Block)>, is_copy: bool) -> Vec<Arc<Fetch<T>>> {
+        let track = self.costs.track;
+        let cut = |(source, home): (Span, Block)| {
+            source.chunks(track).map(move |part| (part, home + (part.start - source.start)))
+        };
+        let parts: Vec<(Span, Block)> = parts.into_iter().flat_map(cut).collect();
+        let sweeps = self.costs.sweeps(&parts, |(source, _)| (source.start, source.end()));
+        let fetches: Vec<_> = sweeps.filter_map(|sweep| self.buffer.begin(sweep, is_copy)).collect();
+        self.head = fetches.last().map_or(self.head, |fetch| fetch.sweep().end());
+        fetches
+    }
+}

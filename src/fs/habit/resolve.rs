@@ -1,0 +1,157 @@
+//! Finds the nodes and the blocks that a habit's steps would read in today's tree.
+
+use super::links;
+use crate::address::{BLOCK_BYTES, Block, Span};
+use crate::fs::file::extent;
+use crate::fs::store::State;
+use crate::fs::tree::{self, Kind, Node, Nodes, Pointer};
+use crate::fs::{Entry, FileKind, Filesystem, Ino, Inode, blob};
+use crate::learn::{Ask, Habit, MOST_STEPS, Resolved, Step};
+use crate::volume::{Error, Result, Supervisor};
+use rustc_hash::FxHashSet;
+use std::cell::RefCell;
+
+/// So many entries or extents are looked at under one hold of the tree.
+const ITEMS_AT_ONCE: usize = 128;
+/// A listing may be of any length, so the work for one habit is bounded as a whole.
+const MOST_QUERIES: usize = 8 * MOST_STEPS;
+const MOST_SPANS: usize = 2 * MOST_STEPS;
+/// Each costs a pass over the steps.
+const MOST_RETARGETS: usize = 64;
+
+/// A tree that notes which of its nodes are looked at.
+struct Watched<'a> {
+    state: &'a State,
+    homes: RefCell<Vec<Block>>,
+}
+
+impl Nodes for Watched<'_> {
+    fn root(&self) -> Pointer {
+        self.state.root()
+    }
+
+    fn node(&self, pointer: Pointer) -> tree::Step<&Node> {
+        let mut homes = self.homes.borrow_mut();
+        if !homes.iter().rev().take(8).any(|&home| home == pointer.home()) {
+            homes.push(pointer.home());
+        }
+        self.state.node(pointer)
+    }
+}
+
+struct Resolver<'a> {
+    filesystem: &'a Filesystem,
+    resolved: Resolved,
+    /// The names of the latest path that were found, each with its inode.
+    trail: Vec<(Vec<u8>, Inode)>,
+    queries: usize,
+}
+
+impl Resolver<'_> {
+    /// What is damaged counts as absent: it shows when a program asks for it.
+    fn query<T>(&mut self, mut work: impl FnMut(&Watched) -> tree::Step<Option<T>>) -> Option<T> {
+        self.queries += 1;
+        (self.queries <= MOST_QUERIES && self.resolved.homes.len() < MOST_SPANS).then_some(())?;
+        let watched = self.filesystem.store.query(|state| {
+            let tree = Watched { state, homes: RefCell::default() };
+            Ok((work(&tree)?, tree.homes.into_inner()))
+        });
+        let (found, homes) = watched.ok()?;
+        homes.into_iter().for_each(|home| self.resolved.push(Span::new(home, 1)));
+        found
+    }
+
+    fn find(&mut self, path: &[u8]) -> Option<Inode> {
+        let (index, mut depth) = (self.filesystem.index, 0);
+        for name in path.split(|&byte| byte == b'/').skip(1) {
+            if self.trail.get(depth).is_none_or(|(known, _)| known != name) {
+                self.trail.truncate(depth);
+                let directory = self.trail.last().map_or(Ino::ROOT, |(_, inode)| inode.ino);
+                let inode = self.query(|tree| {
+                    let Some(entry) = index.find(tree, directory, name)?.entry else { return Ok(None) };
+                    // The kernel asks for ACLs and capabilities.
+                    tree.get(entry.ino.key(Kind::Attributes, 0))?;
+                    entry.inode(tree).map(Some)
+                })?;
+                self.trail.push((name.to_vec(), inode));
+            }
+            depth += 1;
+        }
+        match depth {
+            0 => self.query(|tree| Inode::load(tree, Ino::ROOT).map(Some)),
+            _ => Some(self.trail[depth - 1].1.clone()),
+        }
+    }
+
+    fn list(&mut self, directory: Ino) {
+        let mut next = Some(0);
+        while let Some(position) = next {
+            let first = directory.key(Kind::Entry, position);
+            next = self.query(|tree| {
+                let items = tree.range(first, first.at(u64::MAX), ITEMS_AT_ONCE)?;
+                for entry in items.iter().filter_map(|(key, value)| Entry::decode(key.offset, value)) {
+                    entry.inode(tree)?;
+                }
+                Ok(items.get(ITEMS_AT_ONCE - 1).and_then(|(key, _)| key.offset.checked_add(1)))
+            });
+        }
+    }
+
+    fn read(&mut self, file: &Inode, step: &Step) {
+        let (mut blocks, area) =
+            (step.blocks_of(file.size.div_ceil(BLOCK_BYTES)), self.filesystem.store.area());
+        while let Some(extents) = self.query(|tree| match file.blocks {
+            0 => blob::load(tree, file.ino, Kind::Inline).map(|_| None),
+            _ => extent::within(tree, file.ino, &blocks, ITEMS_AT_ONCE).map(Some),
+        }) {
+            let written = extents.iter().filter(|it| it.is_written() && area.encloses(it.span));
+            written.for_each(|extent| self.resolved.push(extent.span));
+            let Some(last) = extents.get(ITEMS_AT_ONCE - 1) else { break };
+            blocks.start = last.end();
+        }
+    }
+
+    /// The symlink's target, if that is what `path` names.
+    fn target(&mut self, path: &[u8]) -> Option<Vec<u8>> {
+        let link = self.find(path).filter(|inode| inode.kind == FileKind::Symlink)?;
+        self.query(|tree| blob::load(tree, link.ino, Kind::Inline).map(Some))
+    }
+}
+
+impl Filesystem {
+    /// Where `habit` lies today. If a symlink that it goes through has changed, the habit follows.
+    pub fn resolve(&self, habit: &mut Habit, supervisor: &dyn Supervisor) -> Result<Resolved> {
+        let resolver =
+            || Resolver { filesystem: self, resolved: Resolved::default(), trail: Vec::new(), queries: 0 };
+        let (mut steps, mut scout, mut retargets) = (habit.steps(), resolver(), 0);
+        for index in 0..steps.len() {
+            let Step { path, ask: Ask::Link(old) } = steps[index].clone() else { continue };
+            if let Some(new) = scout.target(&path).filter(|new| **new != *old && retargets < MOST_RETARGETS) {
+                links::retarget(&mut steps, &path, &old, &new);
+                (steps[index].ask, retargets) = (Ask::Link(new.into()), retargets + 1);
+            }
+        }
+        if retargets > 0 {
+            habit.set_steps(&steps);
+        }
+
+        let (mut resolver, mut files, mut reads) = (resolver(), FxHashSet::default(), [0, 0]);
+        for (number, step) in steps.iter().enumerate() {
+            if number % ITEMS_AT_ONCE == 0 && !supervisor.proceed() {
+                return Err(Error::Stopped);
+            }
+            let inode = resolver.find(&step.path);
+            reads[usize::from(inode.is_some())] += usize::from(matches!(step.ask, Ask::Read { .. }));
+            let Some(inode) = inode else { continue };
+            files.extend((!inode.is_directory()).then_some(inode.ino));
+            match (&step.ask, inode.kind) {
+                (Ask::List, FileKind::Directory) => resolver.list(inode.ino),
+                (Ask::Read { .. }, FileKind::File) => resolver.read(&inode, step),
+                (Ask::Link(_), _) => drop(resolver.target(&step.path)),
+                _ => {}
+            }
+        }
+        (resolver.resolved.files, resolver.resolved.is_dormant) = (files.len() as u64, reads[0] > reads[1]);
+        Ok(resolver.resolved)
+    }
+}

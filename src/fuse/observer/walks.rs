@@ -1,0 +1,220 @@
+//! Sends a walker ahead of each program that begins its habit.
+//!
+//! A walker is a process of its own, so it never waits for an answer that only its own, dying,
+//! process could give. It goes through a detached clone of the mount, so it never makes `umount`
+//! fail as busy. The clone is made while the program's request is unanswered, and so while the program
+//! itself keeps the mount busy.
+//!
+//! `umount` does not wait for a filesystem that a clone keeps alive. So there is a clone only while
+//! every change is durable: it is made after a flush, and a change is flushed before it is answered,
+//! and a second ends the walk. Walkers are also recalled when their program ends, and at each `statfs`.
+
+use crate::adapt::Adapter;
+use crate::ahead::Following;
+use crate::volume::before_waiting;
+use crate::walker;
+use parking_lot::{Condvar, Mutex};
+use rustc_hash::FxHashMap;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags, statx};
+use rustix::mount::{OpenTreeFlags, open_tree};
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
+use std::collections::VecDeque;
+use std::io::{self, Seek, Write};
+use std::ops::Range;
+use std::os::fd::OwnedFd;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+/// More would only take turns at the disk.
+const MOST_WALKS: usize = 8;
+/// A walker's reads may still arrive after it has ended.
+const REMEMBERED_WALKERS: usize = 2 * MOST_WALKS;
+const MOST_REMEMBERED_STARTS: usize = 256;
+/// Changes that each need a flush of their own soon cost more than a walk gains.
+const MOST_FLUSHES: u64 = 1;
+/// How often a walk looks for a reason to end.
+const TICK: Timespec = Timespec { tv_sec: 0, tv_nsec: 2_000_000 };
+/// A walker may be waiting for a lock of the very program that recalls it.
+const RECALL_PATIENCE: Duration = Duration::from_secs(2);
+
+/// One start of one habit.
+#[derive(Default)]
+struct Start {
+    /// The blocks of the habit that have been walked, or are being.
+    walked: u64,
+    /// How far the walk is to go.
+    wanted: u64,
+    is_walking: bool,
+    has_flushed: bool,
+}
+
+#[derive(Default)]
+struct State {
+    /// By chain and process.
+    starts: FxHashMap<(u32, u32), Start>,
+    /// The latest walkers' processes, each with its chain.
+    walkers: VecDeque<(u32, u32)>,
+    clones: usize,
+    recalls: u64,
+    /// Set if this user may not clone mounts.
+    is_barred: bool,
+}
+
+pub(super) struct Walks {
+    adapter: Arc<Adapter>,
+    directory: PathBuf,
+    /// The mount's device number. Something else may come to be mounted at `directory`.
+    device: Option<(u32, u32)>,
+    state: Mutex<State>,
+    ended: Condvar,
+}
+
+/// It asks the daemon nothing.
+fn device(root: &OwnedFd) -> Option<(u32, u32)> {
+    let status = statx(root, "", AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, StatxFlags::empty()).ok()?;
+    Some((status.stx_dev_major, status.stx_dev_minor))
+}
+
+impl Walks {
+    pub fn new(adapter: Arc<Adapter>, directory: &Path) -> Self {
+        let device = rustix::fs::open(directory, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())
+            .ok()
+            .and_then(|root| device(&root));
+        Self { adapter, device, directory: directory.into(), state: Mutex::default(), ended: Condvar::new() }
+    }
+
+    /// The chain that `process` walks, if it is a walker.
+    pub fn chain_of(&self, process: u32) -> Option<u32> {
+        self.state.lock().walkers.iter().find(|walker| walker.0 == process).map(|walker| walker.1)
+    }
+
+    /// Returns once no clone of the mount is left.
+    pub fn recall(&self) {
+        let mut state = self.state.lock();
+        state.recalls += 1;
+        if state.clones > 0 {
+            before_waiting();
+            self.ended.wait_while_for(&mut state, |state| state.clones > 0, RECALL_PATIENCE);
+        }
+    }
+
+    /// Called while a request of the program is unanswered.
+    pub fn follow(self: &Arc<Self>, following: Following) {
+        let (filesystem, key) = (self.adapter.filesystem(), (following.chain, following.process));
+        let state = &mut *self.state.lock();
+        if state.starts.len() >= MOST_REMEMBERED_STARTS {
+            state.starts.retain(|_, start| start.is_walking);
+        }
+        let start = state.starts.entry(key).or_default();
+        start.wanted = start.wanted.max(following.reach);
+        // Each walker costs a process, so the next waits until the program has used half of the lead.
+        let is_due = start.wanted > start.walked && 2 * following.passed >= start.walked;
+        if !is_due || start.is_walking || state.is_barred || state.clones >= MOST_WALKS {
+            return;
+        }
+        filesystem.volume().set_write_through(true);
+        let (walks, recalls) = (self.clone(), state.recalls);
+        let thread = std::thread::Builder::new().name("walk".into());
+        if filesystem.store().has_unsynced() {
+            // It is due within seconds anyway. The program's next request may then find all durable.
+            if !std::mem::replace(&mut start.has_flushed, true) {
+                _ = thread.spawn(move || walks.adapter.filesystem().sync());
+            }
+        } else {
+            match open_tree(
+                rustix::fs::CWD,
+                &self.directory,
+                OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC,
+            ) {
+                Ok(clone) if device(&clone).is_some_and(|device| Some(device) == self.device) => {
+                    let blocks = std::mem::replace(&mut start.walked, start.wanted)..start.wanted;
+                    start.is_walking = thread.spawn(move || walks.run(key, clone, blocks, recalls)).is_ok();
+                    state.clones += usize::from(start.is_walking);
+                }
+                Ok(_) => start.walked = u64::MAX,
+                Err(error) => {
+                    state.is_barred = error == rustix::io::Errno::PERM || error == rustix::io::Errno::NOSYS
+                }
+            }
+        }
+        filesystem.volume().set_write_through(state.clones > 0);
+    }
+
+    fn run(&self, key: (u32, u32), clone: OwnedFd, blocks: Range<u64>, recalls: u64) {
+        let outcome = self.walk(key, clone, blocks.clone(), recalls);
+        let state = &mut *self.state.lock();
+        if let Some(start) = state.starts.get_mut(&key) {
+            start.is_walking = false;
+            start.walked = match outcome {
+                Ok(Outcome::Paused) => blocks.end,
+                Ok(Outcome::Recalled) => blocks.start,
+                Ok(Outcome::Over) | Err(_) => u64::MAX,
+            };
+        }
+        outcome.err().inspect(|error| log::debug!("a habit could not be walked: {error}"));
+        state.clones -= 1;
+        self.adapter.filesystem().volume().set_write_through(state.clones > 0);
+        self.ended.notify_all();
+    }
+
+    fn walk(
+        &self,
+        (chain, process): (u32, u32),
+        clone: OwnedFd,
+        blocks: Range<u64>,
+        recalls: u64,
+    ) -> io::Result<Outcome> {
+        let pidfd = |process: u32| {
+            let pid = Pid::from_raw(process as i32).ok_or(rustix::io::Errno::SRCH)?;
+            pidfd_open(pid, PidfdFlags::empty())
+        };
+        let (volume, program) = (self.adapter.filesystem().volume(), pidfd(process)?);
+        let flushes = volume.flushes();
+        let Some(packed) = self.adapter.steps_to_walk(chain, process) else { return Ok(Outcome::Over) };
+        let mut steps =
+            std::fs::File::from(rustix::fs::memfd_create("habit", rustix::fs::MemfdFlags::CLOEXEC)?);
+        steps.write_all(&packed).and_then(|()| steps.rewind())?;
+        let mut command = walker::command(clone, steps, blocks);
+        let mut child = command.spawn()?;
+        drop(command);
+        {
+            let walkers = &mut self.state.lock().walkers;
+            walkers.truncate(REMEMBERED_WALKERS - 1);
+            walkers.push_front((child.id(), chain));
+        }
+        let mut outcome = None;
+        if let Ok(own) = pidfd(child.id()) {
+            // The walker starts when its standard error is closed, now that its requests will be known as its own.
+            drop(child.stderr.take());
+            while outcome.is_none() {
+                let mut watched = [&own, &program].map(|process| PollFd::new(process, PollFlags::IN));
+                _ = poll(&mut watched, Some(&TICK));
+                let [has_walked, has_ended] = watched.map(|process| !process.revents().is_empty());
+                if has_walked {
+                    return Ok(if child.wait()?.code() == Some(walker::PAUSED.into()) {
+                        Outcome::Paused
+                    } else {
+                        Outcome::Over
+                    });
+                }
+                if has_ended || volume.flushes() > flushes + MOST_FLUSHES {
+                    outcome = Some(Outcome::Over);
+                } else if self.state.lock().recalls != recalls {
+                    outcome = Some(Outcome::Recalled);
+                }
+            }
+        }
+        child.kill().and_then(|()| child.wait())?;
+        Ok(outcome.unwrap_or(Outcome::Over))
+    }
+}
+
+enum Outcome {
+    /// It has gone as far as it was sent.
+    Paused,
+    Recalled,
+    /// The habit has ended, or walking it no longer pays.
+    Over,
+}

@@ -1,0 +1,104 @@
+//! The cylinder tier's part in a round.
+//!
+//! A map is fitted to an earlier part of the log and judged on the rest. Only if that predicts a
+//! gain is it fitted again to the whole log, and that plan returned.
+
+use super::forecast::forecasts;
+use super::markov::model;
+use super::{Library, Prediction, Verdict};
+use crate::address::{BLOCK_BYTES, Cylinder};
+use crate::drive::Profile;
+use crate::layout::{CylinderMap, Effort, HotTable, Placement, plan_cylinders};
+use crate::trace::Access;
+use std::sync::Arc;
+
+/// A round plans from this many of the latest accesses, which bounds its memory and its time.
+pub const PLANNED_ACCESSES: usize = 1 << 18;
+/// The shares of the log to fit to, in the order in which they are tried. The late ones find a
+/// workload that has only just begun.
+const CUTS: [f64; 4] = [2.0 / 3.0, 7.0 / 8.0, 1.0 / 2.0, 31.0 / 32.0];
+/// Moving uses time in which the disk is idle, which is worth this much of foreground time.
+const IDLE_WORTH: f64 = 0.01;
+/// However large a cylinder, moving it is charged at most this share of a mean one's seeking.
+const MOST_FARE: f64 = 0.03;
+/// The annealer's effort: enough to settle, and under a second in all.
+const STEPS_PER_CYLINDER: u64 = 1000;
+const MOST_STEPS: u64 = 2_000_000;
+
+#[derive(Clone, Copy)]
+pub struct CylinderSettings<'a> {
+    pub profile: &'a Profile,
+    /// Applies the plan whatever gain is predicted.
+    pub force: bool,
+    /// Cylinders that must stay where they are.
+    pub pinned: &'a [Cylinder],
+    pub seed: u64,
+    /// Asked now and then. Once it says yes the planning ends soon, and its result is of no use.
+    pub stop: &'a (dyn Fn() -> bool + Sync),
+}
+
+/// An exchange goes through the spare cylinder: three copies.
+pub fn exchange_ms(placement: &Placement, profile: &Profile) -> f64 {
+    3.0 * (profile.revolution_ms() + 2.0 * profile.transfer_ms(placement.cylinder_blocks * BLOCK_BYTES))
+}
+
+/// The map for a future like `accesses`, which are in order of time.
+pub fn plan_cylinder_tier(
+    accesses: &[Access],
+    placement: &Placement,
+    library: &Library,
+    settings: &CylinderSettings,
+) -> (Verdict, Arc<CylinderMap>) {
+    let accesses = &accesses[accesses.len().saturating_sub(PLANNED_ACCESSES)..];
+    // A habit that was seen once holds its own reads in the log, which says nothing of the next ones.
+    let proven: Vec<u32> =
+        library.habits.iter().filter(|it| it.starts > 1 || it.is_pinned).map(|it| it.chain).collect();
+    let runs = placement.hot.runs().iter().filter(|run| proven.contains(&run.chain)).copied().collect();
+    let placement =
+        &Placement { hot: Arc::new(HotTable::new(runs).unwrap_or_default()), ..placement.clone() };
+
+    let mut verdict = if accesses.len() > 1 { Verdict::Settled } else { Verdict::TooLittleSeen };
+    // The cuts are several tries at one question, so a gain must outweigh the harm that another showed.
+    let mut harm_ms: f64 = 0.0;
+    for share in CUTS.into_iter().take_while(|_| !(settings.stop)()) {
+        let (earlier, later) = accesses.split_at((accesses.len() as f64 * share) as usize);
+        let trial = Placement { map: fit(earlier, placement, settings), ..placement.clone() };
+        if trial.map == placement.map {
+            continue;
+        }
+        let [before, after] = [placement, &trial].map(|one| forecasts(later, one, settings.profile, 0));
+        let prediction = Prediction::compare(before, after);
+        if prediction.is_convincing() && prediction.saved_ms() > harm_ms {
+            verdict = Verdict::Gain(prediction);
+            break;
+        }
+        harm_ms = harm_ms.max(prediction.harm_ms());
+        verdict = Verdict::NoGain(verdict.prediction().unwrap_or(prediction));
+    }
+    if !verdict.moves() && !settings.force {
+        return (verdict, placement.map.clone());
+    }
+    let map = fit(accesses, placement, settings);
+    match verdict {
+        Verdict::TooLittleSeen => (verdict, placement.map.clone()),
+        _ if map == placement.map => (Verdict::Settled, map),
+        Verdict::Gain(_) => (verdict, map),
+        _ => (Verdict::Forced(verdict.prediction()), map),
+    }
+}
+
+fn fit(accesses: &[Access], placement: &Placement, settings: &CylinderSettings) -> Arc<CylinderMap> {
+    let (model, visited, seeking_ms) = model(accesses, placement, settings.profile);
+    if visited == 0 {
+        return placement.map.clone();
+    }
+    let idle_ms = IDLE_WORTH * exchange_ms(placement, settings.profile) / 2.0;
+    let fare_ms = if settings.force { 0.0 } else { idle_ms.min(MOST_FARE * seeking_ms / visited as f64) };
+    let pace = |_| f64::from((settings.stop)());
+    let effort = Effort {
+        steps: (STEPS_PER_CYLINDER * visited).min(MOST_STEPS),
+        seed: settings.seed,
+        pace: Some(&pace),
+    };
+    Arc::new(plan_cylinders(&model, placement, settings.pinned, settings.profile, &|_| fare_ms, effort).map)
+}

@@ -1,0 +1,136 @@
+//! A habit: what a program asks for when it starts, in order and by path.
+
+use super::coverage::Coverage;
+use super::text;
+use flate2::Compression;
+use flate2::read::DeflateDecoder;
+use flate2::write::DeflateEncoder;
+use serde::{Deserialize, Serialize};
+use std::io::{BufRead, BufReader, Read, Write};
+use std::ops::Range;
+use std::sync::Arc;
+
+/// Bounds the memory and the time that one habit takes.
+pub const MOST_STEPS: usize = 1 << 16;
+/// The most text that the steps of a habit make.
+pub(super) const MOST_TEXT_BYTES: usize = 8 << 20;
+/// A sequential read longer than this takes ten times as long as reaching it, so it stays at home.
+pub const LONGEST_READ_BLOCKS: u64 = 2048;
+
+/// From the root of the volume, with a slash before each name. The root's is empty.
+pub type Path = Arc<[u8]>;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Ask {
+    /// The name was looked up, whether or not it was there.
+    Look,
+    List,
+    /// The symlink was read, and had this target.
+    Link(Box<[u8]>),
+    /// If the file ended with these blocks, whatever it has grown by is wanted too.
+    Read {
+        blocks: Range<u64>,
+        to_end: bool,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Step {
+    pub path: Path,
+    pub ask: Ask,
+}
+
+impl Step {
+    /// The blocks that are worth reading early of a file that now has `file_blocks`.
+    pub fn blocks_of(&self, file_blocks: u64) -> Range<u64> {
+        match self.ask {
+            Ask::Read { ref blocks, to_end } if blocks.end - blocks.start <= LONGEST_READ_BLOCKS => {
+                let end = if to_end { blocks.start + LONGEST_READ_BLOCKS } else { blocks.end };
+                blocks.start..end.min(file_blocks).max(blocks.start)
+            }
+            _ => 0..0,
+        }
+    }
+
+    /// About how many slots it takes in a chain, its share of a leaf aside.
+    pub fn weight(&self) -> u64 {
+        let Ask::Read { blocks, .. } = &self.ask else { return 0 };
+        Some(blocks.end - blocks.start).filter(|&length| length <= LONGEST_READ_BLOCKS).unwrap_or(0)
+    }
+}
+
+/// What a habit came to when it was last resolved. The times are modelled.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Figures {
+    pub files: u64,
+    pub bytes: u64,
+    /// The drive's time for one start with everything at home, and with all of it in the hot area.
+    pub before_ms: f64,
+    pub after_ms: f64,
+    /// A hash of the blocks that those times are for.
+    pub(super) digest: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Habit {
+    pub name: String,
+    /// The name of the process that has it.
+    pub program: String,
+    /// The number that its copies have in the hot table.
+    pub chain: u32,
+    pub starts: u64,
+    /// In seconds since 1970.
+    pub last_start_s: f64,
+    /// A person asked for it, so it goes before any other and is never dropped unasked.
+    pub is_pinned: bool,
+    pub figures: Option<Figures>,
+    /// How many steps it has, and had when one start was last seen whole.
+    pub(super) length: u32,
+    pub(super) seen_length: u32,
+    /// The steps as text, deflated.
+    pub packed: Vec<u8>,
+}
+
+impl Habit {
+    /// The habit of one start of `program`.
+    pub fn shown(name: String, program: &str, mut steps: Vec<Step>) -> Self {
+        Coverage::drop_repeats(&mut steps);
+        let mut habit = Self { name, program: text::printable(program), starts: 1, ..Self::default() };
+        habit.set_steps(&steps);
+        habit
+    }
+
+    /// The steps in `packed`, up to the first that cannot be read.
+    pub fn unpack(packed: impl Read) -> impl Iterator<Item = Step> {
+        let lines = BufReader::new(DeflateDecoder::new(packed).take(MOST_TEXT_BYTES as u64)).lines();
+        lines.map_while(|line| text::parse_step(&line.ok()?).ok()).take(MOST_STEPS)
+    }
+
+    pub fn steps(&self) -> Vec<Step> {
+        Self::unpack(&self.packed[..]).collect()
+    }
+
+    /// Keeps as many of `steps` as a habit may have.
+    pub fn set_steps(&mut self, steps: &[Step]) {
+        let mut lines = String::new();
+        self.length = 0;
+        for step in steps.iter().take(MOST_STEPS) {
+            let before = lines.len();
+            text::write_step(&mut lines, step);
+            if lines.len() > MOST_TEXT_BYTES {
+                lines.truncate(before);
+                break;
+            }
+            self.length += 1;
+        }
+        let mut packer = DeflateEncoder::new(Vec::new(), Compression::new(2));
+        // Writing to memory cannot fail.
+        self.packed = packer.write_all(lines.as_bytes()).and_then(|()| packer.finish()).unwrap_or_default();
+    }
+
+    /// A start that is walked ahead shows what the habit lacks, and never what it has too much of.
+    /// So once it has grown by half, one start is left alone, and that one replaces it.
+    pub fn wants_checking(&self) -> bool {
+        self.length > self.seen_length.saturating_add(self.seen_length / 2)
+    }
+}

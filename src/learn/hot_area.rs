@@ -1,0 +1,210 @@
+//! Which habits get a chain of copies in the hot area, and in which slots.
+
+use super::forecast::forecasts;
+use super::{Figures, Habit, Library, Prediction, Verdict};
+use crate::address::{BLOCK_BYTES, Block, Slot, Span, SpanSet};
+use crate::drive::Profile;
+use crate::layout::{HotRun, HotTable, Placement};
+use crate::trace::{Access, Op};
+use std::hash::{BuildHasher, BuildHasherDefault};
+use std::sync::Arc;
+
+/// Copying uses idle time, so a habit is laid down if each start that was seen, repeated this
+/// often, repays it.
+const REPEATS: f64 = 10.0;
+/// One that saves less than this many revolutions is within the error of the model.
+const LEAST_REVOLUTIONS: f64 = 2.0;
+
+/// Where the steps of a habit lie today.
+#[derive(Default)]
+pub struct Resolved {
+    /// In order of use, each block once.
+    pub homes: Vec<Span>,
+    pub files: u64,
+    /// Whether most of the files that it reads are gone, perhaps to come back.
+    pub is_dormant: bool,
+    seen: SpanSet,
+}
+
+impl Resolved {
+    pub fn push(&mut self, span: Span) {
+        self.homes.extend(self.seen.insert(span));
+    }
+}
+
+pub struct HotSettings<'a> {
+    pub profile: &'a Profile,
+    /// Lays every habit down, whatever it saves.
+    pub force: bool,
+    /// The most runs that a hot table may have.
+    pub most_runs: usize,
+    pub now_s: f64,
+}
+
+pub struct HotPlan {
+    pub table: Arc<HotTable>,
+    pub verdict: Verdict,
+    /// How many slots are written, and how many are given up.
+    pub blocks_in: u64,
+    pub blocks_out: u64,
+    pub moving_ms: f64,
+}
+
+/// A habit's chain: where it is, or from slot 0 on if it is to be laid down.
+struct Chain {
+    runs: Vec<HotRun>,
+    is_new: bool,
+    /// Where it began until now.
+    old_start: Option<Slot>,
+}
+
+fn length(runs: &[HotRun]) -> u64 {
+    runs.first().zip(runs.last()).map_or(0, |(first, last)| last.slots().end - first.slot)
+}
+
+/// The drive's time for one start, with only `runs` in the hot area.
+fn start_ms(homes: &[Span], runs: &[HotRun], placement: &Placement, profile: &Profile) -> f64 {
+    let placement =
+        Placement { hot: Arc::new(HotTable::new(runs.to_vec()).unwrap_or_default()), ..placement.clone() };
+    let read = |home: &Span| Access {
+        time_s: 0.0,
+        op: Op::Read,
+        offset: home.start.offset(),
+        size: (home.len * BLOCK_BYTES) as u32,
+        stream: 1,
+    };
+    let program = runs.first().map_or(0, |run| (run.chain >> 16) as u16);
+    forecasts(homes.iter().map(read), &placement, profile, program).map(|one| one.service_ms).sum()
+}
+
+/// As much of `homes` from their start as fits in so many slots and runs.
+fn fitting(homes: &[Span], chain: u32, slots: u64, most_runs: usize) -> Vec<HotRun> {
+    let mut runs = HotRun::lay_down(homes.iter().copied(), Slot(0), chain);
+    runs.truncate(most_runs);
+    runs.retain_mut(|run| {
+        run.home.len = run.home.len.min(slots.saturating_sub(run.slot.0));
+        !run.home.is_empty()
+    });
+    runs
+}
+
+impl Habit {
+    /// Brings the figures up to date.
+    pub fn price(&mut self, resolved: &Resolved, placement: &Placement, profile: &Profile) {
+        let homes = &resolved.homes;
+        let digest = BuildHasherDefault::<rustc_hash::FxHasher>::new().hash_one(homes);
+        let is_known = self.figures.is_some_and(|figures| figures.digest == digest || resolved.is_dormant);
+        if !is_known {
+            let runs = fitting(homes, self.chain, placement.hot_area.len, usize::MAX);
+            let [before_ms, after_ms] =
+                [&[][..], &runs].map(|runs| start_ms(homes, runs, placement, profile));
+            self.figures = Some(Figures { before_ms, after_ms, digest, ..Figures::default() });
+        }
+        if let Some(figures) = &mut self.figures {
+            figures.files = resolved.files;
+            figures.bytes = homes.iter().map(|home| home.len * BLOCK_BYTES).sum();
+        }
+    }
+}
+
+/// Plans the hot table, with `resolve` to tell where each habit lies today. Habits that will never
+/// repay their chains are forgotten.
+pub fn plan_hot_area<E>(
+    library: &mut Library,
+    placement: &Placement,
+    settings: &HotSettings,
+    mut resolve: impl FnMut(&mut Habit) -> Result<Resolved, E>,
+) -> Result<HotPlan, E> {
+    let (profile, present) = (settings.profile, &placement.hot);
+    let least_ms = LEAST_REVOLUTIONS * profile.revolution_ms();
+    let (mut wanted, mut useless) = (Vec::new(), Vec::new());
+    for (index, habit) in library.habits.iter_mut().enumerate() {
+        let resolved = resolve(habit)?;
+        habit.price(&resolved, placement, profile);
+        let saved_ms = habit.figures.map_or(0.0, |figures| figures.before_ms - figures.after_ms);
+        if saved_ms >= least_ms || habit.is_pinned || settings.force {
+            wanted.push((index, resolved.homes));
+        } else if habit.starts == 1 && !resolved.is_dormant {
+            useless.push(habit.chain);
+        }
+    }
+    let worth = |index: usize| library.habits[index].worth(settings.now_s);
+    wanted.sort_by(|a, b| worth(b.0).total_cmp(&worth(a.0)));
+
+    let (mut slots, mut most_runs) = (placement.hot_area.len, settings.most_runs);
+    let (mut chains, mut gain, mut moving_ms) = (Vec::new(), Prediction::default(), 0.0);
+    for (index, homes) in wanted {
+        let habit = &library.habits[index];
+        let best = fitting(&homes, habit.chain, slots, most_runs);
+        let own = HotTable::new(best.clone()).unwrap_or_default();
+        let old = present.runs().iter().filter(|run| run.chain == habit.chain);
+        let old_start = old.clone().next().map(|run| run.slot);
+        let kept = HotRun::joined(
+            old.flat_map(|run| own.within(run.home).map(|part| run.narrowed(part.home))).collect(),
+        );
+        let is_laid = kept.len() == best.len() && kept.iter().zip(&best).all(|(a, b)| a.home == b.home);
+        let mut is_new = false;
+        if !is_laid {
+            let [now_ms, best_ms] = [&kept, &best].map(|runs| start_ms(&homes, runs, placement, profile));
+            // Its blocks are read at home, written, and read back.
+            let copying_ms = habit.figures.map_or(0.0, |figures| figures.before_ms) + 2.0 * best_ms;
+            is_new = settings.force
+                || habit.is_pinned
+                || (now_ms - best_ms) * REPEATS * habit.starts as f64 >= copying_ms;
+            if is_new {
+                gain.add(homes.len() as u64, now_ms, best_ms);
+                moving_ms += copying_ms;
+            }
+        }
+        let runs = if is_new || kept.len() > most_runs { best } else { kept };
+        slots = slots.saturating_sub(runs.iter().map(|run| run.home.len).sum());
+        most_runs -= runs.len();
+        chains.extend((!runs.is_empty()).then_some(Chain { runs, is_new, old_start }));
+    }
+    let has_habits = !library.habits.is_empty();
+    library.habits.retain(|habit| !useless.contains(&habit.chain));
+
+    let table = assign(&chains, placement.hot_area.len).unwrap_or_else(|| pack(&chains));
+    let blocks = |runs: Vec<HotRun>| runs.iter().map(|run| run.home.len).sum::<u64>();
+    let (blocks_in, blocks_out) =
+        (blocks(table.compare(present).different), blocks(present.compare(&table).different));
+    let verdict = match (blocks_in, blocks_out) {
+        (0, 0) if !has_habits => Verdict::TooLittleSeen,
+        (0, 0) => Verdict::Settled,
+        (0, _) => Verdict::Edits(gain),
+        _ if settings.force && gain.gain() <= 0.0 => Verdict::Forced(Some(gain)),
+        _ => Verdict::Gain(gain),
+    };
+    Ok(HotPlan { table: Arc::new(table), verdict, blocks_in, blocks_out, moving_ms })
+}
+
+/// The table in which chains that stay keep their slots, and each new one has a gap to itself: where
+/// it began before if that has room, since what is unchanged from its start on then needs no copying.
+fn assign(chains: &[Chain], slots: u64) -> Option<HotTable> {
+    let (mut taken, mut runs) = (SpanSet::default(), Vec::new());
+    for chain in chains.iter().filter(|chain| !chain.is_new) {
+        taken.insert(Span::new(Block(chain.runs[0].slot.0), length(&chain.runs)));
+        runs.extend_from_slice(&chain.runs);
+    }
+    let mut new: Vec<&Chain> = chains.iter().filter(|chain| chain.is_new).collect();
+    new.sort_by_key(|chain| chain.old_start.unwrap_or(Slot(u64::MAX)));
+    for chain in new {
+        let (gaps, needed) = (taken.missing(Span::new(Block(0), slots)), length(&chain.runs));
+        let old = chain.old_start.map(|start| Span::new(Block(start.0), needed));
+        let old = old.filter(|&old| gaps.iter().any(|gap| gap.encloses(old)));
+        let start = old.or_else(|| gaps.into_iter().find(|gap| gap.len >= needed))?.start;
+        taken.insert(Span::new(start, needed));
+        runs.extend(chain.runs.iter().map(|run| HotRun { slot: run.slot + start.0, ..*run }));
+    }
+    HotTable::new(runs)
+}
+
+/// The table with every chain right after the one before.
+fn pack(chains: &[Chain]) -> HotTable {
+    let mut runs: Vec<HotRun> = Vec::new();
+    for chain in chains {
+        let next = runs.last().map_or(Slot(0), |run| run.slots().end);
+        runs.extend(HotRun::lay_down(chain.runs.iter().map(|run| run.home), next, chain.runs[0].chain));
+    }
+    HotTable::new(runs).unwrap_or_default()
+}
