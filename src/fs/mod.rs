@@ -11,9 +11,11 @@ mod format;
 pub mod habit;
 mod holds;
 pub mod inode;
+mod locks;
 pub mod namespace;
 mod orphan;
 mod rename;
+mod room;
 mod salvage;
 pub mod space;
 pub mod store;
@@ -36,15 +38,14 @@ pub use xattr::SetMode;
 use crate::address::Span;
 use crate::device::Device;
 use crate::volume::{self, Volume};
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 use rustc_hash::FxHashSet;
 use space::Need;
 use std::sync::Arc;
 use std::time::Instant;
-use store::{Store, Transaction};
+use store::Store;
 
 pub const DEFAULT_CACHE_BYTES: u64 = 256 << 20;
-const CONTENT_LOCKS: usize = 251;
 
 /// How full a filesystem is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,8 +61,7 @@ pub struct Usage {
 pub struct Filesystem {
     store: Store,
     index: directory::Index,
-    /// Whoever changes a file's content holds the lock that its number selects.
-    content_locks: [Mutex<()>; CONTENT_LOCKS],
+    content_locks: locks::ContentLocks,
     holds: Mutex<holds::Holds>,
     /// Shared by the threads that are freeing deleted files.
     reaping: Arc<()>,
@@ -83,7 +83,7 @@ impl Filesystem {
         let filesystem = Self {
             index: directory::Index::new(&store.hash_key()),
             store,
-            content_locks: [const { Mutex::new(()) }; CONTENT_LOCKS],
+            content_locks: locks::ContentLocks::default(),
             holds: Mutex::default(),
             reaping: Arc::default(),
             last_deleted: Mutex::default(),
@@ -154,31 +154,11 @@ impl Filesystem {
     }
 
     /// Also finishes a truncation that failed, whose leftovers would show if the file grew.
-    fn lock_content(&self, ino: Ino) -> Result<MutexGuard<'_, ()>> {
-        let lock = &self.content_locks[ino.0 as usize % CONTENT_LOCKS];
-        let guard = lock.try_lock().unwrap_or_else(|| {
-            volume::before_waiting();
-            lock.lock()
-        });
+    fn lock_content(&self, ino: Ino) -> Result<locks::ContentGuard<'_>> {
+        let guard = self.content_locks.lock(ino);
         if self.unshrunk.lock().remove(&ino) {
             self.finish_shrinking(ino)?;
         }
         Ok(guard)
-    }
-
-    /// Space that a deletion is still freeing counts as free.
-    fn retry_after_reaping<T>(&self, mut work: impl FnMut() -> Result<T>) -> Result<T> {
-        match work() {
-            Err(Error::NoSpace) => {
-                self.await_reaping();
-                work()
-            }
-            other => other,
-        }
-    }
-
-    /// A transaction that adds metadata.
-    fn transact_growing<T>(&self, mut work: impl FnMut(&mut Transaction) -> tree::Step<T>) -> Result<T> {
-        self.retry_after_reaping(|| self.store.transact(Need::NewMetadata, &mut work))
     }
 }

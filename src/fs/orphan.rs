@@ -82,7 +82,7 @@ impl Filesystem {
         let _reaping = self.reaping.clone();
         loop {
             match self.store.transact_unasked(|transaction| reap_some(transaction, ino)) {
-                Ok(false) => {}
+                Ok(false) => volume::before_waiting(),
                 Ok(true) | Err(Error::Volume(volume::Error::Stopped | volume::Error::Failed)) => return,
                 Err(error) => {
                     self.unshrunk.lock().insert(ino);
@@ -92,8 +92,8 @@ impl Filesystem {
         }
     }
 
-    /// Gives deletions that are under way a moment to end.
-    pub(super) fn await_reaping(&self) {
+    /// Gives deletions that are under way a moment to end, and returns whether they have.
+    pub(super) fn await_reaping(&self) -> bool {
         let (start, deleted) = (Instant::now(), *self.last_deleted.lock());
         let is_due =
             |(ino, at): (Ino, Instant)| at.elapsed() < LETTING_GO && self.holds.lock().count(ino) > 0;
@@ -103,6 +103,7 @@ impl Filesystem {
             volume::before_waiting();
             std::thread::sleep(Duration::from_micros(200));
         }
+        start.elapsed() < FREEING
     }
 
     /// Finishes with every orphan that an earlier mount left.

@@ -7,6 +7,7 @@ use crate::fs::store::Transaction;
 use crate::fs::tree::{Key, Kind, Nodes, NodesMut, Step};
 use crate::fs::{Error, Ino, Inode};
 use crate::volume::checksum;
+use std::borrow::Cow;
 use std::ops::Range;
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
@@ -196,18 +197,29 @@ pub fn free(transaction: &mut Transaction, inode: &mut Inode, blocks: Range<u64>
     Ok(parts.get(MOST_FREED - 1).map(Extent::end))
 }
 
-/// Maps blocks that are not mapped, as part of the extent before them if they continue it.
+/// Maps blocks that are not mapped, as part of the extents beside them if they fit on.
 pub fn insert(tree: &mut impl NodesMut, inode: &mut Inode, extent: &Extent) -> Step<()> {
     inode.blocks = inode.blocks.saturating_add(extent.span.len);
+    let most = if extent.is_written() { MOST_BLOCKS } else { GROUP_BLOCKS };
+    let joins =
+        |left: &Extent, right: &Extent| left.leads_to(right) && left.span.len + right.span.len <= most;
+    let (key, mut whole) = (inode.ino.key(Kind::Extent, extent.first), Cow::Borrowed(extent));
     if extent.first > 0
-        && extent.span.len < MOST_BLOCKS
-        && let Some(item) = tree.at_or_before(inode.ino.key(Kind::Extent, extent.first))?
+        && extent.span.len < most
+        && let Some(mut before) =
+            tree.at_or_before(key)?.map(parse).transpose()?.filter(|it| joins(it, extent))
     {
-        let mut before = parse(item)?;
-        if before.leads_to(extent) && before.span.len + extent.span.len <= MOST_BLOCKS {
-            before.absorb(extent);
-            return before.store(tree, inode.ino);
-        }
+        before.absorb(extent);
+        whole = Cow::Owned(before);
     }
-    extent.store(tree, inode.ino)
+    let next = key.at(extent.end());
+    if whole.span.len < most
+        && extent.end() < inode.size.div_ceil(BLOCK_BYTES)
+        && let Some(after) =
+            tree.get(next)?.map(|it| parse((next, it))).transpose()?.filter(|it| joins(&whole, it))
+    {
+        whole.to_mut().absorb(&after);
+        tree.remove(next)?;
+    }
+    whole.store(tree, inode.ino)
 }

@@ -7,6 +7,7 @@ use crate::fs::inode::LARGEST_FILE_BYTES;
 use crate::fs::space::Need;
 use crate::fs::tree::Kind;
 use crate::fs::{Error, Filesystem, Ino, Inode, Result, blob};
+use crate::volume::before_waiting;
 use std::ops::Range;
 
 const EXTENTS_AT_ONCE: usize = 64;
@@ -31,6 +32,9 @@ impl Filesystem {
         self.move_inline_to_block(&self.store.query(|tree| Inode::load_file(tree, ino))?)?;
         let (mut blocks, mut goal) = (offset / BLOCK_BYTES..bytes.end.div_ceil(BLOCK_BYTES), None);
         while !blocks.is_empty() {
+            if goal.is_some() {
+                before_waiting();
+            }
             let next = self.store.query(|tree| extent::within(tree, ino, &blocks, 1))?.pop();
             if let Some(mapped) = next.as_ref().filter(|next| next.first == blocks.start) {
                 (blocks.start, goal) = (mapped.end(), Some(mapped.span.end()));
@@ -41,7 +45,7 @@ impl Filesystem {
                 self.store.claim(Need::NewData, purpose(ino, blocks.end), goal, hole, 1)
             })?;
             let reserved = Extent::reserved(blocks.start, claim.spans()[0]);
-            self.store.transact(Need::NewMetadata, |transaction| {
+            self.transact_growing(|transaction| {
                 let mut inode = Inode::load(transaction, ino)?;
                 transaction.use_blocks(reserved.span);
                 extent::insert(transaction, &mut inode, &reserved)?;
@@ -78,6 +82,7 @@ impl Filesystem {
                 inode.touch(now);
                 inode.store(transaction).map(|()| next)
             })?;
+            next.inspect(|_| before_waiting());
         }
         Ok(())
     }
@@ -122,6 +127,7 @@ impl Filesystem {
             if extents.len() < EXTENTS_AT_ONCE {
                 return if wanted == Seek::Hole { Ok(at(blocks.start)) } else { Err(Error::PastEnd) };
             }
+            before_waiting();
         }
     }
 }

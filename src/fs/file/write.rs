@@ -48,8 +48,7 @@ impl Filesystem {
         let _changing = self.lock_content(ino)?;
         let mut written = 0;
         while written < data.len() {
-            match self.retry_after_reaping(|| self.write_some(ino, offset + written as u64, &data[written..]))
-            {
+            match self.write_some(ino, offset + written as u64, &data[written..]) {
                 Ok(length) => written += length,
                 Err(Error::NoSpace) if written > 0 => break,
                 Err(error) => return Err(error),
@@ -67,9 +66,9 @@ impl Filesystem {
             return self.write_blocks(ino, offset, data);
         }
         let now = self.now();
-        self.store.transact(
-            if end <= inode.size { Need::Overwrite } else { Need::NewMetadata },
-            |transaction| {
+        let need = if end <= inode.size { Need::Overwrite } else { Need::NewMetadata };
+        self.retry_after_reaping(|| {
+            self.store.transact(need, |transaction| {
                 let (mut inode, mut bytes) =
                     (Inode::load(transaction, ino)?, blob::load(transaction, ino, Kind::Inline)?);
                 bytes.resize(bytes.len().max(end as usize), 0);
@@ -78,8 +77,8 @@ impl Filesystem {
                 inode.size = inode.size.max(end);
                 inode.touch(now);
                 inode.store(transaction).map(|()| data.len())
-            },
-        )
+            })
+        })
     }
 
     /// A file has inline bytes or blocks, never both.
@@ -92,12 +91,24 @@ impl Filesystem {
     }
 
     fn write_blocks(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<usize> {
+        let block = offset / BLOCK_BYTES..offset / BLOCK_BYTES + 1;
+        let is_overwrite = || self.store.query(|tree| Ok(!extent::within(tree, ino, &block, 1)?.is_empty()));
+        loop {
+            match self.retry_after_reaping(|| self.write_piece(ino, offset, data)) {
+                Err(Error::NoSpace) if is_overwrite()? && self.regain_reserve(ino)? => {}
+                other => return other,
+            }
+        }
+    }
+
+    fn write_piece(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<usize> {
         let (first, skipped) = (offset / BLOCK_BYTES, (offset % BLOCK_BYTES) as usize);
         let wanted = first..(offset + data.len() as u64).div_ceil(BLOCK_BYTES).min(first + PIECE_BLOCKS);
-        let around = first.saturating_sub(1)..wanted.end;
+        let around = first.saturating_sub(1)..wanted.end + 1;
         let old = self.store.query(|tree| extent::within(tree, ino, &around, 2 * PIECE_SPANS))?;
         // The piece ends with the last extent that was looked at.
-        let wanted = first..old.get(2 * PIECE_SPANS - 1).map_or(wanted.end, Extent::end);
+        let wanted =
+            first..old.get(2 * PIECE_SPANS - 1).map_or(wanted.end, |last| last.end().min(wanted.end));
         let target = self.place(ino, &wanted, skipped, &old)?;
         let blocks = first..first + target.spans.iter().map(|span| span.len).sum::<u64>();
         let data = &data[..data.len().min((blocks.end - first) as usize * BLOCK_SIZE - skipped)];
@@ -138,9 +149,10 @@ impl Filesystem {
         let later = &mapped[usize::from(in_place.is_some())..];
         let end =
             later.iter().find(|extent| !extent.is_written()).map_or(wanted.end, |reserved| reserved.first);
-        let replaced: u64 =
-            later.iter().filter_map(|it| it.within(&(start..end))).map(|it| it.span.len).sum();
-        let is_overwrite = replaced == end - start;
+        // An overwrite ends at the first hole, so that a lack of space for the hole cannot stop it.
+        let replaced_to = later.iter().fold(start, |to, it| if it.first == to { it.end() } else { to });
+        let is_overwrite = replaced_to.min(end) > start;
+        let end = if is_overwrite { replaced_to.min(end) } else { end };
         let mut target =
             Target { spans: in_place.into_iter().collect(), in_place, claim: None, need: Need::Overwrite };
         if start < end {
@@ -148,6 +160,9 @@ impl Filesystem {
             let claimed = match is_overwrite {
                 true => {
                     self.store.claim(Need::Replacement, Purpose::SmallFiles, None, end - start, PIECE_SPANS)
+                }
+                false if before.is_none() && end > LARGE_BLOCKS && old.iter().any(|it| it.first == end) => {
+                    self.store.claim(Need::NewData, Purpose::Backwards { ino: ino.0 }, None, end - start, 1)
                 }
                 false => {
                     let goal = before.map(|extent| extent.span.end());

@@ -33,6 +33,10 @@ pub enum Purpose {
         ino: u64,
         blocks: u64,
     },
+    /// A large file that is being written from its end. It fills its window from the end too.
+    Backwards {
+        ino: u64,
+    },
 }
 
 impl Purpose {
@@ -168,8 +172,13 @@ impl Allocator {
             };
         self.takes += 1;
         let window = &mut self.windows[index];
-        let taken = Span::new(window.span.start, most.min(window.span.len));
-        (window.span, window.used) = (Span::between(taken.end(), window.span.end()), self.takes);
+        let (Span { start, len }, count) = (window.span, most.min(window.span.len));
+        let (taken, left) = match purpose {
+            Purpose::Backwards { .. } => (start + (len - count), start),
+            _ => (start, start + count),
+        };
+        (window.span, window.used) = (Span::new(left, len - count), self.takes);
+        let taken = Span::new(taken, count);
         self.hold(taken);
         Ok(Some(taken))
     }
@@ -188,7 +197,7 @@ impl Allocator {
                 (NODE_CLUSTER_BLOCKS, NODE_WINDOW_BLOCKS.min(self.area.len / 64))
             }
             Purpose::SmallFiles => (blocks.max(64), GROUP_BLOCKS),
-            Purpose::LargeFile { .. } => (GROUP_BLOCKS, GROUP_BLOCKS),
+            Purpose::LargeFile { .. } | Purpose::Backwards { .. } => (GROUP_BLOCKS, GROUP_BLOCKS),
         };
         let (needed, slice) = match purpose {
             Purpose::Nodes | Purpose::Mirrors => (NODE_CLUSTER_BLOCKS, SLICE_BLOCKS),
@@ -218,8 +227,8 @@ impl Allocator {
     /// Leaves room for one more window.
     fn close_windows(&mut self, is_scarce: bool) {
         let is_spent = |window: &mut Window| {
-            let is_stale =
-                matches!(window.owner, Purpose::LargeFile { .. }) && window.used + STALE_TAKES < self.takes;
+            let is_stale = matches!(window.owner, Purpose::LargeFile { .. } | Purpose::Backwards { .. })
+                && window.used + STALE_TAKES < self.takes;
             window.span.is_empty() || (is_scarce && is_stale)
         };
         let mut closed: Vec<Window> = self.windows.extract_if(.., is_spent).collect();

@@ -23,7 +23,8 @@ pub enum Need {
 impl Need {
     /// The blocks that must stay free, in a filesystem of `blocks`.
     pub fn floor(self, blocks: u64) -> u64 {
-        // Most of it is for extents: writes in random order can leave one for each block.
+        // Most of it is for extents: writes in random order can leave one for each block, and both
+        // copies of those take 2.2% in packed leaves. A step holds the nodes of any one transaction.
         let (reserve, step) = (blocks / 25 + 128, blocks / 400 + 32);
         match self {
             Self::NewData => reserve,
@@ -31,6 +32,15 @@ impl Need {
             Self::Replacement => 2 * step,
             Self::Overwrite => step,
             Self::Removal => 0,
+        }
+    }
+
+    /// The blocks that must stay at hand while others wait to be reused. Data leaves some for nodes.
+    pub fn passing_floor(self, blocks: u64) -> u64 {
+        match self {
+            Self::NewData => Self::Replacement.floor(blocks),
+            Self::NewMetadata => Self::Overwrite.floor(blocks),
+            _ => self.floor(blocks),
         }
     }
 }

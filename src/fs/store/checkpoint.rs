@@ -1,7 +1,7 @@
 //! Making changes durable, and writing dirty nodes to their places so that the journal can be reused.
 
 use super::{Anchor, Store};
-use crate::address::{BLOCK_SIZE, Block, Span};
+use crate::address::{BLOCK_SIZE, Block};
 use crate::fs::Result;
 use crate::fs::tree::Node;
 use crate::volume::{self, Volume, before_waiting};
@@ -51,10 +51,14 @@ impl Store {
     /// Lets the allocator have the freed blocks that recovery can no longer need.
     fn release_freed(&self) {
         let marks = self.journal.marks();
-        let space = &mut *self.space.lock();
-        for (freed, safe) in [(&mut space.freed_data, marks.settled), (&mut space.freed_nodes, marks.start)] {
-            let count = freed.partition_point(|&(position, _): &(u64, Span)| position <= safe);
-            freed.drain(..count).for_each(|(_, span)| space.allocator.release(span));
+        loop {
+            // One at a time, since a deleted file can leave any number.
+            let mut space = self.space.lock();
+            let data = space.freed_data.pop_front_if(|(position, _)| *position <= marks.settled);
+            let next =
+                data.or_else(|| space.freed_nodes.pop_front_if(|(position, _)| *position <= marks.start));
+            let Some((_, span)) = next else { return };
+            space.release_passing(span);
         }
     }
 

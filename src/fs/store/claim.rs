@@ -3,7 +3,7 @@
 use super::{State, Store};
 use crate::address::{BLOCK_BYTES, Block, Span};
 use crate::fs::space::{Need, Purpose, bitmap};
-use crate::fs::tree::Step;
+use crate::fs::tree::{Abort, Step};
 use crate::fs::{Error, Result};
 use crate::volume::before_waiting;
 use parking_lot::{RwLockReadGuard, RwLockWriteGuard};
@@ -18,6 +18,8 @@ pub struct Claim<'a> {
 struct Held<'a> {
     store: &'a Store,
     spans: Vec<Span>,
+    /// Whether no more blocks will be used afterwards than before.
+    is_passing: bool,
 }
 
 impl Claim<'_> {
@@ -27,13 +29,19 @@ impl Claim<'_> {
 
     /// Call once a transaction that used the blocks has committed.
     pub fn keep(mut self) {
-        self.held.spans.clear();
+        let blocks: u64 = self.held.spans.drain(..).map(|span| span.len).sum();
+        if self.held.is_passing {
+            self.held.store.space.lock().passing_blocks -= blocks;
+        }
     }
 }
 
 impl Drop for Held<'_> {
     fn drop(&mut self) {
-        self.spans.drain(..).rev().for_each(|span| self.store.space.lock().allocator.release(span));
+        for span in self.spans.drain(..).rev() {
+            let mut space = self.store.space.lock();
+            if self.is_passing { space.release_passing(span) } else { space.allocator.release(span) }
+        }
     }
 }
 
@@ -47,16 +55,21 @@ impl Store {
         goal: Option<Block>,
         most: u64,
     ) -> Step<Span> {
-        let allocator = &mut self.space.lock().allocator;
-        let unavailable = state
-            .totals
-            .used_blocks
-            .get()
-            .saturating_add(allocator.held_blocks() + need.floor(self.area.len));
-        let free = self.area.len.saturating_sub(state.totals.used_blocks.get());
-        let most = most.min(self.area.len.saturating_sub(unavailable));
-        let taken = if most == 0 { None } else { allocator.take(state, purpose, goal, most, free)? };
-        taken.ok_or_else(|| Error::NoSpace.into())
+        let space = &mut *self.space.lock();
+        let (free, held) =
+            (self.area.len.saturating_sub(state.totals.used_blocks.get()), space.allocator.held_blocks());
+        // Whether there is room does not depend on blocks that are only passing. Whether it can be had now does.
+        let room = free.saturating_sub(held.saturating_sub(space.passing_blocks) + need.floor(self.area.len));
+        let at_hand = free.saturating_sub(held + need.passing_floor(self.area.len));
+        let most = most.min(room).min(at_hand);
+        match if most == 0 { None } else { space.allocator.take(state, purpose, goal, most, free)? } {
+            Some(span) => {
+                space.passing_blocks += if need == Need::Replacement { span.len } else { 0 };
+                Ok(span)
+            }
+            None if room > 0 && space.has_freed() => Err(Abort::Unreclaimed),
+            None => Err(Error::NoSpace.into()),
+        }
     }
 
     /// Claims `blocks` blocks in at most `most_spans` runs, from `goal` on if possible. It claims
@@ -71,7 +84,8 @@ impl Store {
     ) -> Result<Claim<'_>> {
         self.begin_changing()?;
         let gather = || {
-            let (mut held, mut goal, mut blocks) = (Held { store: self, spans: Vec::new() }, goal, blocks);
+            let mut held = Held { store: self, spans: Vec::new(), is_passing: need == Need::Replacement };
+            let (mut goal, mut blocks) = (goal, blocks);
             while blocks > 0 && held.spans.len() < most_spans {
                 match self.query(|state| self.take(state, need, purpose, goal, blocks)) {
                     Ok(span) => {
@@ -100,10 +114,8 @@ impl Store {
     }
 
     /// Makes all freed blocks usable again.
-    pub(super) fn reclaim(&self) -> Result<()> {
-        let space = self.space.lock();
-        let is_worthwhile = !space.freed_data.is_empty() || !space.freed_nodes.is_empty();
-        drop(space);
+    pub fn reclaim(&self) -> Result<()> {
+        let is_worthwhile = self.space.lock().has_freed();
         if is_worthwhile { self.checkpoint() } else { Ok(()) }
     }
 
@@ -139,7 +151,7 @@ impl Store {
         {
             let _alone = (self.claiming.write(), self.trimming.lock());
             let spans = self.query(|state| self.space.lock().allocator.hold_free(state, group))?;
-            let held = Held { store: self, spans };
+            let held = Held { store: self, spans, is_passing: false };
             for span in held
                 .spans
                 .iter()

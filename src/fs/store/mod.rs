@@ -79,6 +79,21 @@ struct Space {
     freed_data: VecDeque<(u64, Span)>,
     /// These wait for a checkpoint, because until then the journal may patch them.
     freed_nodes: VecDeque<(u64, Span)>,
+    /// How many of the held blocks will not add to what is used: the freed ones, and those that are
+    /// about to replace others.
+    passing_blocks: u64,
+}
+
+impl Space {
+    fn has_freed(&self) -> bool {
+        !self.freed_data.is_empty() || !self.freed_nodes.is_empty()
+    }
+
+    /// Ends the hold on blocks that are free and were counted as passing.
+    fn release_passing(&mut self, span: Span) {
+        self.passing_blocks -= span.len;
+        self.allocator.release(span);
+    }
 }
 
 pub struct Store {
@@ -138,6 +153,7 @@ impl Store {
                 allocator: Allocator::new(area),
                 freed_data: [].into(),
                 freed_nodes: [].into(),
+                passing_blocks: 0,
             }),
             claiming: RwLock::default(),
             trimming: Mutex::default(),
@@ -183,6 +199,7 @@ impl Store {
             match work(&state) {
                 Ok(result) => return Ok(result),
                 Err(Abort::Failed(error)) => return Err(error),
+                Err(Abort::Unreclaimed) => return Err(Error::NoSpace),
                 Err(Abort::Uncached(pointer)) => {
                     let checkpoints = state.checkpoints;
                     drop(state);
@@ -212,6 +229,7 @@ impl Store {
                 }
                 Ok(None) => self.checkpoint()?,
                 Err(Abort::Uncached(pointer)) => loaded.extend(self.load(pointer, checkpoints)?),
+                Err(Abort::Unreclaimed) => self.reclaim()?,
                 Err(Abort::Failed(Error::NoSpace)) if no_trim.is_none() => {
                     volume::before_waiting();
                     no_trim = Some(self.trimming.lock());
@@ -292,12 +310,14 @@ impl Store {
             .for_each(|span| space.allocator.confirm(span));
         for span in changes.freed_data {
             space.allocator.hold(span);
+            space.passing_blocks += span.len;
             space.freed_data.push_back((end, span));
         }
         for pointer in changes.freed_nodes {
             state.cache.remove(pointer.home());
             for span in pointer.copies().map(|copy| Span::new(copy, 1)) {
                 space.allocator.hold(span);
+                space.passing_blocks += 1;
                 space.freed_nodes.push_back((end, span));
             }
         }

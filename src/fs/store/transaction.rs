@@ -19,12 +19,13 @@ pub(super) struct Changes {
     pub node_blocks: Vec<Span>,
     pub data_blocks: Vec<Span>,
     pub written: Vec<Written>,
+    has_changed_parent: bool,
 }
 
 impl Changes {
-    /// Whether keys have come to belong in other leaves, which takes making or freeing a node.
+    /// Whether keys have come to belong in other leaves.
     pub fn is_reshaping(&self) -> bool {
-        !self.node_blocks.is_empty() || !self.freed_nodes.is_empty()
+        self.has_changed_parent || !self.node_blocks.is_empty() || !self.freed_nodes.is_empty()
     }
 }
 
@@ -144,6 +145,7 @@ impl NodesMut for Transaction<'_> {
                 self.changes.nodes.len() - 1
             }
         };
+        self.changes.has_changed_parent |= !self.changes.nodes[index].0.is_leaf();
         Ok(Arc::make_mut(&mut self.changes.nodes[index].0))
     }
 

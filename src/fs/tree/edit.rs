@@ -57,7 +57,7 @@ pub trait NodesMut: Nodes + Sized {
     }
 }
 
-fn path_to(tree: &impl Nodes, key: Key) -> Step<Path> {
+pub(super) fn path_to(tree: &impl Nodes, key: Key) -> Step<Path> {
     let mut path = Path::new();
     tree.descend(key, |pointer, index| path.push((pointer, index)))?;
     Ok(path)
@@ -78,6 +78,11 @@ fn insert(
     let full = node.clone();
     let mut items: Vec<_> = full.items().collect();
     items.insert(index, (key, value));
+    if let Some(&(parent, at)) = path.last()
+        && share_with_neighbour(tree, parent, at, &items)?
+    {
+        return Ok(());
+    }
     let (left_items, right_items) = items.split_at(split_point(&items, index));
     let (parent, level) = (path.pop(), full.level());
     let left = if parent.is_some() { pointer } else { tree.allocate(level)? };
@@ -94,22 +99,71 @@ fn insert(
     }
 }
 
+/// Spreads `items`, which overflow the child at `index`, over it and a neighbour that has room.
+/// Splitting alone would leave nearly empty nodes behind items that come in falling order.
+fn share_with_neighbour(
+    tree: &mut impl NodesMut,
+    parent: Pointer,
+    index: usize,
+    items: &[(Key, &[u8])],
+) -> Step<bool> {
+    let above = tree.node(parent)?;
+    // A neighbour is not worth a read.
+    let with_room = |other: usize| {
+        let node =
+            (other < above.len()).then(|| tree.node_at(above.child(other), above.level() - 1).ok())??;
+        (node.used() + SMALL <= CAPACITY).then(|| (other, node.clone()))
+    };
+    let Some((other, neighbour)) = with_room(index + 1).or_else(|| with_room(index.checked_sub(1)?)) else {
+        return Ok(false);
+    };
+    let (theirs, right): (Vec<_>, _) = (neighbour.items().collect(), index.max(other));
+    let halves = if other < index { [&theirs, items] } else { [items, &theirs] };
+    let mut all = halves.concat();
+    if !neighbour.is_leaf() {
+        all[halves[0].len()].0 = above.key(right);
+    }
+    let (low, high) = all.split_at(fitting(&all, bytes(&all) / 2));
+    if bytes(high) > CAPACITY || !all.is_sorted_by(|left, right| left.0 < right.0) {
+        return Ok(false);
+    }
+    let children = [above.child(right - 1), above.child(right)];
+    set_child(tree.node_mut(parent)?, right, high[0].0, children[1]);
+    fill(tree, children[0], neighbour.level(), low)?;
+    fill(tree, children[1], neighbour.level(), high).map(|()| true)
+}
+
+pub(super) fn set_child(parent: &mut Node, index: usize, key: Key, child: Pointer) {
+    parent.set_key(index, key);
+    parent.overwrite(index, child.as_bytes());
+}
+
+fn bytes(items: &[(Key, &[u8])]) -> usize {
+    items.iter().map(|(_, value)| footprint(value)).sum()
+}
+
+/// How many of the first items fit in `limit` bytes.
+fn fitting(items: &[(Key, &[u8])], limit: usize) -> usize {
+    let mut used = 0;
+    let fits = |(_, value): &&(Key, &[u8])| {
+        used += footprint(value);
+        used <= limit
+    };
+    items.iter().take_while(fits).count()
+}
+
 /// Splits in the middle, or after a new item in the upper half: most items are added in rising
 /// order, and those then fill their nodes.
 fn split_point(items: &[(Key, &[u8])], new: usize) -> usize {
-    let fitting = |limit: usize| {
-        let mut used = 0;
-        let fits = |(_, value): &&(Key, &[u8])| {
-            used += footprint(value);
-            used <= limit
-        };
-        items.iter().take_while(fits).count()
-    };
-    let total: usize = items.iter().map(|(_, value)| footprint(value)).sum();
-    fitting(total / 2).max(new + 1).min(fitting(CAPACITY - CAPACITY / 32))
+    fitting(items, bytes(items) / 2).max(new + 1).min(fitting(items, CAPACITY - CAPACITY / 32))
 }
 
-fn fill(tree: &mut impl NodesMut, pointer: Pointer, level: u16, items: &[(Key, &[u8])]) -> Step<()> {
+pub(super) fn fill(
+    tree: &mut impl NodesMut,
+    pointer: Pointer,
+    level: u16,
+    items: &[(Key, &[u8])],
+) -> Step<()> {
     let node = tree.node_mut(pointer)?;
     *node = Node::empty(pointer, level);
     let fitted = items.iter().all(|&(key, value)| node.push(key, value));
@@ -119,7 +173,7 @@ fn fill(tree: &mut impl NodesMut, pointer: Pointer, level: u16, items: &[(Key, &
 }
 
 /// After a removal from `pointer`: frees it if it is empty, or joins it to a neighbour if it is small.
-fn shrink(tree: &mut impl NodesMut, mut path: Path, mut pointer: Pointer) -> Step<()> {
+pub(super) fn shrink(tree: &mut impl NodesMut, mut path: Path, mut pointer: Pointer) -> Step<()> {
     while let Some((parent, index)) = path.pop() {
         let node = tree.node(pointer)?;
         let gone = match node.used() {

@@ -4,6 +4,7 @@
 //! root never moves. No node but the root is empty, and an interior node's first key is
 //! [`Key::MIN`].
 
+pub mod arrange;
 mod edit;
 mod key;
 mod node;
@@ -23,6 +24,8 @@ use super::Error;
 #[derive(Debug)]
 pub enum Abort {
     Uncached(Pointer),
+    /// There is room, but in blocks that were freed too lately to be used again.
+    Unreclaimed,
     Failed(Error),
 }
 

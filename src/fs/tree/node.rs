@@ -125,7 +125,7 @@ impl Node {
         self.len() == 0
     }
 
-    pub(super) fn used(&self) -> usize {
+    pub fn used(&self) -> usize {
         self.used.get().into()
     }
 
@@ -215,9 +215,13 @@ impl Node {
     /// Makes an interior node's first child cover everything below the second.
     pub(super) fn open_first_key(&mut self) {
         if !self.is_leaf() && !self.is_empty() {
-            let start = self.start(0);
-            Key::MIN.encode(&mut self.body[start..]);
+            self.set_key(0, Key::MIN);
         }
+    }
+
+    pub(super) fn set_key(&mut self, index: usize, key: Key) {
+        let start = self.start(index);
+        key.encode(&mut self.body[start..]);
     }
 
     fn compact(&mut self) {
