@@ -4,7 +4,8 @@
 //! anything to add, so what a repair writes is something that they accept.
 
 use super::block_set::BlockSet;
-use super::census::{Census, Tally};
+use super::census::Tally;
+use super::count::Counter;
 use super::data::{self, Verifier};
 use super::findings::{Findings, Problem, Risk};
 use super::names::Names;
@@ -57,13 +58,13 @@ pub fn examine<'a>(
     let stale = records::check_copies(&volume, observer, &mut findings);
     let recovered = records::replay(&volume, observer, &mut findings);
     let (anchor, replayed) = (recovered.anchor, recovered.nodes.clone());
-    let (area, placement) = (anchor.area(&volume), volume.current_placement());
-    let reader = Reader { volume, area, observer, replayed, placement };
+    let area = anchor.area(&volume);
+    let reader = Reader { volume, area, observer, replayed };
     // The records that are lost may have freed and reused blocks that the files still point at.
     let verify_data = verify_data || recovered.is_damaged;
 
     let whole = Tree::default();
-    let mut census = Census::new(&reader, &whole, &anchor.hash_key, verify_data);
+    let mut census = Counter::new(&reader, &whole, &anchor.hash_key, verify_data);
     let mut survey = Survey::walk(&reader, anchor.root, |key, value| census.add(key, value))?;
     let mut counted = census.finish()?;
     if !survey.tree.gaps.is_empty() {
@@ -90,7 +91,7 @@ pub fn examine<'a>(
 }
 
 fn count(reader: &Reader, tree: &Tree, hash_key: &[u8; 16], verify_data: bool) -> Result<(Tally, Verifier)> {
-    let mut census = Census::new(reader, tree, hash_key, verify_data);
+    let mut census = Counter::new(reader, tree, hash_key, verify_data);
     tree.scan(reader, .., |key, value| census.add(key, value))?;
     census.finish()
 }

@@ -7,6 +7,7 @@
 mod allocation;
 mod block_set;
 mod census;
+mod count;
 mod data;
 mod examine;
 mod findings;

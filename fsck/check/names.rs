@@ -6,7 +6,7 @@ use super::object::{rename_duplicate, substitute};
 use super::reader::Reader;
 use super::tree::Tree;
 use annealfs::fs::directory::FIRST_POSITION;
-use annealfs::fs::inode::NUMBERS_PER_RUN;
+use annealfs::fs::inode::run_of;
 use annealfs::fs::tree::{Key, Kind};
 use annealfs::fs::{Entry, FileKind, Ino, Inode, Result};
 use rustc_hash::FxHashSet;
@@ -101,8 +101,8 @@ impl<'a> Names<'a> {
     /// The number at which a new run of inode numbers may start.
     pub fn next_inode(&self, stored: u64) -> u64 {
         let highest = self.tally.inodes.last().map_or(1, |known| known.ino.0);
-        let is_sound = (highest + 1..INODE_LIMIT).contains(&stored) && stored.is_multiple_of(NUMBERS_PER_RUN);
-        if is_sound { stored } else { (highest + 1).next_multiple_of(NUMBERS_PER_RUN) }
+        let is_sound = (highest + 1..INODE_LIMIT).contains(&stored) && run_of(stored).start == stored;
+        if is_sound { stored } else { run_of(highest).end }
     }
 
     /// Finds what is wrong. Counts are checked only once the entries themselves are right.
@@ -240,7 +240,8 @@ impl<'a> Names<'a> {
             number += 1;
             name = format!("{LOST_AND_FOUND}.{number}");
         }
-        let unused = (1..).map(|run| run * NUMBERS_PER_RUN).filter(|&it| self.find(Ino(it)).is_none());
+        let unused = std::iter::successors(Some(run_of(Ino::ROOT.0).end), |&start| Some(run_of(start).end))
+            .filter(|&it| self.find(Ino(it)).is_none());
         let ino =
             Ino([next_inode].into_iter().chain(unused).find(|&it| it < INODE_LIMIT).unwrap_or(next_inode));
         let position = self.free_positions(Ino::ROOT).next().unwrap_or(FIRST_POSITION);
@@ -295,11 +296,11 @@ impl<'a> Names<'a> {
     fn check_numbers(&self, next_inode: u64, findings: &mut Findings) -> Result<()> {
         let mut runs = FxHashSet::default();
         for &(directory, next) in &self.tally.next_children {
-            let (run, inodes) = (next / NUMBERS_PER_RUN, &self.tally.inodes);
+            let (run, inodes) = (run_of(next), &self.tally.inodes);
             let later = inodes.get(inodes.partition_point(|known| known.ino.0 < next));
             if next >= next_inode
-                || later.is_some_and(|it| it.ino.0 / NUMBERS_PER_RUN == run)
-                || !runs.insert(run)
+                || later.is_some_and(|it| run.contains(&it.ino.0))
+                || !runs.insert(run.start)
             {
                 findings.safe(directory, "the inode numbers for its next files are taken");
                 self.edit_inode(findings, directory, |inode| inode.next_child = 0)?;

@@ -5,7 +5,7 @@ use super::findings::Findings;
 use annealfs::address::BLOCK_BYTES;
 use annealfs::fs::directory::{FIRST_POSITION, LONGEST_NAME};
 use annealfs::fs::file::{INLINE_BYTES, extent::Extent};
-use annealfs::fs::inode::{LARGEST_FILE_BYTES, NUMBERS_PER_RUN};
+use annealfs::fs::inode::{Flags, LARGEST_FILE_BYTES, run_of};
 use annealfs::fs::namespace::LONGEST_TARGET;
 use annealfs::fs::tree::{Key, Kind, MOST_VALUE_BYTES};
 use annealfs::fs::{Entry, FileKind, Ino, Inode, Result, Time, blob, xattr};
@@ -73,7 +73,7 @@ pub fn substitute(ino: Ino, kind: FileKind, now: Time) -> Inode {
         FileKind::Directory => 0o700,
         _ => 0o600,
     };
-    Inode { next_child: 0, ..Inode::new(ino, kind, permissions, (0, 0), now) }
+    Inode { next_child: 0, is_birth_known: false, ..Inode::new(ino, kind, permissions, (0, 0), now) }
 }
 
 impl Object {
@@ -183,6 +183,10 @@ impl Object {
             findings.lossy(self.ino, "it holds bytes, which its kind of inode cannot");
             self.inline.remove(findings);
         }
+        if inode.flags != Flags::default() && !matches!(inode.kind, FileKind::File | FileKind::Directory) {
+            findings.safe(self.ino, "it has flags, which its kind of inode cannot");
+            inode.flags = Flags::default();
+        }
         if inode.blocks != self.blocks {
             findings.safe(self.ino, format!("it counts {} blocks and has {}", inode.blocks, self.blocks));
             inode.blocks = self.blocks;
@@ -282,7 +286,7 @@ impl Object {
             findings.safe(self.ino, "the position for its next entry is wrong");
             inode.next_position = end;
         }
-        if !inode.next_child.is_multiple_of(NUMBERS_PER_RUN) {
+        if run_of(inode.next_child).start != inode.next_child {
             census.tally.next_children.push((self.ino, inode.next_child));
         }
     }

@@ -5,7 +5,6 @@ use annealfs::address::{BLOCK_SIZE, Block, Physical, Span};
 use annealfs::device::Buffer;
 use annealfs::fs::Result;
 use annealfs::fs::tree::{Node, Pointer};
-use annealfs::layout::Placement;
 use annealfs::volume::{self, Volume};
 use std::sync::Arc;
 
@@ -23,7 +22,6 @@ pub struct Reader<'a> {
     pub observer: &'a dyn Observer,
     /// The nodes that are newer in the journal, in order of their home blocks.
     pub replayed: Vec<Arc<Node>>,
-    pub placement: Placement,
 }
 
 /// A node, and which of its copies hold it.
@@ -44,12 +42,7 @@ impl Reader<'_> {
         blocks: impl Iterator<Item = Block>,
         mut visit: impl FnMut(usize, Option<&[u8]>),
     ) -> Result<()> {
-        let mut pieces = Vec::new();
-        let locate = |(index, block)| {
-            pieces.clear();
-            self.placement.locate_into(Span::new(block, 1), &mut pieces);
-            (pieces[0].start, index)
-        };
+        let locate = |(index, block)| (self.volume.locate(Span::new(block, 1))[0].start, index);
         let mut places: Vec<(Physical, usize)> =
             blocks.enumerate().filter(|&(_, block)| self.area.contains(block)).map(locate).collect();
         places.sort_unstable();

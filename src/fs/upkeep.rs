@@ -46,6 +46,7 @@ impl Filesystem {
                 self.store.sync()?;
             }
             if is_quiet {
+                self.store.discard_freed(|| activity.requests() == seen && self.is_attached());
                 break;
             }
         }

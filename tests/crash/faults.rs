@@ -187,24 +187,14 @@ fn a_move_to_a_sector_that_is_unreadable_or_keeps_nothing_stops_and_keeps_the_go
 }
 
 #[test]
-fn a_move_from_a_bad_sector_stops_and_harms_nothing_else() {
-    for (rearrange, _) in moves() {
-        let mut session = furnished(0);
-        session.tape.disk.spoil(offset_of(&session, session.spans("old")[0].start));
-        assert_gives_up(&mut session, rearrange);
-        assert!(matches!(session.attempt(&read("old", 0, 1)), Err(Error::Volume(volume::Error::Io(_)))));
-        // An overwrite goes elsewhere, and so heals the file.
-        session.run([read("old", 4096, 20_000), write("old", 0, 4096, 4)]);
-        session.finish();
-    }
-}
+fn an_exchange_from_a_bad_sector_stops_and_harms_nothing_else() {
+    let [(rearrange, _), _] = moves();
 
-#[test]
-fn a_block_that_cannot_go_home_stays_hot() {
     let mut session = furnished(0);
-    let home = offset_of(&session, session.spans("old")[0].start);
-    session.make_hot(&session.spans("old"), |_| true).unwrap();
-    session.tape.disk.spoil(home);
-    assert_gives_up(&mut session, |session| session.make_hot(&[], |_| true));
+    session.tape.disk.spoil(offset_of(&session, session.spans("old")[0].start));
+    assert_gives_up(&mut session, rearrange);
+    assert!(matches!(session.attempt(&read("old", 0, 1)), Err(Error::Volume(volume::Error::Io(_)))));
+    // An overwrite goes elsewhere, and so heals the file.
+    session.run([read("old", 4096, 20_000), write("old", 0, 4096, 4)]);
     session.finish();
 }

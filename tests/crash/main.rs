@@ -10,7 +10,7 @@ mod flushes;
 mod model;
 mod random;
 mod rig;
-mod scans;
+mod room;
 mod scenarios;
 mod shutdown;
 mod space;

@@ -5,6 +5,7 @@
 
 mod ahead;
 pub mod extent;
+mod mend;
 mod read;
 mod resize;
 mod sparse;

@@ -29,7 +29,9 @@ impl Filesystem {
     pub fn reserve(&self, ino: Ino, offset: u64, length: u64, keep_size: bool) -> Result<()> {
         let bytes = byte_range(offset, length)?;
         let _changing = self.lock_content(ino)?;
-        self.move_inline_to_block(&self.store.query(|tree| Inode::load_file(tree, ino))?)?;
+        let inode = self.store.query(|tree| Inode::load_file(tree, ino))?;
+        inode.check_may_grow()?;
+        self.move_inline_to_block(&inode)?;
         let (mut blocks, mut goal) = (offset / BLOCK_BYTES..bytes.end.div_ceil(BLOCK_BYTES), None);
         while !blocks.is_empty() {
             if goal.is_some() {
@@ -67,6 +69,7 @@ impl Filesystem {
     pub fn punch(&self, ino: Ino, offset: u64, length: u64) -> Result<()> {
         let bytes = byte_range(offset, length)?;
         let _changing = self.lock_content(ino)?;
+        self.inode(ino)?.check_may_change()?;
         let whole = offset.div_ceil(BLOCK_BYTES)..bytes.end / BLOCK_BYTES;
         let head_end = (whole.start * BLOCK_BYTES).min(bytes.end);
         self.zero_in_block(ino, offset..head_end)?;

@@ -46,6 +46,9 @@ impl Filesystem {
             return Err(Error::TooLarge);
         }
         let _changing = self.lock_content(ino)?;
+        if !data.is_empty() {
+            self.inode(ino)?.check_may_write(offset)?;
+        }
         let mut written = 0;
         while written < data.len() {
             match self.write_some(ino, offset + written as u64, &data[written..]) {

@@ -77,6 +77,10 @@ impl Cache {
         self.entries.len() >= self.most
     }
 
+    pub(super) fn is_dirty(&self, home: Block) -> bool {
+        self.entries.get(&home).is_some_and(|entry| entry.is_dirty)
+    }
+
     pub(super) fn dirty_count(&self) -> usize {
         self.dirty
     }

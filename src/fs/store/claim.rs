@@ -130,6 +130,22 @@ impl Store {
         Ok(used)
     }
 
+    /// Whether [`Store::discard_freed`] is to give the blocks that are freed from now on back to the device.
+    pub fn set_discarding(&self, is_discarding: bool) {
+        let undiscarded = &mut self.space.lock().undiscarded;
+        *undiscarded = is_discarding.then(|| undiscarded.take().unwrap_or_default());
+    }
+
+    /// Trims the groups in which blocks were freed, for as long as `proceed` allows.
+    pub fn discard_freed(&self, proceed: impl Fn() -> bool) {
+        let next = || self.space.lock().undiscarded.as_mut()?.pop_first();
+        while let Some(group) = proceed().then(next).flatten() {
+            if let Err(error) = self.trim(bitmap::group_span(group), 1, |_| true) {
+                log::debug!("freed blocks were not discarded: {error}");
+            }
+        }
+    }
+
     /// Gives the storage of free runs of at least `least_blocks` back to the device, and returns how
     /// many bytes that was. `proceed` is told each group's first block, and can stop the work.
     pub fn trim(

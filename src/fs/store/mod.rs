@@ -10,6 +10,7 @@ mod claim;
 mod hints;
 mod journal;
 mod load;
+pub mod mend;
 mod record;
 mod recovery;
 mod transaction;
@@ -21,13 +22,13 @@ pub use record::Written;
 pub use recovery::{Recovered, digest, recover};
 pub use transaction::Transaction;
 
-use super::space::{Allocator, Need};
+use super::space::{Allocator, Need, bitmap};
 use super::tree::{Abort, Key, Node, Nodes, Pointer, Reach, Step};
 use super::{Error, Result};
 use crate::address::{BLOCK_BYTES, Span};
 use crate::volume::{self, Seal, Volume};
 use parking_lot::{Mutex, RwLock};
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 
@@ -82,6 +83,8 @@ struct Space {
     /// How many of the held blocks will not add to what is used: the freed ones, and those that are
     /// about to replace others.
     passing_blocks: u64,
+    /// While freed blocks are to be discarded: the groups that have some.
+    undiscarded: Option<BTreeSet<u64>>,
 }
 
 impl Space {
@@ -154,6 +157,7 @@ impl Store {
                 freed_data: [].into(),
                 freed_nodes: [].into(),
                 passing_blocks: 0,
+                undiscarded: None,
             }),
             claiming: RwLock::default(),
             trimming: Mutex::default(),
@@ -311,6 +315,10 @@ impl Store {
         for span in changes.freed_data {
             space.allocator.hold(span);
             space.passing_blocks += span.len;
+            space
+                .undiscarded
+                .iter_mut()
+                .for_each(|groups| groups.extend(bitmap::groups(span).map(|it| it.0)));
             space.freed_data.push_back((end, span));
         }
         for pointer in changes.freed_nodes {

@@ -108,3 +108,36 @@ fn items_added_in_order_fill_their_nodes_and_can_be_removed_from_either_end() {
         }
     }
 }
+
+#[test]
+fn items_added_in_falling_order_fill_their_nodes_wherever_they_start() {
+    for lead in (0..120).step_by(7) {
+        let (mut tree, mut items) = (MemoryTree::new(), Items::new());
+        for key in (0..lead).chain((1000..6000).rev()).map(|at| Key::new(1, Kind::Extent, at)) {
+            tree.put(key, &[1; 100]).unwrap();
+            items.insert(key, vec![1; 100]);
+        }
+        assert_holds(&tree, &items);
+        assert!(tree.nodes.len() * node::CAPACITY < items.len() * node::footprint(&[1; 100]) * 3 / 2);
+    }
+}
+
+#[test]
+fn packing_and_relocating_keep_every_item() {
+    let (mut tree, mut random) = (MemoryTree::new(), SmallRng::seed_from_u64(3));
+    let mut items: Items =
+        (0..20_000).map(|at| (Key::new(1, Kind::Entry, at), vec![at as u8; 100])).collect();
+    items.iter().for_each(|(&key, value)| tree.put(key, value).unwrap());
+    items.retain(|&key, _| random.random_bool(0.4) || !tree.remove(key).unwrap());
+    let mut next = Some(Key::MIN);
+    while let Some(key) = next {
+        next = arrange::pack(&mut tree, key).unwrap();
+    }
+    assert!(tree.nodes.len() * arrange::PACKED_BYTES < items.len() * node::footprint(&[1; 100]) * 11 / 10);
+    for (&key, level) in items.keys().step_by(50).zip([0, 1].into_iter().cycle()) {
+        let to = tree.allocate(level).unwrap();
+        arrange::relocate(&mut tree, key, to).unwrap();
+        assert!(arrange::is_linked(&tree, key, level, to).unwrap());
+    }
+    assert_holds(&tree, &items);
+}

@@ -193,26 +193,17 @@ impl Session {
     pub fn make_hot(
         &mut self,
         homes: &[Span],
-        meanwhile: impl FnMut(&mut Self) -> bool,
-    ) -> volume::Result<()> {
-        self.make_hot_in_chain(homes, 0, meanwhile)
-    }
-
-    pub fn make_hot_in_chain(
-        &mut self,
-        homes: &[Span],
-        chain: u32,
         mut meanwhile: impl FnMut(&mut Self) -> bool,
     ) -> volume::Result<()> {
         let (filesystem, mut next) = (self.filesystem.clone(), Slot(0));
         let run = |&home: &Span| {
             let slot = next;
             next = slot + home.len;
-            HotRun { home, slot, chain }
+            HotRun { home, slot, chain: 0 }
         };
         let table = HotTable::new(homes.iter().map(run).collect()).unwrap();
         filesystem.volume().rearrange_hot(&table, &Mover(&filesystem, RefCell::new(|| meanwhile(self))))?;
-        assert_eq!(*filesystem.volume().current_placement().hot, table);
+        assert!(filesystem.volume().current_placement().hot.compare(&table).different.is_empty());
         Ok(())
     }
 

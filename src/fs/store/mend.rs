@@ -1,0 +1,1 @@
+//! Mending nodes from their second copies.
