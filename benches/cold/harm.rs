@@ -1,111 +1,89 @@
 //! What adapting costs work that has no habit, and work that goes on during a round.
 
-use crate::support::MIB;
-use crate::support::image::Mount;
-use crate::support::programs::{Outcome, annealfs};
-use crate::system::{PACKAGES, System, TIMED, TRAINING};
-use crate::{median_of_three, percentile};
+use crate::aging::{LARGE_MIB, read_all};
+use crate::contender::{Contender, Mode, run, seconds};
+use crate::packages::{self, LIBRARY_BYTES, MODULES, PACKAGES};
+use crate::programs::{PROGRAMS, Programs};
+use crate::support::bench::percentile;
+use crate::support::programs::annealfs;
+use crate::table::Row;
+use anyhow::{Result, ensure};
 use rand::prelude::*;
-use std::fs::File;
-use std::io::{self, Write};
+use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
-use std::time::{Duration, Instant};
+use std::path::Path;
+use std::time::Duration;
 
-const ADAPTING: &str = "emulate=modern,adapt=on";
-const RANDOM_READS: usize = 400;
-const LARGE_FILE_MIB: usize = 256;
+/// Work in a mount's root, of which the seed chooses the details.
+type Workload = fn(&Path, &mut StdRng) -> Result<()>;
 
-/// Reads one block from anywhere in the packages' data, and returns the seconds that it took.
-fn read_at_random(mount: &Mount, random: &mut StdRng) -> f64 {
-    let began = Instant::now();
-    let file = File::open(mount.join(format!("{}/data", random.random_range(0..PACKAGES)))).unwrap();
-    rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::Random).unwrap();
-    file.read_exact_at(&mut [0; 4096], random.random_range(0..512) * 4096).unwrap();
-    began.elapsed().as_secs_f64()
+const WORKLOADS: [(&str, Workload); 3] = [
+    ("300 reads at random", |root, random| (0..300).try_for_each(|_| read_at_random(root, random))),
+    ("a scan of a large file", |root, _| read_all(&root.join("large"))),
+    ("one-off work on 200 files", |root, random| (0..200).try_for_each(|_| read_a_module(root, random))),
+];
+
+/// Reads one block from anywhere in the packages' libraries.
+fn read_at_random(root: &Path, random: &mut StdRng) -> Result<()> {
+    let file = File::open(root.join(format!("lib/{}/lib.so", random.random_range(0..PACKAGES))))?;
+    rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::Random)?;
+    Ok(file.read_exact_at(&mut [0; 4096], random.random_range(0..LIBRARY_BYTES as u64 / 4096) * 4096)?)
 }
 
-fn random_reads(mount: &Mount, seed: u64) {
-    let mut random = StdRng::seed_from_u64(seed);
-    for _ in 0..RANDOM_READS {
-        read_at_random(mount, &mut random);
-    }
+fn read_a_module(root: &Path, random: &mut StdRng) -> Result<()> {
+    let (package, module) = (random.random_range(0..PACKAGES), random.random_range(0..MODULES));
+    Ok(fs::read(root.join(format!("lib/{package}/{module}.py"))).map(drop)?)
 }
 
-fn sequential_read(mount: &Mount, _seed: u64) {
-    io::copy(&mut File::open(mount.join("large")).unwrap(), &mut io::sink()).unwrap();
-}
-
-/// Each workload is timed with `adapt=off`, then learned from, and then timed with `adapt=on`.
-pub fn without_a_habit(out: &mut dyn Write) -> io::Result<()> {
-    let system = System::new(&[]);
-    let mount = system.image.mount_with("adapt=off");
-    std::fs::write(mount.join("large"), crate::support::noise(2, LARGE_FILE_MIB * MIB))?;
-    mount.unmount();
-    writeln!(out, "No habit to learn             adapt=off   adapt=on")?;
-    let workloads = [
-        ("uniformly random reads", random_reads as fn(&Mount, u64)),
-        ("a large sequential read", sequential_read),
-    ];
-    for (name, workload) in workloads {
-        let copy = system.copy();
-        let time = |options: &str, seed: u64| {
-            let mount = copy.image.mount_with(options);
-            let began = Instant::now();
-            workload(&mount, seed);
-            let seconds = began.elapsed().as_secs_f64();
-            mount.unmount();
-            seconds
-        };
-        let median = |options: &str| {
-            let mut seeds = 0..;
-            median_of_three(|| time(options, seeds.next().unwrap()))
-        };
-        let off_s = median(TIMED);
-        for seed in 100..110 {
-            time(TRAINING, seed);
-        }
-        copy.optimize(&[]);
-        let on_s = median(ADAPTING);
-        writeln!(out, "  {name:26}{off_s:9.2} s{on_s:9.2} s{:7.2} x", on_s / off_s)?;
-    }
-    Ok(())
+/// Each workload is timed with `adapt=off`. Then annealfs sees others of its kind and has a round, so
+/// that it holds wrong guesses, and the same work is timed with `adapt=on`.
+pub fn without_a_habit(contender: &Contender) -> Result<[Vec<Row>; 2]> {
+    contender.mounted(Mode::Untimed, |root| {
+        packages::install(root)?;
+        packages::write_large(&root.join("large"), LARGE_MIB)
+    })?;
+    let time_each = |mode: Mode, seed: u64| -> Result<Vec<Row>> {
+        let time = |work: Workload| contender.time(mode, |root| work(root, &mut StdRng::seed_from_u64(seed)));
+        WORKLOADS.into_iter().map(|(name, work)| Ok((name.into(), time(work)?))).collect()
+    };
+    let off = time_each(Mode::Unlearned, 1)?;
+    time_each(Mode::Timed, 2)?;
+    contender.rest()?;
+    Ok([time_each(Mode::Timed, 1)?, off])
 }
 
 /// A program reads at random, with a pause after each read, for as long as `goes_on` says.
-fn latencies_ms(mount: &Mount, mut goes_on: impl FnMut(usize) -> bool) -> Vec<f64> {
+fn latencies(root: &Path, mut goes_on: impl FnMut(usize) -> bool) -> Result<Vec<Row>> {
     const PAUSE: Duration = Duration::from_millis(5);
-    let (mut random, mut latencies) = (StdRng::seed_from_u64(3), Vec::new());
-    while latencies.is_empty() || goes_on(latencies.len()) {
-        latencies.push(read_at_random(mount, &mut random) * 1000.0);
+    let (mut random, mut times_s) = (StdRng::seed_from_u64(3), Vec::new());
+    while times_s.is_empty() || goes_on(times_s.len()) {
+        times_s.push(seconds(|| read_at_random(root, &mut random))?);
         std::thread::sleep(PAUSE);
     }
-    latencies
+    let shares = [("a read at random: median", 0.5), ("  99th percentile", 0.99)];
+    Ok(shares.map(|(name, share)| (name.into(), percentile(times_s.clone(), share))).into())
 }
 
-pub fn during_a_round(out: &mut dyn Write) -> io::Result<()> {
-    let mut system = System::new(&[]);
-    let program = system.modules(0..40);
-    system.train(3, &[&program]);
-    let mount = system.image.mount_with(TIMED);
-    let without = latencies_ms(&mount, |reads| reads < 1500);
-    mount.unmount();
-
-    let mount = system.image.mount_with(ADAPTING);
-    let began = Instant::now();
-    let during = std::thread::scope(|scope| {
-        let round = scope.spawn(|| annealfs("optimize").arg(&*mount).succeeds());
-        latencies_ms(&mount, |_| !round.is_finished())
-    });
-    let (seconds, exchanges, blocks) =
-        (began.elapsed().as_secs(), mount.status("exchanges"), mount.status("hot_blocks"));
-    mount.unmount();
-    writeln!(
-        out,
-        "Random reads during a round of {exchanges} exchanges and {blocks} hot blocks, which took {seconds} s"
-    )?;
-    for (name, share) in [("median", 0.5), ("99th percentile", 0.99)] {
-        let [without, during] = [&without, &during].map(|latencies| percentile(latencies.clone(), share));
-        writeln!(out, "  {name:18}{without:6.1} ms without{during:6.1} ms during{:7.2} x", during / without)?;
+/// The round has three programs' habits to lay down.
+pub fn during_a_round(contender: &Contender) -> Result<[Vec<Row>; 2]> {
+    let programs = Programs::new()?;
+    contender.mounted(Mode::Untimed, packages::install)?;
+    let without = contender.mounted(Mode::Unlearned, |root| latencies(root, |reads| reads < 600))?;
+    for (name, _) in PROGRAMS {
+        contender.mounted(Mode::Timed, |root| programs.start(name, root, 1))?;
     }
-    Ok(())
+    contender.mounted(Mode::Timed, |root| {
+        let during = std::thread::scope(|scope| {
+            let round = scope.spawn(|| run(annealfs("optimize").arg(root)));
+            let during = latencies(root, |_| !round.is_finished());
+            round.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).and(during)
+        })?;
+        let status: serde_json::Value =
+            serde_json::from_str(&run(annealfs("status").arg("--json").arg(root))?)?;
+        ensure!(
+            status["hot_blocks"] != 0 || status["exchanges"] != 0,
+            "the round moved nothing, so it shows nothing"
+        );
+        Ok([during, without])
+    })
 }

@@ -1,29 +1,85 @@
-//! Cold starts through real mounts, on the emulated drive: `cargo bench --bench cold [-- PART…]`.
+//! What a user gains on a spinning disk, beside ext4 and btrfs: `cargo bench --bench cold [-- OPTIONS]`.
 //!
-//! Every figure is a ratio to a run without rearranging, or to a warm run, on the same image.
+//! Every filesystem gets the same disk and the same work, each step on a fresh mount as after a
+//! reboot. annealfs is driven through its commands, and gets one unforced `optimize` between steps.
 
 #[path = "../../tests/support/mod.rs"]
 pub mod support;
 
+mod aging;
+mod contender;
+mod disk;
+mod drive;
+mod everyday;
+mod export;
 mod harm;
+mod packages;
+mod programs;
 mod starts;
-mod system;
+mod table;
 
-use std::io;
-use support::bench::{Part, percentile, run_chosen};
+use annealfs::console::interruption::Interruption;
+use anyhow::Result;
+use clap::{Parser, ValueEnum};
+use contender::{Contender, Kind};
+use disk::Disk;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use table::Row;
 
-const PARTS: [(&str, Part); 5] = [
-    ("tiers", starts::each_tier),
-    ("together", starts::trained_together),
-    ("change", starts::changing_habit),
-    ("harm", harm::without_a_habit),
-    ("latency", harm::during_a_round),
-];
-
-fn main() -> io::Result<()> {
-    run_chosen(&PARTS)
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+enum Part {
+    /// The first start, the second, and the one after an upgrade
+    Starts,
+    /// A tree after many updates, and a large file after many overwrites
+    Aging,
+    /// Writing, copying, listing and deleting
+    Everyday,
+    /// What adapting costs work that has no habit, against adapt=off
+    Harm,
 }
 
-fn median_of_three(mut measure: impl FnMut() -> f64) -> f64 {
-    percentile((0..3).map(|_| measure()).collect(), 0.5)
+#[derive(Debug, Parser)]
+struct Options {
+    /// [default: all]
+    parts: Vec<Part>,
+    /// Run on this empty disk, which is formatted again and again, and not on the emulated drive
+    #[arg(long, value_name = "DEVICE")]
+    device: Option<PathBuf>,
+    /// Leave out ext4 and btrfs
+    #[arg(long)]
+    alone: bool,
+    /// Cargo passes this.
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+type Measure = fn(&Contender) -> Result<Vec<Row>>;
+
+const COMPARED: [(Part, Measure); 3] =
+    [(Part::Starts, starts::measure), (Part::Aging, aging::measure), (Part::Everyday, everyday::measure)];
+
+fn run(options: &Options) -> Result<()> {
+    let interruption = Interruption::watch()?;
+    let disk = options.device.as_deref().map_or_else(Disk::emulated, Disk::real)?;
+    let is_wanted = |kind: &Kind| *kind == Kind::Annealfs || (!options.alone && kind.can_run_on(&disk));
+    let kinds: Vec<Kind> = Kind::ALL.into_iter().filter(is_wanted).collect();
+    let is_chosen = |part: Part| options.parts.is_empty() || options.parts.contains(&part);
+    let fresh = |kind: Kind| Contender::format(kind, &disk, &interruption);
+
+    println!("{disk}");
+    for (_, measure) in COMPARED.into_iter().filter(|(part, _)| is_chosen(*part)) {
+        let columns = kinds.iter().map(|&kind| measure(&fresh(kind)?)).collect::<Result<Vec<_>>>()?;
+        table::print(&kinds.iter().map(|kind| kind.name()).collect::<Vec<_>>(), &columns);
+    }
+    if is_chosen(Part::Harm) {
+        table::print(&["adapt=on", "adapt=off"], &harm::without_a_habit(&fresh(Kind::Annealfs)?)?);
+        table::print(&["in a round", "without"], &harm::during_a_round(&fresh(Kind::Annealfs)?)?);
+    }
+    Ok(())
+}
+
+fn main() -> ExitCode {
+    let result = programs::run_if_started_as_one().unwrap_or_else(|| run(&Options::parse()));
+    annealfs::cli::finish("cold", result)
 }
