@@ -1,7 +1,7 @@
 //! The drive that `--drive`, `drive=` and `emulate=` name.
 
 use crate::drive::Profile;
-use crate::trace::decode_text_lossy;
+use crate::trace::{decode_text, decode_text_lossy};
 use anyhow::{Context, Result, bail, ensure};
 use std::fs::File;
 use std::io::{ErrorKind, Read};
@@ -29,7 +29,12 @@ pub fn load(name_or_file: &str) -> Result<Profile> {
 fn parse(bytes: &[u8]) -> Result<Profile> {
     ensure!(!bytes.is_empty(), "it is empty");
     ensure!(bytes.len() as u64 <= LONGEST_PROFILE_BYTES, "it is larger than 1 MiB");
-    Ok(Profile::from_toml(&decode_text_lossy(bytes)?)?)
+    let text = decode_text(bytes).or_else(|_| {
+        // Only comments and the name can hold other letters than ASCII's.
+        let note = "note: the drive profile is not Unicode, so some letters are lost; save it as UTF-8";
+        decode_text_lossy(bytes).inspect(|_| eprintln!("{note}"))
+    })?;
+    Ok(Profile::from_toml(&text)?)
 }
 
 #[cfg(test)]

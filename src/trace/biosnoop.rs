@@ -57,6 +57,9 @@ impl Biosnoop {
                     .into())
             });
         };
+        if let Some(word) = header.iter().find(|word| word.starts_with("LAT") && latency.is_none()) {
+            return Some(Err(expected("the latency with its unit, as in LAT(ms)", word)));
+        }
         Some(Ok(Self { header, time, time_unit_s, op, sector, bytes, program, process, disk, latency }))
     }
 

@@ -50,12 +50,18 @@ fn names_column(cell: &str, column: &str) -> bool {
 
 /// Where the device, time, op, offset and size are, if `header` has the names of Alibaba's schema.
 /// Its files have no header, and the schema itself spells the time `timestmap`.
-fn alibaba_columns(header: &[String]) -> Option<[usize; 5]> {
+fn alibaba_columns(header: &[String]) -> Option<Result<[usize; 5], String>> {
     let names = [&["device_id"][..], &["timestamp", "timestmap"], &["opcode"], &["offset"], &["length"]];
-    let column = |names: &[&str]| {
+    let places = names.map(|names| {
         header.iter().position(|cell| names.contains(&cell.to_lowercase().replace([' ', '-'], "_").as_str()))
-    };
-    names.into_iter().map(column).collect::<Option<Vec<_>>>()?.try_into().ok()
+    });
+    (places.iter().flatten().count() >= 4).then(|| match places.iter().position(Option::is_none) {
+        Some(missing) => Err(format!(
+            "expected Alibaba's header device_id,opcode,offset,length,timestamp, found no column `{}`",
+            names[missing][0]
+        )),
+        None => Ok(places.map(Option::unwrap_or_default)),
+    })
 }
 
 impl Table {
@@ -63,8 +69,8 @@ impl Table {
     pub fn with_header(line: &str) -> Option<Result<Self, String>> {
         DELIMITERS.into_iter().find_map(|delimiter| {
             let header = cells(line, delimiter);
-            if let Some([device, columns @ ..]) = alibaba_columns(&header) {
-                return Some(Ok(Self { kind: Kind::Alibaba(device), delimiter, columns, header }));
+            if let Some(found) = alibaba_columns(&header) {
+                return Some(found.map(|[device, columns @ ..]| Self { kind: Kind::Alibaba(device), delimiter, columns, header }));
             }
             let places = NATIVE_COLUMNS.map(|column| {
                 (0..header.len()).filter(|&index| names_column(&header[index], column)).collect::<Vec<_>>()

@@ -149,6 +149,8 @@ fn what_is_ambiguous_or_no_trace_is_refused_with_the_cause() {
     assert!(problem("time (ms),op,offset,size\n1,R,0,512\n").contains("no column `time`"));
     assert!(problem("time,op,offset,size\n").contains("no reads or writes"));
     assert!(problem("").contains("no reads or writes"));
+    assert!(problem("device_id,opcode,offset,length\n7,R,0,512\n").contains("no column `timestamp`"));
+    assert!(problem("TIME(s) T SECTOR BYTES LAT\n0.1 R 8 512 5\n").contains("its unit"));
     assert!(problem("hello\n").contains("expected the header"));
     assert!(
         problem(gzip(&[&b"io_traces.csv"[..], &[0; 244], b"ustar  \0"].concat())).contains("tar archive")
