@@ -63,13 +63,21 @@ impl TraceOptions {
     }
 }
 
-/// Creates the file for a result, unless it is the very `input` that the result comes from.
-pub fn create_output(path: &Path, input: &Path) -> Result<File> {
+/// Fails if `path` is the very `input` that a result comes from, or any annealfs image.
+pub fn check_output(path: &Path, input: &Path) -> Result<()> {
     let input = if input == Path::new("-") { Path::new("/dev/stdin") } else { input };
     let identity = |path: &Path| path.metadata().ok().map(|metadata| (metadata.dev(), metadata.ino()));
     if identity(path).is_some_and(|output| Some(output) == identity(input)) {
         bail!("{} is the input; name another file for the output", path.display());
     }
+    let is_image = path.is_file() && Target::is_named_by(path);
+    ensure!(!is_image, "{} is an annealfs image; name another file for the output", path.display());
+    Ok(())
+}
+
+/// Creates the file for a result, if [`check_output`] allows it.
+pub fn create_output(path: &Path, input: &Path) -> Result<File> {
+    check_output(path, input)?;
     File::create(path).with_context(|| format!("cannot create {}", path.display()))
 }
 

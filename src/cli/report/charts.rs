@@ -1,6 +1,6 @@
 //! The pictures of a report, each as an SVG element.
 
-use super::Picture;
+use super::zoom::Zoom;
 use crate::replay::Score;
 use anyhow::Result;
 use plotters::coord::Shift;
@@ -15,15 +15,17 @@ const INK: RGBColor = RGBColor(0x33, 0x3a, 0x42);
 const GRID: RGBColor = RGBColor(0xe8, 0xeb, 0xee);
 const HALF_WIDTH: (u32, u32) = (520, 320);
 
+pub(super) struct Svg(pub String);
+
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 
-fn svg(size: (u32, u32), draw: impl FnOnce(&Area) -> Result<()>) -> Result<String> {
+fn svg(size: (u32, u32), draw: impl FnOnce(&Area) -> Result<()>) -> Result<Svg> {
     let mut text = String::new();
     let area = SVGBackend::with_string(&mut text, size).into_drawing_area();
     draw(&area)?;
     area.present()?;
     drop(area);
-    Ok(text)
+    Ok(Svg(text))
 }
 
 fn font() -> TextStyle<'static> {
@@ -41,10 +43,13 @@ fn number(value: &f64) -> String {
 
 type Chart<'a, 'b, X, Y> = ChartContext<'a, SVGBackend<'b>, Cartesian2d<X, Y>>;
 
+/// Writes the value at a tick.
+type Labels<'a> = &'a dyn Fn(&f64) -> String;
+
 fn axes<'a, 'b, X, Y>(
     area: &'a Area<'b>,
-    x: (X, &str),
-    y: (Y, &str),
+    x: (X, &str, Labels),
+    y: (Y, &str, Labels),
 ) -> Result<Chart<'a, 'b, X::CoordDescType, Y::CoordDescType>>
 where
     X: plotters::coord::ranged1d::AsRangedCoord<Value = f64, CoordDescType: ValueFormatter<f64>>,
@@ -54,93 +59,102 @@ where
         .margin(10)
         .margin_right(20)
         .x_label_area_size(42)
-        .y_label_area_size(62)
+        .y_label_area_size(70)
         .build_cartesian_2d(x.0, y.0)?;
     let mut mesh = chart.configure_mesh();
-    mesh.x_desc(x.1)
-        .y_desc(y.1)
-        .x_labels(7)
-        .y_labels(6)
-        .x_label_formatter(&number)
-        .y_label_formatter(&number);
+    mesh.x_desc(x.1).y_desc(y.1).x_labels(7).y_labels(6).x_label_formatter(x.2).y_label_formatter(y.2);
     mesh.max_light_lines(0).bold_line_style(GRID).axis_style(OTHER).label_style(font()).draw()?;
     Ok(chart)
 }
 
 /// Counts `points`, which lie in the unit square, in a grid of cells: the more, the darker, by logarithm.
+/// The upright axis is a place on the disk, and so is the other unless it has a length and a name.
 fn density(
-    points: impl Iterator<Item = (f32, f32)>,
+    points: impl Iterator<Item = (f64, f64)>,
     (columns, rows): (usize, usize),
-    x: (f64, &str),
-    y_name: &str,
+    across: Option<(f64, &str)>,
+    zoom: &Zoom,
     colour: RGBColor,
-) -> Result<String> {
-    let cell = |share: f32, cells: usize| ((share * cells as f32) as usize).min(cells - 1);
+) -> Result<Svg> {
+    let cell = |share: f64, cells: usize| ((share * cells as f64) as usize).min(cells - 1);
     let mut counts = vec![0f64; columns * rows];
     points.for_each(|(across, up)| counts[cell(up, rows) * columns + cell(across, columns)] += 1.0);
-    let most = counts.iter().copied().fold(1.0, f64::max);
+    let (most, width) =
+        (counts.iter().copied().fold(1.0, f64::max), across.map_or(1.0, |(length, _)| length));
     let corner =
-        |column: usize, row: usize| (column as f64 * x.0 / columns as f64, row as f64 * 100.0 / rows as f64);
+        |column: usize, row: usize| (column as f64 * width / columns as f64, row as f64 / rows as f64);
     let cells = counts.iter().enumerate().filter(|&(_, &count)| count > 0.0).map(|(index, count)| {
         let (column, row) = (index % columns, index / columns);
-        let darkness = ((0.15 + 0.85 * count.ln_1p() / most.ln_1p()) * 100.0).round() / 100.0;
+        let darkness = ((0.3 + 0.7 * count.ln_1p() / most.ln_1p()) * 100.0).round() / 100.0;
         Rectangle::new([corner(column, row), corner(column + 1, row + 1)], colour.mix(darkness).filled())
     });
+    let place = |share: &f64| zoom.label(*share);
+    let [from, to] = ["from", if across.is_some() { "place on the disk" } else { "to" }]
+        .map(|name| format!("{name}, {}", zoom.unit().1));
+    let (x_name, x_labels): (&str, Labels) = across.map_or((&from, &place), |(_, name)| (name, &number));
     svg(HALF_WIDTH, |area| {
-        axes(area, (0.0..x.0, x.1), (0.0..100.0, y_name))?.draw_series(cells)?;
+        let mut chart = axes(area, (0.0..width, x_name, x_labels), (0.0..1.0, &to, &place))?;
+        chart.draw_series(cells)?;
+        for cut in zoom.cuts() {
+            let upright = across.is_none().then_some([(cut, 0.0), (cut, 1.0)]);
+            for ends in [[(0.0, cut), (width, cut)]].into_iter().chain(upright) {
+                chart.draw_series(DashedLineSeries::new(ends, 4, 4, INK.into()))?;
+            }
+        }
         Ok(())
     })
 }
 
-pub(super) fn accesses(picture: &Picture, colour: RGBColor) -> Result<String> {
-    let requests = picture.places.len();
+pub(super) fn accesses(places: &[u64], zoom: &Zoom, colour: RGBColor) -> Result<Svg> {
+    let requests = places.len().max(1);
     let points =
-        picture.places.iter().enumerate().map(|(index, &place)| (index as f32 / requests as f32, place));
+        places.iter().enumerate().map(|(index, &place)| (index as f64 / requests as f64, zoom.share(place)));
+    density(points, (requests.min(140), 80), Some((requests as f64, "request")), zoom, colour)
+}
+
+pub(super) fn transitions(places: &[u64], zoom: &Zoom, colour: RGBColor) -> Result<Svg> {
     density(
-        points,
-        (requests.clamp(1, 140), 80),
-        (requests as f64, "scored request"),
-        "place on the disk, %",
+        places.windows(2).map(|pair| (zoom.share(pair[0]), zoom.share(pair[1]))),
+        (64, 64),
+        None,
+        zoom,
         colour,
     )
 }
 
-pub(super) fn transitions(picture: &Picture, colour: RGBColor) -> Result<String> {
-    let points = picture.places.windows(2).map(|pair| (pair[0], pair[1]));
-    density(points, (64, 64), (100.0, "from this place, %"), "to this place, %", colour)
-}
-
-pub(super) fn annealing(energies: &[f64]) -> Result<String> {
+pub(super) fn annealing(energies: &[f64]) -> Result<Svg> {
     let highest = energies.iter().copied().fold(1.0, f64::max);
     let points = energies
         .iter()
         .enumerate()
         .map(|(index, &energy)| (100.0 * index as f64 / (energies.len() - 1) as f64, energy));
     svg(HALF_WIDTH, |area| {
-        let mut chart = axes(area, (0.0..100.0, "search done, %"), (0.0..highest * 1.05, "energy"))?;
+        let mut chart =
+            axes(area, (0.0..100.0, "search done, %", &number), (0.0..highest * 1.05, "energy", &number))?;
         chart.draw_series(LineSeries::new(points, AFTER.stroke_width(2)))?;
         Ok(())
     })
 }
 
-pub(super) fn service_times(pictures: &[(&Picture, RGBColor)]) -> Result<String> {
+/// Each curve has a name, times in rising order, and a colour.
+pub(super) fn service_times(curves: &[(&str, &[f32], RGBColor)]) -> Result<Svg> {
     const SHORTEST_MS: f64 = 0.01;
     const POINTS: usize = 500;
-    let longest_ms = pictures
+    let longest_ms = curves
         .iter()
-        .filter_map(|(picture, _)| picture.services_ms.last())
+        .filter_map(|(_, services_ms, _)| services_ms.last())
         .fold(1.0, |a: f64, &b| a.max(b.into()));
     svg(HALF_WIDTH, |area| {
-        let across = ((SHORTEST_MS..longest_ms).log_scale(), "service time, ms");
-        let mut chart = axes(area, across, (0.0..100.0, "requests served within it, %"))?;
-        for (Picture { services_ms, score, .. }, colour) in pictures {
+        let across = ((SHORTEST_MS..longest_ms).log_scale(), "service time, ms", &number as Labels);
+        let mut chart = axes(area, across, (0.0..100.0, "requests served within it, %", &number))?;
+        for (name, services_ms, colour) in curves.iter().filter(|(_, times, _)| !times.is_empty()) {
             let points = (0..=POINTS).map(|point| {
                 let service_ms = f64::from(services_ms[point * (services_ms.len() - 1) / POINTS]);
                 (service_ms.max(SHORTEST_MS), 100.0 * point as f64 / POINTS as f64)
             });
             let style = colour.stroke_width(2);
             let line = chart.draw_series(LineSeries::new(points, style))?;
-            line.label(score.name).legend(move |(x, y)| PathElement::new([(x, y), (x + 20, y)], style));
+            line.label(*name).legend(move |(x, y)| PathElement::new([(x, y), (x + 20, y)], style));
         }
         Ok(chart
             .configure_series_labels()
@@ -151,7 +165,7 @@ pub(super) fn service_times(pictures: &[(&Picture, RGBColor)]) -> Result<String>
 }
 
 /// A bar for the mean service time of each score.
-pub(super) fn methods(scores: &[Score], highlighted: Option<&Score>) -> Result<String> {
+pub(super) fn methods(scores: &[Score], highlighted: Option<&Score>) -> Result<Svg> {
     const WIDTH: i32 = 1060;
     const ROW: i32 = 24;
     const CHARACTER: i32 = 7;

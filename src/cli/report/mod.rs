@@ -1,23 +1,29 @@
-//! `annealfs report`: a replay in pictures, as one HTML file that needs no network.
+//! `annealfs report`: gains in pictures, as one HTML file that needs no network.
 
 mod charts;
-mod page;
+mod html;
+mod pictures;
+mod replayed;
+mod volume;
+mod zoom;
 
-use super::replay::{Methods, run_with_bar};
+use super::replay::Methods;
 use crate::daemon::control::Target;
-use crate::daemon::input::{TraceOptions, create_output};
-use crate::replay::{Layout, Periods, Replay, Run, Score};
+use crate::daemon::input::{self, TraceOptions, create_output};
+use crate::replay::Layout;
+use crate::trace::Trace;
 use anyhow::{Context, Result};
+use html::Page;
+use replayed::Replayed;
 use std::io::{self, Write};
 use std::path::PathBuf;
+use volume::Volume;
 
-/// A mount's log may hold only a few runs of a program, and learning takes three.
-const LOG_WARMUP: f64 = 0.75;
-
-/// Show in pictures what rearranging would do
+/// Show in pictures what rearranging has gained, or would
 ///
-/// Replays the accesses under every layout, or those that --layout names, and writes one HTML file
-/// that needs no network. Of a mount's or an image's log, the last quarter is scored by default.
+/// Writes one HTML file that needs no network. For a mount point or an image, it tells what has been
+/// gained from what is still to gain, and shows the habits and the volume's age. A trace, and a
+/// volume's log, is replayed under every layout, or those that --layout names.
 #[derive(Debug, clap::Args)]
 pub struct Options {
     /// A trace in any known format, - for standard input, a mount point or an unmounted image
@@ -32,85 +38,48 @@ pub struct Options {
     input: TraceOptions,
 }
 
-/// What the pictures need of one run.
-struct Picture {
-    score: Score,
-    /// Where on the drive each scored request started, as a share of the disk.
-    places: Vec<f32>,
-    /// In rising order.
-    services_ms: Vec<f32>,
-}
+impl Options {
+    /// Under `none` first, and then `usual_layouts` unless others are named.
+    fn replay(&self, trace: &Trace, usual_layouts: impl Iterator<Item = Layout>) -> Result<Replayed> {
+        let mut settings = self.methods.settings(usual_layouts.collect())?;
+        settings.layouts.retain(|&layout| layout != Layout::None);
+        settings.layouts.insert(0, Layout::None);
+        Replayed::gather(&self.methods.prepare(trace, &self.methods.profile()?, &settings)?)
+    }
 
-impl Picture {
-    fn of(replay: &Replay, run: &Run) -> Self {
-        let disk_bytes = u64::from(run.plan.disk.unmoved.cylinders) * run.plan.disk.cylinder_bytes();
-        let offsets = run.plan.stages.iter().flat_map(|stage| {
-            replay.trace.accesses[stage.requests.clone()]
-                .iter()
-                .filter_map(|&access| run.plan.offset_of(stage, access))
-        });
-        let mut services_ms: Vec<_> = run.outcomes.iter().map(|outcome| outcome.service_ms).collect();
-        services_ms.sort_unstable_by(f32::total_cmp);
-        Self {
-            score: run.score.clone(),
-            places: offsets.map(|offset| offset as f32 / disk_bytes as f32).collect(),
-            services_ms,
+    /// This and the next fill the page, and return its headline.
+    fn write_trace(&self, page: &mut Page) -> Result<String> {
+        let replayed = self.replay(&self.input.load(&self.source)?, Layout::all())?;
+        replayed.write(page).map(|()| replayed.verdict())
+    }
+
+    fn write_volume(&self, page: &mut Page) -> Result<String> {
+        let volume = Volume::ask(&Target::find(&self.source, false)?, &self.methods.profile()?)
+            .with_context(|| self.source.display().to_string())?;
+        volume.write(page)?;
+        if let log @ [_, ..] = &input::accesses(&self.source)?[..] {
+            page.section(
+                "Methods side by side",
+                "The log as a bare block trace, on a disk where nothing has moved and nothing is read ahead. \
+                 That ranks the papers' methods among themselves. It is not what this volume would gain.",
+            );
+            // A mount's own method is above. Here it would be set against a disk that no mount ever is.
+            let others = Layout::all().filter(|&layout| layout != Layout::Auto);
+            self.replay(&log.to_vec().into(), others)?.write_methods(page, None)?;
         }
-    }
-}
-
-/// Everything that the page shows.
-struct Findings {
-    before: Picture,
-    /// `auto`, or else the quickest layout.
-    after: Option<Picture>,
-    /// The first layout that searched, and its energies.
-    curve: Option<(Layout, Vec<f64>)>,
-    scores: Vec<Score>,
-}
-
-impl Findings {
-    /// The pictures compare layouts under the first scheduler, idle move and cache.
-    fn gather(replay: &Replay) -> Option<Self> {
-        let (mut before, mut after, mut curve) = (None::<Picture>, None::<Picture>, None);
-        let rank = |score: &Score| (score.name != Layout::Auto.name(), score.mean_service_ms);
-        let scores = run_with_bar(replay, |run| {
-            if curve.is_none() && run.plan.curve.len() > 1 {
-                curve = Some((run.plan.layout, run.plan.curve.clone()));
-            }
-            let Some(Picture { score: first, .. }) = &before else {
-                before = Some(Picture::of(replay, &run));
-                return;
-            };
-            let comparable = (&first.scheduler, &first.idle, &first.cache)
-                == (&run.score.scheduler, &run.score.idle, &run.score.cache);
-            if comparable && after.as_ref().is_none_or(|best| rank(run.score) < rank(&best.score)) {
-                after = Some(Picture::of(replay, &run));
-            }
-        });
-        Some(Self { before: before?, after, curve, scores })
-    }
-
-    fn verdict(&self) -> String {
-        self.after.as_ref().unwrap_or(&self.before).score.verdict()
+        Ok(format!("{}\n{}", volume.gained(), volume.still_to_gain()))
     }
 }
 
 pub fn run(options: &Options) -> Result<()> {
-    let mut settings = options.methods.settings(Layout::all().collect())?;
-    settings.layouts.retain(|&layout| layout != Layout::None);
-    settings.layouts.insert(0, Layout::None);
-    if Target::is_named_by(&options.source) && matches!(settings.periods, Periods::Once) {
-        settings.warmup.get_or_insert(LOG_WARMUP);
-    }
-    let profile = options.methods.profile()?;
-    let trace = options.input.load(&options.source)?;
-    let replay = options.methods.prepare(&trace, &profile, &settings)?;
-    let mut file = create_output(&options.output, &options.source)?;
-
-    let findings = Findings::gather(&replay).context("there is no layout to show")?;
-    let name = options.source.file_name().unwrap_or(options.source.as_os_str()).to_string_lossy();
-    let html = page::render(if name == "-" { "standard input" } else { &name }, &replay, &findings)?;
-    file.write_all(html.as_bytes()).with_context(|| format!("cannot write {}", options.output.display()))?;
-    Ok(writeln!(io::stdout(), "{}", findings.verdict())?)
+    let Options { source, output, .. } = options;
+    let name = source.file_name().unwrap_or(source.as_os_str()).to_string_lossy();
+    let mut page = Page::about(if name == "-" { "standard input" } else { &name });
+    input::check_output(output, source)?;
+    let is_volume = Target::is_named_by(source);
+    let headline =
+        if is_volume { options.write_volume(&mut page)? } else { options.write_trace(&mut page)? };
+    let written = create_output(output, source)?.write_all(page.finish().as_bytes());
+    written.with_context(|| format!("cannot write {}", output.display()))?;
+    Ok(writeln!(io::stdout(), "{headline}")?)
 }

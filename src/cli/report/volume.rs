@@ -1,0 +1,178 @@
+//! What a volume has gained, and what is still to gain.
+//!
+//! Every figure is the volume's own: the daemon of a mount, or an adapter over an image, answers as it
+//! does for `status`, `habits` and `optimize --dry-run`.
+
+use super::html::Page;
+use super::pictures::{Picture, Pictures};
+use crate::adapt::{HabitRow, Reply, Report, Request, Start, Status, Steering, Survey, Task};
+use crate::console::units::{format_seconds, format_size};
+use crate::daemon::control::Target;
+use crate::drive::Profile;
+use crate::learn::{Prediction, Verdict};
+use anyhow::{Result, bail};
+
+const SIDES: [&str; 2] = ["With nothing moved", "Now"];
+
+pub(super) struct Volume {
+    survey: Survey,
+    habits: Vec<HabitRow>,
+    next_round: Report,
+    status: Status,
+}
+
+/// As in `by 80.0%, from 500 to 100 ms`.
+fn change(before_ms: f64, after_ms: f64) -> String {
+    format!(
+        "by {:.1}%, from {before_ms:.0} to {after_ms:.0} ms",
+        (100.0 * (1.0 - after_ms / before_ms)).abs()
+    )
+}
+
+fn gain(verdict: Verdict) -> Option<String> {
+    let Verdict::Gain(Prediction { before_ms, after_ms, .. }) = verdict else { return None };
+    (after_ms < before_ms).then(|| change(before_ms, after_ms))
+}
+
+impl Volume {
+    /// An image is priced for `profile`; a mount has its own.
+    pub fn ask(target: &Target, profile: &Profile) -> Result<Self> {
+        let ask = |request| target.ask(request, profile.clone(), &|_| true);
+        let plan = Request::Optimize(Task { dry_run: true, ..Task::default() });
+        match (
+            ask(Request::Survey)?,
+            ask(Request::Habits(Steering::List))?,
+            ask(plan)?,
+            ask(Request::Status)?,
+        ) {
+            (
+                Reply::Survey(survey),
+                Reply::Habits(habits),
+                Reply::Optimized(next_round),
+                Reply::Status(status),
+            ) => Ok(Self { survey: *survey, habits, next_round, status: *status }),
+            _ => bail!("the daemon gave an answer to another question"),
+        }
+    }
+
+    pub fn gained(&self) -> String {
+        let starts = &self.survey.starts;
+        let [unmoved_ms, now_ms] =
+            [0, 1].map(|side| starts.iter().map(|start| start.drive_ms[side]).sum::<f64>());
+        let time = match &starts[..] {
+            [Start { name, .. }] => format!("the drive's modelled time for a start of {name}"),
+            _ => format!("the drive's modelled time for a start of each of {} habits", starts.len()),
+        };
+        let cylinders = self.status.last_move.and_then(|report| gain(report.cylinders));
+        let cylinders =
+            cylinders.map(|gain| format!(" The last cylinder moves cut that of logged accesses {gain}."));
+        let habits = match now_ms / unmoved_ms {
+            _ if unmoved_ms == 0.0 && cylinders.is_some() => {
+                "Gained so far: no habit is known, so no start's modelled time is cut.".into()
+            }
+            _ if unmoved_ms == 0.0 => "Gained so far: no habit is known yet.".into(),
+            ..0.995 => format!("Gained so far: moving has cut {time} {}.", change(unmoved_ms, now_ms)),
+            1.005.. => format!("Lost so far: moving has raised {time} {}.", change(unmoved_ms, now_ms)),
+            _ => format!("Gained so far: nothing in {time}, which is {now_ms:.0} ms."),
+        };
+        habits + &cylinders.unwrap_or_default()
+    }
+
+    pub fn still_to_gain(&self) -> String {
+        let Report { hot, cylinders, tidying, .. } = self.next_round;
+        let parts = [
+            gain(hot).map(|gain| format!("cut the time of the starts that it lays down {gain}")),
+            gain(cylinders).map(|gain| format!("cut the time of logged accesses {gain}")),
+            tidying.moves().then(|| format!("put {} of files in order", format_size(tidying.moved_bytes))),
+        ];
+        match parts.into_iter().flatten().collect::<Vec<_>>().join(", and ") {
+            parts if parts.is_empty() => "Still to gain: nothing that a round can foresee.".into(),
+            parts => format!("Still to gain: the next round would {parts}."),
+        }
+    }
+
+    pub fn write(&self, page: &mut Page) -> Result<()> {
+        page.verdict(&self.gained());
+        page.verdict(&self.still_to_gain());
+        page.paragraph(&format!(
+            "Times are modelled on the drive {}, from cold, and with the mount's reading ahead both before and after. \
+             A program's own work comes on top of them, or overlaps them.",
+            self.survey.drive
+        ));
+        let has_moved = self.status.hot_blocks + self.status.displaced_cylinders > 0;
+        if !self.survey.reads[0].is_empty() {
+            self.write_habits(page);
+            let [before, now] = [0, 1].map(|side| {
+                let (places, services_ms) = self.survey.reads[side].iter().copied().unzip();
+                Picture { caption: SIDES[side].into(), places, services_ms }
+            });
+            let starts = Pictures::new(before, has_moved.then_some(now));
+            starts.accesses(
+                page,
+                "Starts over the disk",
+                "Where the reads of one start of each habit go.",
+            )?;
+            page.figures([starts.service_times()?]);
+        }
+        self.write_rounds(page);
+        self.write_age(page);
+        if !self.survey.logged[0].is_empty() {
+            let [before, now] = [0, 1].map(|side| Picture {
+                caption: SIDES[side].into(),
+                places: self.survey.logged[side].clone(),
+                services_ms: Vec::new(),
+            });
+            let logged = Pictures::new(before, (self.status.displaced_cylinders > 0).then_some(now));
+            logged.accesses(
+                page,
+                "Accesses over the disk",
+                "Where the cylinder map puts the latest logged accesses.",
+            )?;
+            logged.transitions(page)?;
+        }
+        Ok(())
+    }
+
+    fn write_habits(&self, page: &mut Page) {
+        page.section("Habits", "What each program reads as it starts, and the drive's time for that.");
+        let rows =
+            self.survey.starts.iter().filter_map(|Start { name, drive_ms: [unmoved_ms, now_ms], .. }| {
+                let habit = self.habits.iter().find(|habit| habit.name == *name)?;
+                Some([
+                    name.clone(),
+                    habit.starts.to_string(),
+                    habit.files.to_string(),
+                    format_size(habit.bytes),
+                    format_size(habit.hot_bytes),
+                    format!("{unmoved_ms:.0} ms"),
+                    format!("{now_ms:.0} ms"),
+                    format!("{:.0} ms", habit.after_ms),
+                ])
+            });
+        page.table(
+            ["habit", "starts", "files", "size", "hot", "nothing moved", "now", "all of it hot"],
+            rows,
+        );
+    }
+
+    fn write_rounds(&self, page: &mut Page) {
+        let Status { rounds, exchanges, last_move, now_s, .. } = &self.status;
+        page.section("Rounds", &format!("Rounds so far: {rounds}. Exchanges of cylinders: {exchanges}."));
+        let verdicts = |report: &Report| {
+            [report.tidying.to_string(), report.cylinders.to_string(), report.hot.to_string()]
+        };
+        let last = last_move.as_ref().map_or_else(|| ["none yet"; 3].map(String::from), verdicts);
+        let ago = last_move.map_or(String::new(), |report| {
+            format!(", {} ago", format_seconds((now_s - report.time_s).max(0.0)))
+        });
+        let rows = ["Files", "Cylinders", "Hot area"].into_iter().zip(last).zip(verdicts(&self.next_round));
+        page.table_of_words(
+            ["", &format!("The last moves{ago}"), "A round now"],
+            rows.map(|((tier, last), next)| [tier.into(), last, next]),
+        );
+    }
+
+    fn write_age(&self, page: &mut Page) {
+        page.section("Age", &format!("The order of files and free space: {}", self.status.age));
+    }
+}
