@@ -1,7 +1,8 @@
-//! The demo's files, and the program that reads some of them again and again.
+//! The demo's files, and the program that reads some of them as it starts.
 
 use anyhow::{Context, Result, ensure};
 use rand::prelude::*;
+use std::fs;
 use std::path::{Path, PathBuf};
 
 const FOLDERS: u64 = 120;
@@ -11,10 +12,10 @@ const LARGE_BYTES: usize = 1 << 20;
 pub const COUNT: u64 = FOLDERS * (SMALL_FILES + 1);
 const FOLDERS_USED: usize = 30;
 /// A run skips this share of its files, and reads a few that it has nothing to do with.
-const SKIPPED: f64 = 0.1;
+const SKIPPED: f64 = 0.03;
 const STRAY_READS: usize = 5;
 
-/// A file, by its number. Its name and content follow from that.
+/// A file, by its number. Its name follows from that, and its content from that and its version.
 #[derive(Clone, Copy)]
 pub struct File(u64);
 
@@ -23,30 +24,31 @@ impl File {
         (0..COUNT).map(Self)
     }
 
-    fn path(self, root: &Path) -> PathBuf {
+    pub fn path(self, root: &Path) -> PathBuf {
         root.join(format!("package-{}/file-{}", self.0 / (SMALL_FILES + 1), self.0 % (SMALL_FILES + 1)))
     }
 
-    fn content(self) -> Vec<u8> {
-        let mut random = SmallRng::seed_from_u64(self.0);
+    pub fn content(self, version: u64) -> Vec<u8> {
+        let mut random = SmallRng::seed_from_u64(version * COUNT + self.0);
         let is_large = self.0 % (SMALL_FILES + 1) == SMALL_FILES;
         let mut content = vec![0; if is_large { LARGE_BYTES } else { random.random_range(1000..24_000) }];
         random.fill_bytes(&mut content);
         content
     }
 
-    /// Returns its size.
-    pub fn write(self, root: &Path) -> Result<u64> {
-        let (path, content) = (self.path(root), self.content());
-        let folder = path.parent().map_or(Ok(()), std::fs::create_dir_all);
-        folder.and_then(|()| std::fs::write(&path, &content)).with_context(|| path.display().to_string())?;
-        Ok(content.len() as u64)
+    /// Writes it beside its name and renames it over that, as a package manager does. Returns its size.
+    pub fn install(self, root: &Path, version: u64) -> Result<u64> {
+        let (path, content) = (self.path(root), self.content(version));
+        let (folder, new) = (path.parent().map_or(Ok(()), fs::create_dir_all), path.with_extension("new"));
+        let installed =
+            folder.and_then(|()| fs::write(&new, &content)).and_then(|()| fs::rename(&new, &path));
+        installed.with_context(|| path.display().to_string()).map(|()| content.len() as u64)
     }
 
-    pub fn read_and_compare(self, root: &Path) -> Result<()> {
+    pub fn read_and_compare(self, root: &Path, version: u64) -> Result<()> {
         let path = self.path(root);
-        let found = std::fs::read(&path).with_context(|| path.display().to_string())?;
-        ensure!(found == self.content(), "{} does not hold what was written to it", path.display());
+        let found = fs::read(&path).with_context(|| path.display().to_string())?;
+        ensure!(found == self.content(version), "{} does not hold what was written to it", path.display());
         Ok(())
     }
 }

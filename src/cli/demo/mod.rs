@@ -1,25 +1,23 @@
 //! `annealfs demo`.
 
 mod files;
+mod scratch;
 
-use super::{optimize, umount};
-use crate::adapt::Tier;
-use crate::console::interruption::Interruption;
+use super::optimize;
+use crate::adapt::{Reply, Request, Start, Tier};
 use crate::console::units::format_size;
-use crate::console::{image, progress};
-use crate::drive::Profile;
-use crate::layout::forecast;
-use crate::trace::Op;
-use anyhow::{Context, Result, ensure};
+use crate::daemon::control::Target;
+use anyhow::{Context, Result, bail};
 use files::{File, Program};
+use scratch::Scratch;
 use std::io::{self, Write};
-use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
-use std::process::Command;
-use tempfile::TempDir;
 
 const IMAGE_BYTES: u64 = 256 << 20;
-const TRAINING_RUNS: u32 = 4;
+const LEARNING: &str = "emulate=modern,adapt=on";
+/// Such a start teaches nothing, so that the habit is that of one start alone.
+const UNLEARNED: &str = "emulate=modern,adapt=off";
+/// For all but the starts, which need not wait for the emulated drive.
+const UNDELAYED: &str = "adapt=off";
 
 /// Show the whole story on an image that is made for it and removed afterwards
 #[derive(Debug, clap::Args)]
@@ -29,142 +27,105 @@ pub struct Options {
     pub seed: u64,
 }
 
-/// What one run costs on the modelled drive.
-struct Score {
-    reads: usize,
-    /// The means of a read.
-    stroke_share: f64,
-    service_ms: f64,
+struct Demo {
+    scratch: Scratch,
+    program: Program,
+    /// Of the files that are installed.
+    version: u64,
+    /// For each start: its name, the seconds that it took, and the model's account of it.
+    rows: Vec<(&'static str, f64, Start)>,
 }
 
 pub fn run(options: &Options) -> Result<()> {
     crate::fuse::check_available()?;
     let mut out = io::stdout();
-    let demo = Demo::new()?;
-    demo.command("mkfs-annealfs", |mkfs| mkfs.arg(format!("--size={IMAGE_BYTES}")).arg(&demo.image))?;
-    let mut bytes = 0;
-    demo.mounted(|| {
-        demo.each("filling", File::all(), |file| file.write(&demo.at).map(|size| bytes += size))
+    let mut demo =
+        Demo { scratch: Scratch::new()?, program: Program::new(options.seed), version: 0, rows: Vec::new() };
+    demo.scratch.command("mkfs-annealfs", |mkfs| {
+        mkfs.arg(format!("--size={IMAGE_BYTES}")).arg(&demo.scratch.image)
     })?;
-    writeln!(
-        out,
-        "Filled a {} image with {} files, {}.",
-        format_size(IMAGE_BYTES),
-        files::COUNT,
-        format_size(bytes)
-    )?;
+    let (image, filled) = (format_size(IMAGE_BYTES), format_size(demo.install("filling")?));
+    writeln!(out, "Filled a {image} image with {} files, {filled}.", files::COUNT)?;
 
-    let mut program = Program::new(options.seed);
-    (0..TRAINING_RUNS).try_for_each(|_| demo.start(&mut program).map(drop))?;
-    writeln!(
-        out,
-        "Started a program {TRAINING_RUNS} times, each on a fresh mount and each a little differently."
-    )?;
-    let mut scores = vec![("before", demo.start(&mut program)?)];
-    for (name, tier) in [("cylinders moved", Tier::Cylinders), ("hot area too", Tier::Hot)] {
-        let options = optimize::Options {
-            target: demo.at.clone(),
-            dry_run: false,
-            force: false,
-            only: Some(tier),
-            drive: None,
-        };
-        let report = demo.mounted(|| optimize::optimize(&options))?;
-        writeln!(out, "Optimized: {}.", optimize::moves(&report))?;
-        scores.push((name, demo.start(&mut program)?));
-    }
-    write_scores(&mut out, &scores)?;
+    demo.start("first start", LEARNING)?;
+    writeln!(out, "Started a program once.")?;
+    writeln!(out, "Moved cylinders alone: {}.", demo.optimize(Some(Tier::Cylinders))?)?;
+    demo.start("cylinders moved", UNLEARNED)?;
+    writeln!(out, "Laid its habit down: {}.", demo.optimize(Some(Tier::Hot))?)?;
+    demo.start("hot area too", UNLEARNED)?;
+    demo.install("upgrading")?;
+    writeln!(out, "Upgraded: every file was replaced by one of another size, in another place.")?;
+    demo.start("just upgraded", UNLEARNED)?;
+    writeln!(out, "Had one round, with no new start to learn from: {}.", demo.optimize(None)?)?;
+    demo.start("after one round", UNLEARNED)?;
+    demo.write_rows(&mut out)?;
 
-    demo.mounted(|| demo.each("comparing", File::all(), |file| file.read_and_compare(&demo.at)))?;
+    let Demo { scratch, version, .. } = demo;
+    let compare = |file: File| file.read_and_compare(&scratch.at, version);
+    scratch.mounted(UNDELAYED, || scratch.each("comparing", File::all(), compare))?;
     writeln!(out, "All {} files compare equal.", files::COUNT)?;
-    demo.command("fsck-annealfs", |fsck| fsck.arg("-fn").arg(&demo.image))?;
-    demo.folder.close().context("cannot remove the demo's image")?;
+    scratch.command("fsck-annealfs", |fsck| fsck.arg("-fn").arg(&scratch.image))?;
+    scratch.folder.close().context("cannot remove the demo's image")?;
     Ok(writeln!(out, "fsck-annealfs found nothing wrong. The image has been removed.")?)
 }
 
-fn write_scores(out: &mut impl Write, scores: &[(&str, Score)]) -> io::Result<()> {
-    writeln!(out, "\nA fresh run each time, modelled on a 7200 rpm disk that the image spans:\n")?;
-    writeln!(out, "layout            reads   mean seek distance   mean service time   change   whole run")?;
-    for (name, Score { reads, stroke_share, service_ms }) in scores {
-        let (stroke, change) = (stroke_share * 100.0, (service_ms / scores[0].1.service_ms - 1.0) * 100.0);
-        let run_s = service_ms * *reads as f64 / 1000.0;
-        writeln!(
-            out,
-            "{name:16}{reads:7}{stroke:8.1}% of the disk{service_ms:17.2} ms{change:+8.0}%{run_s:10.2} s"
-        )?;
-    }
-    writeln!(out)
-}
-
-struct Demo {
-    folder: TempDir,
-    image: PathBuf,
-    at: PathBuf,
-    interruption: Interruption,
-}
-
 impl Demo {
-    fn new() -> Result<Self> {
-        let interruption = Interruption::watch()?;
-        let folder = TempDir::with_prefix("annealfs-demo-").context("cannot make a temporary folder")?;
-        let (image, at) = (folder.path().join("demo.img"), folder.path().join("mount"));
-        std::fs::create_dir(&at)?;
-        Ok(Self { folder, image, at, interruption })
+    /// Installs the next version of every file, and returns their size.
+    fn install(&mut self, what: &'static str) -> Result<u64> {
+        self.version += 1;
+        let (scratch, mut bytes) = (&self.scratch, 0);
+        let install = |file: File| file.install(&scratch.at, self.version).map(|size| bytes += size);
+        scratch.mounted(UNDELAYED, || scratch.each(what, File::all(), install))?;
+        Ok(bytes)
     }
 
-    /// Runs one of the package's programs, which are installed side by side.
-    fn command(&self, name: &str, arguments: impl FnOnce(&mut Command) -> &mut Command) -> Result<()> {
-        self.interruption.check()?;
-        let beside = std::env::current_exe()?.with_file_name(name);
-        let mut command = Command::new(if beside.exists() { beside } else { name.into() });
-        // In a group of its own, Ctrl-C cannot leave it halfway through mounting.
-        let output = arguments(&mut command).process_group(0).output();
-        let output = output
-            .with_context(|| format!("cannot run {name}; build all three programs with `cargo build`"))?;
-        let said = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
-        ensure!(output.status.success(), "{name} failed: {}", said.trim());
+    /// Does a round, and says what it moved.
+    fn optimize(&self, only: Option<Tier>) -> Result<String> {
+        let options = optimize::Options {
+            target: self.scratch.at.clone(),
+            dry_run: false,
+            force: false,
+            only,
+            drive: None,
+        };
+        self.scratch
+            .mounted(UNDELAYED, || optimize::optimize(&options))
+            .map(|report| optimize::moves(&report))
+    }
+
+    /// Times a start on a fresh mount. No two read quite the same files.
+    fn start(&mut self, name: &'static str, options: &str) -> Result<()> {
+        let (scratch, files) = (&self.scratch, self.program.sample());
+        let seconds = scratch.mounted(options, || scratch.time_reading(&files, self.version))?;
+        let Reply::Survey(survey) =
+            Target::find(&scratch.image, false)?.ask(Request::Survey, <_>::default(), &|_| true)?
+        else {
+            bail!("the image gave an answer to another question")
+        };
+        let start = survey
+            .starts
+            .into_iter()
+            .max_by_key(|start| start.reads)
+            .context("the mount learned no habit")?;
+        self.rows.push((name, seconds, start));
         Ok(())
     }
 
-    fn mounted<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        self.command("annealfs", |mount| mount.arg("mount").args([&self.image, &self.at]).arg("-oadapt=on"))?;
-        let result = work();
-        let unmounted = umount::run(&umount::Options { directory: self.at.clone() });
-        result.and_then(|value| unmounted.map(|()| value))
-    }
-
-    fn each(
-        &self,
-        what: &'static str,
-        files: impl Iterator<Item = File>,
-        mut work: impl FnMut(File) -> Result<()>,
-    ) -> Result<()> {
-        let bar = progress::bar(what, files.size_hint().0 as u64);
-        bar.wrap_iter(files).try_for_each(|file| {
-            self.interruption.check()?;
-            work(file)
-        })
-    }
-
-    /// Starts `program` cold, and scores the reads that the mount logged for it.
-    fn start(&self, program: &mut Program) -> Result<Score> {
-        let earlier = image::open(&self.image, false)?.volume().accesses()?.len();
-        let sample = program.sample().into_iter();
-        self.mounted(|| self.each("running", sample, |file| file.read_and_compare(&self.at)))?;
-
-        let filesystem = image::open(&self.image, false)?;
-        let accesses = filesystem.volume().accesses()?.into_iter().skip(earlier);
-        let reads: Vec<_> = accesses.filter(|access| access.op == Op::Read).collect();
-        ensure!(!reads.is_empty(), "the mount logged no reads");
-        let profile = Profile::default().scaled_to(IMAGE_BYTES);
-        let costs = forecast(&reads, &filesystem.volume().current_placement(), &profile);
-        let (distance, service_ms) =
-            costs.iter().fold((0.0, 0.0), |sum, cost| (sum.0 + cost.seek_distance, sum.1 + cost.service_ms));
-        let count = reads.len() as f64;
-        Ok(Score {
-            reads: reads.len(),
-            stroke_share: distance / count / profile.cylinders() as f64,
-            service_ms: service_ms / count,
-        })
+    fn write_rows(&self, out: &mut impl Write) -> io::Result<()> {
+        writeln!(
+            out,
+            "\nEach start is timed on a fresh mount, with the delays of a modelled 7200 rpm disk:\n"
+        )?;
+        writeln!(out, "                    start   change   mean seek distance   mean service time")?;
+        for (name, seconds, Start { reads, drive_ms: [_, drive_ms], strokes: [_, strokes], .. }) in &self.rows
+        {
+            let (change, reads) = ((seconds / self.rows[0].1 - 1.0) * 100.0, (*reads).max(1) as f64);
+            let (stroke, service_ms) = (100.0 * strokes / reads, drive_ms / reads);
+            writeln!(
+                out,
+                "{name:16}{seconds:7.2} s{change:+8.0}%{stroke:8.1}% of the disk{service_ms:17.2} ms"
+            )?;
+        }
+        writeln!(out)
     }
 }
