@@ -1,31 +1,88 @@
 //! Reading and checking everything, and mending what has a second copy.
+//!
+//! A walk of the tree lists what each block should hold, and whenever the list is full one sweep of
+//! the head checks it. Whether the tree makes sense is for fsck to say.
 
-use crate::fs::Filesystem;
-use crate::volume::{self, Supervisor};
-use serde::{Deserialize, Serialize};
-use std::fmt;
+mod findings;
+mod names;
+mod progress;
+mod sweep;
+mod walk;
 
-pub enum Event {
-    Progress { done: u64, total: u64 },
-    Found(Finding),
-}
+pub use findings::{Finding, Outcome};
+pub use progress::Event;
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Finding {}
+use crate::fs::file::extent::Extent;
+use crate::fs::store::mend::Mending;
+use crate::fs::tree::{Kind, Node};
+use crate::fs::{Filesystem, Ino};
+use crate::volume::{Result, Supervisor};
+use names::Casualties;
+use progress::{Scrub, fatal};
+use std::time::UNIX_EPOCH;
+use sweep::Sweep;
+use walk::{Keys, Met};
 
-/// What a scrub came to.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Outcome {
-    /// When it ended, in seconds since 1970.
-    pub time_s: f64,
-}
-
-impl fmt::Display for Outcome {
-    fn fmt(&self, _: &mut fmt::Formatter<'_>) -> fmt::Result {
-        Ok(())
+/// Checks the whole volume, which programs may be using.
+pub fn run(filesystem: &Filesystem, supervisor: &dyn Supervisor, tell: &dyn Fn(Event)) -> Result<Outcome> {
+    let (volume, scrub) =
+        (filesystem.volume(), Scrub { filesystem, supervisor, tell, outcome: <_>::default() });
+    let is_writable = volume.check_writable().is_ok();
+    scrub.advance(0);
+    scrub.proceed()?;
+    for (subject, is_mended) in volume.check_records()? {
+        let left = if is_writable { Mending::BadSector } else { Mending::ReadOnly };
+        scrub.report(Finding::of(subject, "it is damaged", if is_mended { Mending::Mended } else { left }));
     }
+    if is_writable {
+        // What is only in the journal gets its two copies, which can then be checked.
+        filesystem.store().checkpoint().map_err(fatal)?;
+    }
+    check_tree(&scrub)?;
+    // The hot copies come last, when no home is left to be mended from them. They are judged by
+    // their homes, so they are left alone while a read-only mount may have nothing better.
+    if (is_writable || scrub.outcome.get().unmended == 0)
+        && let count @ 1.. = volume.check_copies(supervisor)?
+    {
+        let mending = if is_writable { Mending::Mended } else { Mending::ReadOnly };
+        scrub.report(Finding::of("the hot area".into(), &format!("damaged copies: {count}"), mending));
+    }
+    let time_s = volume.now().duration_since(UNIX_EPOCH).map_or(0.0, |since| since.as_secs_f64());
+    Ok(Outcome { time_s, ..scrub.outcome.get() })
 }
 
-pub fn run(_: &Filesystem, _: &dyn Supervisor, _: &dyn Fn(Event)) -> volume::Result<Outcome> {
-    Err(volume::Error::Invalid("scrubbing is not built yet".into()))
+fn check_tree(scrub: &Scrub) -> Result<()> {
+    let (mut sweep, mut casualties) = (Sweep::default(), Casualties::default());
+    scrub.walk(|met| {
+        match met {
+            Met::Node(node, keys) => {
+                sweep.add_node(node, keys.low);
+                list_extents(scrub, node, keys, &mut sweep, &mut casualties);
+            }
+            Met::Lost(pointer, keys) => {
+                scrub.report(Finding::of_node(pointer, "it cannot be used", Mending::Lost));
+                casualties.add_items(keys);
+            }
+        }
+        if sweep.is_full() {
+            sweep.run(scrub, &mut casualties)?;
+        }
+        if casualties.is_full() { casualties.report(scrub) } else { Ok(()) }
+    })?;
+    sweep.run(scrub, &mut casualties)?;
+    casualties.report(scrub)
+}
+
+fn list_extents(scrub: &Scrub, node: &Node, keys: Keys, sweep: &mut Sweep, casualties: &mut Casualties) {
+    let area = scrub.filesystem.store().area();
+    let items = node
+        .items()
+        .filter(|(key, _)| node.is_leaf() && key.kind == Kind::Extent as u8 && keys.contains(*key));
+    for (key, value) in items {
+        match Extent::decode(key.offset, value).filter(|extent| area.encloses(extent.span)) {
+            Some(extent) if extent.is_written() => sweep.add_data(Ino(key.object), extent),
+            Some(_reserved) => {}
+            None => casualties.add_items(Keys { low: key, high: Some(key) }),
+        }
+    }
 }
