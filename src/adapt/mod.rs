@@ -6,6 +6,8 @@ mod pace;
 mod round;
 mod steer;
 mod survey;
+#[cfg(test)]
+mod tests;
 mod timer;
 mod watch;
 
@@ -88,6 +90,13 @@ impl Adapter {
 
     pub fn filesystem(&self) -> &Arc<Filesystem> {
         &self.filesystem
+    }
+
+    /// Reads the habits now if any is laid down, so that the first program to start need not wait for that.
+    pub fn prepare(&self) {
+        if !self.volume.current_placement().hot.runs().is_empty() {
+            drop(self.memory());
+        }
     }
 
     pub fn set_forgetter(&self, forgetter: Box<dyn Fn() + Send + Sync>) {

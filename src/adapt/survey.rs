@@ -2,10 +2,9 @@
 
 use super::Adapter;
 use super::pace::{Pace, Urgency};
-use crate::address::{BLOCK_BYTES, Span};
+use crate::address::Span;
 use crate::layout::{HotTable, Placement};
-use crate::learn::forecasts;
-use crate::trace::{Access, Op};
+use crate::learn::forecast_start;
 use crate::volume::Result;
 use serde::{Deserialize, Serialize};
 
@@ -44,16 +43,13 @@ impl Adapter {
         let mut survey = Survey { drive: profile.name.clone(), ..Survey::default() };
         let (pace, habits) = (Pace::aside(self, Urgency::Requested), self.memory().library.habits.clone());
         for mut habit in habits {
-            let homes = self.filesystem.resolve(&mut habit, &pace)?.homes;
-            let read = |home: &Span| {
-                let (offset, size) = (home.start.offset(), (home.len * BLOCK_BYTES) as u32);
-                Access { time_s: 0.0, op: Op::Read, offset, size, stream: 1 }
-            };
+            let resolved = self.filesystem.resolve(&mut habit, &pace)?;
+            let homes = &resolved.homes;
             let mut start = Start { name: habit.name, reads: homes.len() as u64, ..Start::default() };
             for (side, placement) in placements.iter().enumerate() {
                 let own = placement.hot.runs().iter().filter(|run| run.chain == habit.chain);
                 let own = HotTable::new(own.copied().collect()).unwrap_or_default();
-                let costs = forecasts(homes.iter().map(read), placement, profile, (habit.chain >> 16) as u16);
+                let costs = forecast_start(&resolved, habit.chain, placement, profile);
                 for (&home, cost) in homes.iter().zip(costs) {
                     start.drive_ms[side] += cost.service_ms;
                     start.strokes[side] += cost.seek_distance / profile.cylinders() as f64;

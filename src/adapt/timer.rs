@@ -24,10 +24,6 @@ impl Adapter {
     /// Does a round every interval in which the volume was used, until its activity is closed.
     pub fn run(&self) {
         let activity = self.volume.activity();
-        if !self.volume.current_placement().hot.runs().is_empty() {
-            // The first program to start will want its habit.
-            drop(self.memory());
-        }
         while activity.resume() {
             let interval = *self.interval.lock();
             interval.and_then(|interval| self.repeat(interval));

@@ -144,6 +144,11 @@ impl Chains {
         let saved_ms = (request.home_ms - transfer_ms).max(0.0);
 
         if request.is_missing {
+            // If part of it must come from home, all of it may as well.
+            let covered = request.copies.of(request.span).filter(|run| run.chain == copy.chain);
+            if covered.map(|run| run.home.len).sum::<u64>() < request.span.len {
+                return None;
+            }
             // The copy costs a way there and back, and the guess that is read with it.
             let (there, home) = (copy.copy(request.hot_area).start, request.span.start);
             let guess = copy.slot..extent.end.min(copy.slots().end + costs.guess());
@@ -153,8 +158,10 @@ impl Chains {
             // A scan finds its next block under the head, and stays at home.
             let is_worthwhile = saved_ms >= costs.revolution_ms / 4.0;
             let has_reason = owner.is_some() || was_close || visit.streak > PROVING_HITS;
-            if visit.credit_ms >= cost_ms.max(f64::MIN_POSITIVE) || request.asker == Asker::Walker(copy.chain)
-            {
+            let is_under_way = owner.is_some() && !has_begun && visit.hits >= PROVING_HITS;
+            let has_credit =
+                visit.credit_ms >= cost_ms.max(f64::MIN_POSITIVE) && (is_worthwhile || is_under_way);
+            if has_credit || request.asker == Asker::Walker(copy.chain) {
                 visit.credit_ms -= cost_ms.clamp(0.0, visit.credit_ms.max(0.0));
             } else if is_worthwhile && self.purse_ms >= if has_reason { -most_ms } else { 0.0 } {
                 self.purse_ms -= cost_ms.max(0.0);

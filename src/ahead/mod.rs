@@ -117,14 +117,13 @@ impl<T: Default> Policy<T> {
         self.copies.outdate(span)
     }
 
-    pub fn read(&mut self, request: &Request) -> Plan<T> {
-        let plan = self.plan(request);
-        request.spans.iter().for_each(|&span| self.buffer.remove(span));
-        plan
+    /// Takes note that the reader now has `span`.
+    pub fn release(&mut self, span: Span) {
+        self.buffer.remove(span);
     }
 
-    /// Like [`Policy::read`], but the blocks stay in the buffer.
-    fn plan(&mut self, request: &Request) -> Plan<T> {
+    /// The blocks stay in the buffer until they are released, for others who ask meanwhile.
+    pub fn read(&mut self, request: &Request) -> Plan<T> {
         let mut plan =
             Plan { now: Vec::new(), held: Vec::new(), later: Vec::new(), coming: None, following: None };
         let (mut wider, mut home_ms) = (None, 0.0);
@@ -212,8 +211,14 @@ impl<T: Default> Policy<T> {
         }) else {
             return false;
         };
-        plan.now = self.fetch_copies(reading.chain, &[reading.now]);
-        plan.later = self.fetch_copies(reading.chain, &reading.later);
+        // A walker is in no hurry, and takes its place in the stream.
+        let fetches = self.fetch_copies(reading.chain, &[reading.now]);
+        if matches!(request.asker, Asker::Walker(_)) {
+            plan.later = fetches
+        } else {
+            plan.now = fetches
+        }
+        plan.later.extend(self.fetch_copies(reading.chain, &reading.later));
         plan.following = reading.following;
         true
     }

@@ -1,7 +1,7 @@
 //! The policy on a trace: from a request to the ranges of the drive that a mount would read for it.
 
 use super::{Asker, Fetch, Piece, Policy, Request, Subject};
-use crate::address::{BLOCK_BYTES, Block, Span};
+use crate::address::{BLOCK_BYTES, Block, Span, SpanSet};
 use crate::drive::Profile;
 use crate::layout::Placement;
 use crate::trace::{Access, Op};
@@ -39,6 +39,8 @@ pub struct Traced {
     pub policy: Policy<()>,
     /// The tag of the program that makes the requests, if that is known.
     pub program: u16,
+    /// The blocks that are known to be nodes. All others count as one large file.
+    pub nodes: SpanSet,
 }
 
 impl Traced {
@@ -46,7 +48,7 @@ impl Traced {
         let whole = Span::new(Block(0), u64::from(placement.cylinders) * placement.cylinder_blocks);
         let mut policy = Policy::new(profile, whole, placement.hot_area, TRACE_BUFFER_BLOCKS);
         policy.set_table(placement.hot.clone());
-        Self { policy, program: 0 }
+        Self { policy, program: 0, nodes: SpanSet::default() }
     }
 
     /// Adds to `route` what `access` needs.
@@ -60,13 +62,16 @@ impl Traced {
             }
             return route.direct.push(access.offset..access.end());
         }
-        let plan = policy.plan(&Request {
+        let plan = policy.read(&Request {
             time_s: access.time_s,
             asker: Asker::Program([(access.stream, self.program), (0, 0)]),
-            subject: Subject::File { object: 0, blocks: span.start.0..span.end().0 },
+            subject: match !self.nodes.is_empty() && self.nodes.missing(span).is_empty() {
+                true => Subject::Node { with_cluster: true },
+                false => Subject::File { object: 0, blocks: span.start.0..span.end().0 },
+            },
             spans: &[span],
         });
-        policy.buffer.remove(Span::between(span.start, Block(access.end() / BLOCK_BYTES)));
+        policy.release(Span::between(span.start, Block(access.end() / BLOCK_BYTES)));
         let direct = span.without(plan.held.iter().map(|held| held.home)).into_iter();
         route.direct.extend(
             direct.map(|part| part.start.offset().max(access.offset)..part.end().offset().min(access.end())),

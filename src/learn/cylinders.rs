@@ -7,6 +7,7 @@ use super::forecast::forecasts;
 use super::markov::model;
 use super::{Library, Prediction, Verdict};
 use crate::address::{BLOCK_BYTES, Cylinder};
+use crate::ahead::Traced;
 use crate::drive::Profile;
 use crate::layout::{CylinderMap, Effort, HotTable, Placement, plan_cylinders};
 use crate::trace::Access;
@@ -66,7 +67,8 @@ pub fn plan_cylinder_tier(
         if trial.map == placement.map {
             continue;
         }
-        let [before, after] = [placement, &trial].map(|one| forecasts(later, one, settings.profile, 0));
+        let [before, after] = [placement, &trial]
+            .map(|one| forecasts(later, one, settings.profile, Traced::new(one, settings.profile)));
         let prediction = Prediction::compare(before, after);
         if prediction.is_convincing() && prediction.saved_ms() > harm_ms {
             verdict = Verdict::Gain(prediction);

@@ -1,5 +1,7 @@
 //! What accesses would cost under a placement: the mount's own policy, priced by the drive model.
 
+use super::Resolved;
+use crate::address::{BLOCK_BYTES, Span};
 use crate::ahead::{Route, Traced, pause_ms};
 use crate::drive::{Drive, Profile};
 use crate::layout::Placement;
@@ -17,18 +19,32 @@ pub struct Forecast {
 
 /// Serves `accesses` one at a time, from cold.
 pub fn forecast(accesses: &[Access], placement: &Placement, profile: &Profile) -> Vec<Forecast> {
-    forecasts(accesses, placement, profile, 0).collect()
+    forecasts(accesses, placement, profile, Traced::new(placement, profile)).collect()
 }
 
-/// The same, for a program whose name has the tag `program`.
-pub fn forecasts(
+/// The same, for one start of the habit that has `chain`.
+pub fn forecast_start(
+    resolved: &Resolved,
+    chain: u32,
+    placement: &Placement,
+    profile: &Profile,
+) -> Vec<Forecast> {
+    let read = |home: &Span| {
+        let (offset, size) = (home.start.offset(), (home.len * BLOCK_BYTES) as u32);
+        Access { time_s: 0.0, op: Op::Read, offset, size, stream: 1 }
+    };
+    let (program, nodes) = ((chain >> 16) as u16, resolved.nodes.clone());
+    let traced = Traced { program, nodes, ..Traced::new(placement, profile) };
+    forecasts(resolved.homes.iter().map(read), placement, profile, traced).collect()
+}
+
+pub(super) fn forecasts(
     accesses: impl IntoIterator<Item = impl Borrow<Access>>,
     placement: &Placement,
     profile: &Profile,
-    program: u16,
+    mut traced: Traced,
 ) -> impl Iterator<Item = Forecast> {
     let (mut drive, mut route) = (Drive::new(profile), Route::default());
-    let mut traced = Traced { program, ..Traced::new(placement, profile) };
     let (mut now_ms, mut previous) = (0.0, None);
     accesses.into_iter().map(move |access| {
         let access = *access.borrow();

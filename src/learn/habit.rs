@@ -128,6 +128,13 @@ impl Habit {
         self.packed = packer.write_all(lines.as_bytes()).and_then(|()| packer.finish()).unwrap_or_default();
     }
 
+    /// Replaces the steps by others that do the same, which is no growth.
+    pub fn rephrase(&mut self, steps: &[Step]) {
+        let grown = self.length.saturating_sub(self.seen_length);
+        self.set_steps(steps);
+        self.seen_length = self.length.saturating_sub(grown);
+    }
+
     /// A start that is walked ahead shows what the habit lacks, and never what it has too much of.
     /// So once it has grown by half, one start is left alone, and that one replaces it.
     pub fn wants_checking(&self) -> bool {

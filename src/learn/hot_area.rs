@@ -1,11 +1,10 @@
 //! Which habits get a chain of copies in the hot area, and in which slots.
 
-use super::forecast::forecasts;
+use super::forecast::forecast_start;
 use super::{Figures, Habit, Library, Prediction, Verdict};
 use crate::address::{BLOCK_BYTES, Block, Slot, Span, SpanSet};
 use crate::drive::Profile;
 use crate::layout::{HotRun, HotTable, Placement};
-use crate::trace::{Access, Op};
 use std::hash::{BuildHasher, BuildHasherDefault};
 use std::sync::Arc;
 
@@ -20,6 +19,8 @@ const LEAST_REVOLUTIONS: f64 = 2.0;
 pub struct Resolved {
     /// In order of use, each block once.
     pub homes: Vec<Span>,
+    /// Those of them that are nodes, which a mount reads in clusters.
+    pub nodes: SpanSet,
     pub files: u64,
     /// Whether most of the files that it reads are gone, perhaps to come back.
     pub is_dormant: bool,
@@ -63,18 +64,11 @@ fn length(runs: &[HotRun]) -> u64 {
 }
 
 /// The drive's time for one start, with only `runs` in the hot area.
-fn start_ms(homes: &[Span], runs: &[HotRun], placement: &Placement, profile: &Profile) -> f64 {
+fn start_ms(resolved: &Resolved, runs: &[HotRun], placement: &Placement, profile: &Profile) -> f64 {
     let placement =
         Placement { hot: Arc::new(HotTable::new(runs.to_vec()).unwrap_or_default()), ..placement.clone() };
-    let read = |home: &Span| Access {
-        time_s: 0.0,
-        op: Op::Read,
-        offset: home.start.offset(),
-        size: (home.len * BLOCK_BYTES) as u32,
-        stream: 1,
-    };
-    let program = runs.first().map_or(0, |run| (run.chain >> 16) as u16);
-    forecasts(homes.iter().map(read), &placement, profile, program).map(|one| one.service_ms).sum()
+    let chain = runs.first().map_or(0, |run| run.chain);
+    forecast_start(resolved, chain, &placement, profile).iter().map(|one| one.service_ms).sum()
 }
 
 /// As much of `homes` from their start as fits in so many slots and runs.
@@ -97,7 +91,7 @@ impl Habit {
         if !is_known {
             let runs = fitting(homes, self.chain, placement.hot_area.len, usize::MAX);
             let [before_ms, after_ms] =
-                [&[][..], &runs].map(|runs| start_ms(homes, runs, placement, profile));
+                [&[][..], &runs].map(|runs| start_ms(resolved, runs, placement, profile));
             self.figures = Some(Figures { before_ms, after_ms, digest, ..Figures::default() });
         }
         if let Some(figures) = &mut self.figures {
@@ -123,7 +117,7 @@ pub fn plan_hot_area<E>(
         habit.price(&resolved, placement, profile);
         let saved_ms = habit.figures.map_or(0.0, |figures| figures.before_ms - figures.after_ms);
         if saved_ms >= least_ms || habit.is_pinned || settings.force {
-            wanted.push((index, resolved.homes));
+            wanted.push((index, Resolved { seen: SpanSet::default(), ..resolved }));
         } else if habit.starts == 1 && !resolved.is_dormant {
             useless.push(habit.chain);
         }
@@ -133,9 +127,9 @@ pub fn plan_hot_area<E>(
 
     let (mut slots, mut most_runs) = (placement.hot_area.len, settings.most_runs);
     let (mut chains, mut gain, mut moving_ms) = (Vec::new(), Prediction::default(), 0.0);
-    for (index, homes) in wanted {
-        let habit = &library.habits[index];
-        let best = fitting(&homes, habit.chain, slots, most_runs);
+    for (index, resolved) in wanted {
+        let (habit, homes) = (&library.habits[index], &resolved.homes);
+        let best = fitting(homes, habit.chain, slots, most_runs);
         let own = HotTable::new(best.clone()).unwrap_or_default();
         let old = present.runs().iter().filter(|run| run.chain == habit.chain);
         let old_start = old.clone().next().map(|run| run.slot);
@@ -145,7 +139,7 @@ pub fn plan_hot_area<E>(
         let is_laid = kept.len() == best.len() && kept.iter().zip(&best).all(|(a, b)| a.home == b.home);
         let mut is_new = false;
         if !is_laid {
-            let [now_ms, best_ms] = [&kept, &best].map(|runs| start_ms(&homes, runs, placement, profile));
+            let [now_ms, best_ms] = [&kept, &best].map(|runs| start_ms(&resolved, runs, placement, profile));
             // Its blocks are read at home, written, and read back.
             let copying_ms = habit.figures.map_or(0.0, |figures| figures.before_ms) + 2.0 * best_ms;
             is_new = settings.force

@@ -161,6 +161,7 @@ impl Habit {
         if is_whole && self.wants_checking() {
             if 2 * steps.len() >= self.seen_length as usize {
                 self.set_steps(steps);
+                self.figures = None;
             }
             self.seen_length = self.length;
         } else if likeness.shared < steps.len() {

@@ -76,6 +76,10 @@ pub struct Demand<'a> {
 
 impl Drop for Demand<'_> {
     fn drop(&mut self) {
+        if !self.held.is_empty() {
+            let mut reading = self.volume.reading.lock();
+            self.held.iter().for_each(|held| reading.policy.release(held.home));
+        }
         self.volume.enqueue(std::mem::take(&mut self.later));
     }
 }
@@ -134,13 +138,19 @@ impl Volume {
             spans.iter().for_each(|&span| self.log.record(time_us, Op::Read, span, process));
         }
         let request = Request { time_s: time_us as f64 / 1e6, asker, subject, spans };
-        let mut plan = self.reading.lock().policy.read(&request);
+        let mut reading = self.reading.lock();
+        let mut plan = reading.policy.read(&request);
+        // Reads ahead keep the policy's order, and let the request's own go first.
+        let is_held = plan.held.iter().map(|held| held.home.len).sum::<u64>()
+            == spans.iter().map(|span| span.len).sum::<u64>();
+        if is_held && plan.now.is_empty() && self.fetch_queue.get().is_some() {
+            self.enqueue(std::mem::take(&mut plan.later));
+        }
+        drop(reading);
         for fetch in &plan.now {
             self.quick_reads.wait_for(self.device(), || self.fetch(fetch));
         }
-        if plan.held.iter().map(|held| held.home.len).sum::<u64>()
-            == spans.iter().map(|span| span.len).sum::<u64>()
-        {
+        if is_held || matches!(asker, Asker::Walker(_)) {
             self.enqueue(std::mem::take(&mut plan.later));
         }
         let demand = Demand {

@@ -95,6 +95,65 @@ fn each_image_mounts_and_takes_a_change() {
     }
 }
 
+fn version(disk: &Disk) -> u32 {
+    Superblock::read(&**disk).unwrap().version.get()
+}
+
+/// Format 1's image, in which the homes of the hot blocks are spoilt, as any write to them left them stale.
+fn with_stale_homes() -> (Disk, String) {
+    let (disk, expected) = images().next().unwrap();
+    let placement = volume(&disk, false).current_placement();
+    let homes = placement.hot.runs().iter().flat_map(|run| run.home.chunks(1));
+    homes.for_each(|home| raw::overwrite(&disk, placement.locate(home)[0].start));
+    (disk, expected)
+}
+
+#[test]
+fn only_opening_for_writing_upgrades() {
+    let (disk, expected) = with_stale_homes();
+    let before = raw::to_bytes(&disk);
+    assert_eq!(manifest(&disk), expected);
+    assert_clean(&disk, "format 1");
+    assert!(raw::to_bytes(&disk) == before && version(&disk) == 1);
+    open(&disk, true).unwrap().close().unwrap();
+    assert_eq!((version(&disk), manifest(&disk)), (FORMAT_VERSION, expected));
+}
+
+#[test]
+fn an_upgrade_that_is_cut_after_any_write_loses_nothing() {
+    let (original, expected) = with_stale_homes();
+    for writes in 0.. {
+        let disk = raw::copy(&original);
+        disk.lose_power_after(writes);
+        let is_done = open(&disk, true).is_ok_and(|filesystem| filesystem.close().is_ok());
+        for loss in 0..4 {
+            let cut: Disk = disk.after_power_cut(writes * 4 + loss).into();
+            assert_eq!(manifest(&cut), expected, "read-only, after {writes} writes");
+            open(&cut, true).unwrap().close().unwrap();
+            assert_eq!(
+                (version(&cut), manifest(&cut)),
+                (FORMAT_VERSION, expected.clone()),
+                "after {writes} writes"
+            );
+            assert_clean(&cut, "upgraded");
+        }
+        if is_done {
+            return assert!(writes > 5);
+        }
+    }
+}
+
+#[test]
+fn a_slot_that_cannot_be_read_in_an_upgrade_does_not_bring_a_stale_node_back() {
+    let (disk, expected) = images().next().unwrap();
+    let old = volume(&disk, false);
+    let root = annealfs::fs::store::Anchor::read(&old).unwrap().root.home();
+    disk.spoil(old.locate(annealfs::address::Span::new(root, 1))[0].start.offset());
+    let upgraded = volume(&disk, true);
+    assert_eq!(raw::read(&disk, raw::locate(&upgraded, root)), [0; 4096]);
+    assert_eq!(manifest(&disk), expected);
+}
+
 fn is_refused(words: &str, change: fn(&mut Superblock)) {
     let (disk, image) = (sample::empty(), Image::absent());
     let mut superblock = volume(&disk, false).superblock().clone();

@@ -132,3 +132,17 @@ fn a_generated_workload_has_the_transitions_of_its_model() {
         );
     }
 }
+
+#[test]
+fn auto_does_no_harm_when_scattered_reads_turn_into_a_scan() {
+    for spacing in [2, 16] {
+        let blocks = (0..3000).map(|step| step * 1237 % 1000 * spacing).chain(0..3000 * spacing / 2);
+        let settings = Settings {
+            warmup: Some(2.0 / (2.0 + spacing as f64)),
+            hot_sizes: vec![HotSize::Share(1.0)],
+            ..with_layouts(&["auto"])
+        };
+        let auto = &scores(&reads(blocks), &settings)[0];
+        assert!(auto.service_change <= 0.02, "{auto:?}");
+    }
+}

@@ -8,7 +8,7 @@ use crate::fs::tree::{self, Kind, Node, Nodes, Pointer};
 use crate::fs::{Entry, FileKind, Filesystem, Ino, Inode, blob};
 use crate::learn::{Ask, Habit, MOST_STEPS, Resolved, Step};
 use crate::volume::{Error, Result, Supervisor};
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 use std::cell::RefCell;
 
 /// So many entries or extents are looked at under one hold of the tree.
@@ -16,6 +16,9 @@ const ITEMS_AT_ONCE: usize = 128;
 /// A listing may be of any length, so the work for one habit is bounded as a whole.
 const MOST_QUERIES: usize = 8 * MOST_STEPS;
 const MOST_SPANS: usize = 2 * MOST_STEPS;
+/// A listing takes a round trip for its entries and one for its end, and so many entries cost as much as one more.
+const TRIPS_PER_LISTING: u64 = 2;
+const ENTRIES_PER_TRIP: u64 = 4;
 /// Each costs a pass over the steps.
 const MOST_RETARGETS: usize = 64;
 
@@ -57,7 +60,10 @@ impl Resolver<'_> {
             Ok((work(&tree)?, tree.homes.into_inner()))
         });
         let (found, homes) = watched.ok()?;
-        homes.into_iter().for_each(|home| self.resolved.push(Span::new(home, 1)));
+        for node in homes.into_iter().map(|home| Span::new(home, 1)) {
+            self.resolved.push(node);
+            self.resolved.nodes.insert(node);
+        }
         found
     }
 
@@ -111,6 +117,37 @@ impl Resolver<'_> {
         }
     }
 
+    /// Has each directory listed before the first of its names, where that gives them to the kernel
+    /// sooner than looking them up would. Returns whether any step was added.
+    fn add_listings(&mut self, steps: &mut Vec<Step>) -> bool {
+        // For each directory: the first step that looks into it, how many names are found there, and whether
+        // it has been listed by then.
+        let mut directories = FxHashMap::<&[u8], (usize, u64, bool)>::default();
+        for (index, step) in steps.iter().enumerate() {
+            let above = &step.path[..step.path.iter().rposition(|&byte| byte == b'/').unwrap_or(0)];
+            match step.ask {
+                Ask::List => _ = directories.entry(&step.path).or_insert((index, 0, true)),
+                Ask::Look if self.find(&step.path).is_some() => {
+                    directories.entry(above).or_insert((index, 0, false)).1 += 1
+                }
+                _ => {}
+            }
+        }
+        let mut listings = Vec::new();
+        for (path, (first, found, _)) in directories.into_iter().filter(|(_, (.., is_listed))| !is_listed) {
+            if self.find(path).is_some_and(|inode| found > TRIPS_PER_LISTING + inode.size / ENTRIES_PER_TRIP)
+            {
+                listings.push((first, Step { path: path.into(), ask: Ask::List }));
+            }
+        }
+        listings.truncate(MOST_STEPS - steps.len());
+        let has_added = !listings.is_empty();
+        listings.extend(steps.drain(..).enumerate());
+        listings.sort_by_key(|&(position, _)| position);
+        steps.extend(listings.into_iter().map(|(_, step)| step));
+        has_added
+    }
+
     /// The symlink's target, if that is what `path` names.
     fn target(&mut self, path: &[u8]) -> Option<Vec<u8>> {
         let link = self.find(path).filter(|inode| inode.kind == FileKind::Symlink)?;
@@ -131,8 +168,8 @@ impl Filesystem {
                 (steps[index].ask, retargets) = (Ask::Link(new.into()), retargets + 1);
             }
         }
-        if retargets > 0 {
-            habit.set_steps(&steps);
+        if (habit.figures.is_none() && scout.add_listings(&mut steps)) || retargets > 0 {
+            habit.rephrase(&steps);
         }
 
         let (mut resolver, mut files, mut reads) = (resolver(), FxHashSet::default(), [0, 0]);

@@ -6,14 +6,24 @@ use crate::ahead::Subject;
 use crate::device::Buffer;
 use crate::fs::tree::{Node, Pointer};
 use crate::fs::{Error, Result};
-use crate::volume::Held;
+use crate::volume::{Demand, Held};
 use std::sync::Arc;
 
 impl Store {
     /// Brings a node into the cache. If a checkpoint has passed since it was missed, what was read
     /// may be out of date, and the caller simply tries again.
     pub(super) fn load(&self, pointer: Pointer, checkpoints: u64) -> Result<Option<Arc<Node>>> {
-        let read = self.read_node(pointer);
+        // Neighbours may be gone again before they are wanted, which only a disk that seeks makes up for.
+        let with_cluster = !(self.volume.shows_no_seeks() && self.state.read().cache.is_full());
+        if !pointer.copies().iter().all(|&copy| self.area.contains(copy)) {
+            let home = pointer.home();
+            return Err(Error::damaged(format!(
+                "a link to metadata points outside the filesystem, at block {home}"
+            )));
+        }
+        // Until this ends, which is once the node is cached, others who miss it share its read.
+        let demand = self.volume.demand(Subject::Node { with_cluster }, &[Span::new(pointer.home(), 1)])?;
+        let read = self.read_node(pointer, &demand);
         let mut state = self.state.write();
         if let Some(cached) = state.cache.get(pointer.home()) {
             return Ok(Some(cached.clone()));
@@ -26,20 +36,13 @@ impl Store {
         Ok(Some(node))
     }
 
-    fn read_node(&self, pointer: Pointer) -> Result<Arc<Node>> {
+    fn read_node(&self, pointer: Pointer, demand: &Demand) -> Result<Arc<Node>> {
         let [home, mirror] = pointer.copies();
-        if !self.area.contains(home) || !self.area.contains(mirror) {
-            return Err(Error::damaged(format!(
-                "a link to metadata points outside the filesystem, at block {home}"
-            )));
-        }
         let decode = |block: &[u8]| {
             Node::decode(block, self.seal).filter(|node| node.pointer() == pointer).cloned().map(Arc::new)
         };
-        // Neighbours may be gone again before they are wanted, which only a disk that seeks makes up for.
-        let with_cluster = !(self.volume.shows_no_seeks() && self.state.read().cache.is_full());
         let (mut block, span) = (Buffer::zeroed(BLOCK_SIZE), Span::new(home, 1));
-        if let Ok(held) = self.volume.demand(Subject::Node { with_cluster }, &[span])?.read(span, &mut block)
+        if let Ok(held) = demand.read(span, &mut block)
             && let Some(node) = decode(held.as_ref().and_then(Held::wait).unwrap_or(&block))
         {
             return Ok(node);

@@ -21,6 +21,7 @@ pub(super) struct Observer {
 
 impl Observer {
     pub fn new(adapter: Arc<Adapter>, directory: &Path) -> Self {
+        adapter.prepare();
         let walks = Arc::new(Walks::new(adapter.clone(), directory));
         // The volume must not keep its own filesystem alive.
         let followed = Arc::downgrade(&walks);

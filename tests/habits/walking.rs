@@ -1,0 +1,91 @@
+//! The walker gets ahead of a program, and into nobody's way.
+
+use crate::program::*;
+use crate::support::programs::{Outcome, annealfs};
+use crate::support::wait_until;
+use rustix::mount::{UnmountFlags, unmount};
+use rustix::process::Signal;
+use std::fs::{self, File};
+use std::os::fd::AsRawFd;
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+
+const BEGINNING: usize = 12;
+
+/// A start that reads its first modules, and then waits for its input to end.
+fn begin(root: &Path) -> Child {
+    let mut command = Command::new("cat");
+    command.args(crate::program::command(root).get_args().take(BEGINNING)).arg("-");
+    command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap()
+}
+
+/// Whether the kernel has the first page of a file. Asking reads nothing.
+fn is_cached(path: &Path) -> bool {
+    let file = File::open(path).unwrap();
+    // SAFETY: the mapping is of one page, is never touched, and is removed again.
+    unsafe {
+        let page =
+            libc::mmap(std::ptr::null_mut(), 1, libc::PROT_READ, libc::MAP_PRIVATE, file.as_raw_fd(), 0);
+        let mut is_resident = 0;
+        assert_eq!((libc::mincore(page, 1, &raw mut is_resident), libc::munmap(page, 1)), (0, 0));
+        is_resident & 1 != 0
+    }
+}
+
+#[test]
+fn the_kernel_has_the_last_module_before_it_is_asked_for_and_that_is_no_demand() {
+    needs!(Root);
+    let image = trained(installed());
+    let logged = || annealfs("trace").arg(&image.path).succeeds().lines().count();
+    let (before, mount) = (logged(), image.mount_with("adapt=on"));
+    let (mut program, last) = (begin(&mount), mount.join("app").join(module(used().last().unwrap())));
+    wait_until("the last module is cached", || is_cached(&last));
+    drop(program.stdin.take());
+    program.wait().unwrap();
+    start(&mount, |number| content(number, 0));
+    mount.unmount();
+    assert!(logged() - before < MODULES as usize * 2 / 3, "{before} accesses became {}", logged());
+    assert_eq!(habits(&image.path).iter().map(|habit| habit["starts"].clone()).collect::<Vec<_>>(), [2]);
+}
+
+#[test]
+fn an_unmount_in_the_middle_of_a_walk_is_never_refused_and_loses_nothing() {
+    needs!(Root);
+    let image = trained(installed());
+    for round in 0..8 {
+        let mut mount = image.mount_with("adapt=on,emulate=fujitsu-eagle,drive=modern");
+        let (mut program, reached) =
+            (begin(&mount), mount.join("app").join(module(used().nth(BEGINNING + round).unwrap())));
+        wait_until("the walker is ahead", || is_cached(&reached));
+        if round % 2 == 1 {
+            fs::write(mount.join("note"), [round as u8]).unwrap();
+        }
+        // The program has nothing open by now, but for a moment.
+        let in_use =
+            |entry: fs::DirEntry| fs::read_link(entry.path()).is_ok_and(|it| it.starts_with(&*mount));
+        wait_until("the program waits", || {
+            let syscall = fs::read_to_string(format!("/proc/{}/syscall", program.id())).unwrap();
+            syscall.split(' ').nth(1) == Some("0x0")
+                && !fs::read_dir(format!("/proc/{}/fd", program.id())).unwrap().flatten().any(in_use)
+        });
+        unmount(&*mount, UnmountFlags::empty()).unwrap();
+        program.kill().and_then(|()| program.wait()).unwrap();
+        assert!(mount.wait().success());
+    }
+    assert_eq!(fs::read(image.mount().join("note")).unwrap(), [7]);
+}
+
+#[test]
+fn a_daemon_that_is_killed_in_the_middle_of_a_walk_ends() {
+    needs!(Root);
+    let image = trained(installed());
+    let mut mount = image.mount_with("adapt=on,emulate=fujitsu-eagle,drive=modern");
+    let (mut program, reached) =
+        (begin(&mount), mount.join("app").join(module(used().nth(BEGINNING).unwrap())));
+    wait_until("the walker is ahead", || is_cached(&reached));
+    mount.signal(Signal::KILL);
+    assert!(!mount.wait().success());
+    program.kill().and_then(|()| program.wait()).unwrap();
+    drop(mount);
+    image.check();
+}
