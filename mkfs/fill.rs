@@ -3,6 +3,7 @@
 use crate::source::{Source, Visit};
 use annealfs::console::interruption::Interruption;
 use annealfs::console::progress;
+use annealfs::fs::inode::Flags;
 use annealfs::fs::{self, FileKind, Filesystem, Ino, New, SetMode, Time, Update};
 use annealfs::host::{self, Handle};
 use anyhow::{Context, Result, bail, ensure};
@@ -20,6 +21,8 @@ struct Filler<'a> {
     parents: Vec<Ino>,
     /// The copies of files that have several names.
     linked: FxHashMap<host::Identity, Ino>,
+    /// Flags are set last, because a protected file takes no second name.
+    flagged: Vec<(Ino, Flags)>,
     buffer: Vec<u8>,
 }
 
@@ -35,6 +38,7 @@ pub fn copy(
         bar: progress::bar("copying", source.data_bytes + source.names * host::NAME_WORK_BYTES),
         parents: vec![Ino::ROOT],
         linked: FxHashMap::default(),
+        flagged: Vec::new(),
         buffer: vec![0; host::PIECE_SIZE],
     };
     let copied = source.walk(interruption, |visit, path| {
@@ -43,6 +47,9 @@ pub fn copy(
             let _ = filler.bar.suspend(|| writeln!(io::stderr(), "{}", path()));
         }
         filler.visit(visit, path)
+    });
+    let copied = copied.and_then(|()| {
+        Ok(filler.flagged.iter().try_for_each(|&(ino, flags)| filesystem.set_flags(ino, flags))?)
     });
     if copied.as_ref().is_err_and(|error| matches!(error.downcast_ref(), Some(fs::Error::NoSpace))) {
         return copied.context(format!("{} does not fit; give a larger --size", source.root.display()));
@@ -115,7 +122,7 @@ impl Filler<'_> {
     }
 
     fn copy_metadata(
-        &self,
+        &mut self,
         ino: Ino,
         handle: &Handle,
         status: &Stat,
@@ -139,8 +146,10 @@ impl Filler<'_> {
             gid: Some(status.st_gid),
             accessed: Some(Time { seconds: status.st_atime, nanoseconds: status.st_atime_nsec as u32 }),
             modified: Some(Time { seconds: status.st_mtime, nanoseconds: status.st_mtime_nsec as u32 }),
+            born: handle.born(),
             ..Update::default()
         };
+        self.flagged.extend(Some((ino, handle.flags())).filter(|(_, flags)| *flags != Flags::default()));
         Ok(self.filesystem.update(ino, &update).map(drop)?)
     }
 }

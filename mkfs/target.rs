@@ -97,6 +97,7 @@ impl<'a> Target<'a> {
             self.is_created = true;
             return Ok(Arc::new(device));
         };
+        let keeps_space = device.is_preallocated() && self.size <= device.size();
         if self.is_remade {
             // Whatever can fail comes before the old content goes.
             device.set_size(self.size.max(device.size()))?;
@@ -110,6 +111,9 @@ impl<'a> Target<'a> {
         if self.is_remade {
             device.set_size(FRONT_BYTES)?;
             device.set_size(self.size)?;
+            if keeps_space {
+                device.preallocate()?;
+            }
         }
         Ok(Arc::new(device))
     }

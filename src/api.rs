@@ -16,7 +16,8 @@ const LONGEST_READ: usize = 1 << 20;
 /// An open image file or block device. Any number of threads may use it at once.
 ///
 /// It is locked, so it cannot be mounted meanwhile. Paths start at the image's root and may not hold
-/// `..`. Symlinks are not followed, and permissions are not checked.
+/// `..`. Symlinks are not followed, and permissions are not checked. What chattr(1) has made immutable or
+/// append-only is protected here too, with [`Error::NotPermitted`].
 ///
 /// Changes are durable after [`Image::sync`] or [`Image::close`]. Dropping an image without either
 /// is like a crash: the next open recovers it.

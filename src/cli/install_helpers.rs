@@ -6,22 +6,29 @@ use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, symlink};
 use std::path::{Path, PathBuf};
 
-/// Each helper and its program. The kernel, and so findmnt, calls the type `fuse.annealfs`.
-const HELPERS: [(&str, &str); 5] = [
+/// Each helper and its program. The kernel, and so findmnt, calls the type `fuseblk.annealfs` on a block
+/// device and `fuse.annealfs` otherwise. Only the latter's unmount needs help with waiting.
+const HELPERS: [(&str, &str); 8] = [
     ("mkfs.annealfs", "mkfs-annealfs"),
     ("fsck.annealfs", "fsck-annealfs"),
     ("fsck.fuse.annealfs", "fsck-annealfs"),
+    ("fsck.fuseblk.annealfs", "fsck-annealfs"),
     ("mount.annealfs", "annealfs"),
     ("mount.fuse.annealfs", "annealfs"),
+    ("mount.fuseblk.annealfs", "annealfs"),
+    ("umount.fuse.annealfs", "annealfs"),
 ];
+/// It comes after the rules that run blkid, and before those of LVM and udisks that use their results.
+const RULE_PATH: &str = "lib/udev/rules.d/65-annealfs.rules";
+const RULE: &str = include_str!("../../packaging/annealfs.rules");
 
-/// Link the programs where mkfs(8), fsck(8) and mount(8) look for them, so that fstab works
+/// Link the programs where mkfs(8), fsck(8) and mount(8) look for them and add a udev rule, so that fstab works
 #[derive(Debug, clap::Args)]
 pub struct Options {
-    /// Make the links in DIR/sbin; mount(8) looks only in /sbin
+    /// Make the links in DIR/sbin and the rule in DIR/lib/udev; mount(8) looks only in /sbin
     #[arg(long, value_name = "DIR", default_value = "/")]
     prefix: PathBuf,
-    /// Remove the links instead
+    /// Remove them instead
     #[arg(long)]
     uninstall: bool,
 }
@@ -44,6 +51,16 @@ pub fn run(options: &Options) -> Result<()> {
         ensure!(is_there, "{program} is not in {}; install all three programs", programs.display());
         installed.extend(is_installed(&directory.join(helper), program)?.then(|| directory.join(helper)));
     }
+    let rule = options.prefix.join(RULE_PATH);
+    if let Ok(text) = fs::read(&rule) {
+        let first_line = RULE.lines().next().unwrap_or_default();
+        ensure!(
+            text.starts_with(first_line.as_bytes()),
+            "{} is not annealfs's; move it away first",
+            rule.display()
+        );
+        installed.push(rule.clone());
+    }
     installed.iter().try_for_each(fs::remove_file).with_context(denied)?;
     let mut out = io::stdout();
     if options.uninstall {
@@ -55,6 +72,13 @@ pub fn run(options: &Options) -> Result<()> {
     let targets = if is_beside { Path::new("../bin") } else { &programs };
     let links = HELPERS.map(|(helper, program)| (directory.join(helper), targets.join(program)));
     links.iter().try_for_each(|(link, target)| symlink(target, link)).with_context(denied)?;
+    // Within a prefix that may be packaged, the program is where it will be installed.
+    let packaged = is_beside && options.prefix.ends_with("usr");
+    let program = if packaged { PathBuf::from("/usr/bin/annealfs") } else { programs.join("annealfs") };
+    let text = RULE.replace("@PROGRAM@", &program.to_string_lossy().replace('%', "%%").replace('$', "$$"));
+    let written = rule.parent().map_or(Ok(()), fs::create_dir_all).and_then(|()| fs::write(&rule, text));
+    written.with_context(|| format!("cannot write {}", rule.display()))?;
+    writeln!(out, "{}", rule.display())?;
     if directory.metadata()?.uid() == 0 && programs.metadata()?.uid() != 0 {
         eprintln!(
             "annealfs: root will run these programs, and the owner of {} can replace them",

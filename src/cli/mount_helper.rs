@@ -1,9 +1,10 @@
-//! `annealfs` under the names `mount.annealfs` and `mount.fuse.annealfs`, as mount(8) runs it.
+//! `annealfs` as mount(8) and umount(8) run it: under a helper's name, or through mount.fuse(8).
 
-use super::{finish, mount};
+use super::{finish, mount, umount};
 use crate::console::image;
 use crate::daemon::options::{self, MountOptions};
-use anyhow::{Context, Result, ensure};
+use crate::fuse::Flags;
+use anyhow::{Context, Result};
 use clap::Parser;
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 use std::fs::File;
@@ -47,13 +48,25 @@ pub struct Options {
     _type: Option<String>,
 }
 
-/// Whether the program was started under a helper's name.
-pub fn is_called() -> bool {
+fn is_started_as(prefix: &str) -> bool {
     let started_as = std::env::args_os().next().unwrap_or_default();
-    Path::new(&started_as).file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"mount."))
+    Path::new(&started_as)
+        .file_name()
+        .is_some_and(|name| name.as_encoded_bytes().starts_with(prefix.as_bytes()))
+}
+
+/// Whether the program was started as a helper. Where none is installed, mount.fuse(8) runs
+/// `annealfs IMAGE DIR -o OPTIONS`.
+pub fn is_called() -> bool {
+    let arguments: Vec<_> = std::env::args_os().collect();
+    let is_from_fuse = matches!(&arguments[..], [_, image, _, flag, _] if flag == "-o" && image.as_encoded_bytes().contains(&b'/'));
+    is_from_fuse || is_started_as("mount.") || is_started_as("umount.")
 }
 
 pub fn main() -> ExitCode {
+    if is_started_as("umount.") {
+        return umount::helper();
+    }
     let options = match Options::try_parse() {
         Ok(options) => options,
         Err(error) => {
@@ -61,14 +74,14 @@ pub fn main() -> ExitCode {
             return if error.use_stderr() { INCORRECT_INVOCATION.into() } else { ExitCode::SUCCESS };
         }
     };
-    let fails = |result| finish("mount.annealfs", result) != ExitCode::SUCCESS;
-    if fails(enter_namespace(&options).and_then(|()| check_options(&options))) {
-        INCORRECT_INVOCATION.into()
-    } else if fails(run(options)) {
-        MOUNT_FAILURE.into()
-    } else {
-        ExitCode::SUCCESS
-    }
+    let outcome = match enter_namespace(&options)
+        .and_then(|()| MountOptions::parse(&options.options, options.sloppy))
+    {
+        Ok(parsed) => run(options, parsed.is_remount).map_err(|error| (error, MOUNT_FAILURE)),
+        Err(error) => Err((error, INCORRECT_INVOCATION)),
+    };
+    let Err((error, code)) = outcome else { return ExitCode::SUCCESS };
+    if finish("mount.annealfs", Err(error)) == ExitCode::SUCCESS { ExitCode::SUCCESS } else { code.into() }
 }
 
 fn enter_namespace(options: &Options) -> Result<()> {
@@ -77,16 +90,23 @@ fn enter_namespace(options: &Options) -> Result<()> {
     File::open(path).and_then(enter).with_context(|| format!("cannot enter the namespace {}", path.display()))
 }
 
-fn check_options(options: &Options) -> Result<()> {
-    let remounts = options.options.iter().flat_map(|list| list.split(',')).any(|option| option == "remount");
-    ensure!(!remounts, "options cannot be changed while mounted; unmount, and mount again");
-    MountOptions::parse(&options.options, options.sloppy).map(drop)
-}
-
-fn run(Options { image, directory, options, sloppy, fake, verbose, .. }: Options) -> Result<()> {
+fn run(
+    Options { image, directory, options, sloppy, fake, verbose, .. }: Options,
+    is_remount: bool,
+) -> Result<()> {
     let verb = if fake { "would be" } else { "is" };
     let report = format!("{} {verb} mounted at {}", image.display(), directory.display());
-    if fake {
+    if is_remount {
+        // mount(8) names every flag that is to stay, but for these.
+        let kept = |present: Flags| Flags {
+            atime: present.atime,
+            allow_other: present.allow_other,
+            ..Flags::default()
+        };
+        if !fake {
+            mount::remount::run(&directory, &options, sloppy, kept)?;
+        }
+    } else if fake {
         image::open(&image, false)?;
     } else {
         mount::run(&mount::Options { image, directory, foreground: false, options, sloppy })?;

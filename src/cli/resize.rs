@@ -16,7 +16,7 @@ use std::sync::Arc;
 /// A power cut leaves the old size or the new, and the command can be run again.
 #[derive(Debug, clap::Args)]
 pub struct Options {
-    /// An image file, which is extended, or a block device that has the room
+    /// An image file, which is extended and stays sparse or preallocated, or a block device that has the room
     image: PathBuf,
     /// The new size, +SIZE for so much more, or `max` for the whole file or device
     #[arg(value_parser = parse_wanted)]
@@ -57,6 +57,13 @@ pub fn run(options: &Options) -> Result<()> {
             format_size(room)
         );
         device.set_size(size).with_context(name)?;
+        if device.is_preallocated()
+            && let Err(error) = device.preallocate()
+        {
+            device.set_size(room).with_context(name)?;
+            return Err(error)
+                .context(format!("{} has all its space set aside, and cannot get more", name()));
+        }
     }
     // This recovers the filesystem, and refuses one that needs a repair.
     let device = Arc::new(device);

@@ -12,9 +12,20 @@ pub fn open_device(image: &Path, writable: bool) -> Result<FileDevice> {
     let name = || image.display().to_string();
     let resolved = image.canonicalize().with_context(name)?;
     for mount in mounts::all().unwrap_or_default().iter().filter(|mount| mount.image == resolved) {
-        if let Ok(daemon) = control::connect(mount) {
-            let (at, pid) = (mount.directory.display(), daemon.pid.as_raw_nonzero());
-            bail!("{} is in use: it is mounted at {at} (pid {pid}); unmount it first", name());
+        match control::connect(mount) {
+            Ok(daemon) => {
+                let pid =
+                    daemon.pid.map_or_else(String::new, |pid| format!(" (pid {})", pid.as_raw_nonzero()));
+                bail!(
+                    "{} is in use: it is mounted at {}{pid}; unmount it first",
+                    name(),
+                    mount.directory.display()
+                );
+            }
+            Err(_) if writable && mount.holds_device && mount.is_dead() => {
+                return Err(mount.stale()).with_context(name);
+            }
+            Err(_) => {}
         }
     }
     FileDevice::open(&resolved, writable).with_context(name)

@@ -47,9 +47,12 @@ fn open_log(chosen: Option<&Path>) -> Result<File> {
 }
 
 /// Runs `daemon` in a new process, and returns when it is ready or has failed. Call it before any
-/// thread is started.
+/// thread is started, and with no file open.
 pub fn start(log: Option<&Path>, daemon: impl FnOnce(&mut Starter) -> Result<()>) -> Result<()> {
-    let (log, (mut reader, writer)) = (open_log(log)?, io::pipe()?);
+    let log = log.map(|path| path.canonicalize().unwrap_or_else(|_| path.into()));
+    // SAFETY: these are the caller's, which nothing here uses. The daemon would keep their locks and pipes.
+    unsafe { super::process::close_descriptors() }.context("cannot start the daemon")?;
+    let (log, (mut reader, writer)) = (open_log(log.as_deref())?, io::pipe()?);
     // SAFETY: the process has one thread, so the child may do anything.
     match unsafe { libc::fork() } {
         -1 => Err(io::Error::last_os_error()).context("cannot start the daemon"),

@@ -3,48 +3,32 @@
 pub mod background;
 pub mod control;
 pub mod input;
+mod opening;
 pub mod options;
+mod process;
+mod state;
 
-use crate::adapt::{self, Adapter};
 use crate::console::image;
-use crate::device::{Device, Emulated, FileDevice, Scheduled};
-use crate::drive::Profile;
-use crate::fs::Filesystem;
+use crate::device::FileDevice;
+use crate::fuse::control::Listener;
 use crate::fuse::mounts::{self, Listed};
-use crate::fuse::{self, Mount};
-use crate::volume;
+use crate::fuse::{self, Daemon as _, Flags, Session};
 use anyhow::{Context, Result};
+use opening::{Opening, spawn};
 use options::MountOptions;
+use rustix::event::{PollFd, PollFlags, poll};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
-use std::io;
+use state::Daemon;
+use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::Arc;
-use std::thread::JoinHandle;
 use std::time::Duration;
 
 /// How long programs get to close their files after a signal.
 const GRACE: Duration = Duration::from_secs(2);
-
-fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<JoinHandle<()>> {
-    std::thread::Builder::new().name(name.into()).spawn(work)
-}
-
-/// The drive to plan and schedule for.
-fn profile(options: &MountOptions) -> Profile {
-    options.drive.clone().or_else(|| options.emulate.clone()).unwrap_or_default()
-}
-
-fn stack(file: Arc<FileDevice>, options: &MountOptions) -> Arc<dyn Device> {
-    let mut device: Arc<dyn Device> = file;
-    if let Some(profile) = &options.emulate {
-        device = Arc::new(Emulated::new(device, profile));
-    }
-    if let Some(policy) = options.scheduler {
-        device = Arc::new(Scheduled::new(device, policy, &profile(options)));
-    }
-    device
-}
 
 /// Mounts `image` at `directory`, a resolved path, calls `ready`, and returns after the unmount.
 pub fn run(
@@ -53,94 +37,114 @@ pub fn run(
     options: &MountOptions,
     ready: impl FnOnce() -> io::Result<()>,
 ) -> Result<()> {
-    // A thread that ended alone would leave requests unanswered and its locks in doubt.
-    let report = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| {
-        report(panic);
-        std::process::abort();
-    }));
-    let writable = !options.flags.read_only;
-    let file = Arc::new(image::open_device(image, writable)?);
-    let adapts = writable && options.adapt.unwrap_or_else(|| !file.is_solid_state());
-    let volume_options = volume::Options {
-        writable,
-        logging: adapts,
-        profile: profile(options),
-        ..volume::Options::default()
-    };
-    tune_heap();
-    let filesystem = Filesystem::open(stack(file.clone(), options), volume_options, options.cache_bytes);
-    let filesystem = Arc::new(filesystem.with_context(|| image.display().to_string())?);
-    filesystem.volume().start_prefetching()?;
-    let settings =
-        adapt::Settings { profile: profile(options), interval: adapts.then_some(options.interval) };
-    let adapter = Arc::new(Adapter::new(filesystem.clone(), settings));
-
+    process::prepare();
+    let (mut options, name) = (options.clone(), || image.display().to_string());
+    let file = Arc::new(open_image(image, &mut options.flags)?);
+    file.claim().with_context(name)?;
+    let opening = Opening::new(file.clone(), &options).with_context(name)?;
     let signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
-    let mount =
-        Mount::new(filesystem.clone(), adapter.clone(), &image.canonicalize()?, directory, &options.flags)
-            .with_context(|| format!("cannot mount at {}", directory.display()))?;
-    let started = start_threads(&filesystem, &adapter, directory, signals)
-        .and_then(|threads| Ok(ready().map(|()| threads)?));
-    let threads = started.inspect_err(|_| drop(fuse::unmount(directory, true)))?;
+    let refused = || format!("cannot mount at {}", directory.display());
+    let channel = mount(&file, &image.canonicalize()?, directory, &options.flags).with_context(refused)?;
+    // Until it is greeted, the kernel does not wait for the daemon in an unmount.
+    let listed = mounts::at(directory)?.context("something else was mounted over the new mount")?;
+    let session =
+        Session::new(channel, opening.filesystem.clone(), opening.adapter.clone(), directory, &options.flags);
+    let session = session.inspect_err(|_| drop(fuse::unmount(directory, true))).with_context(refused)?;
 
-    let volume = filesystem.volume().clone();
-    let served = mount.serve(move || {
-        // Without it, others are refused for the moment that remains, where they could have waited.
-        let _ = file.announce_leaving();
-        volume.activity().close();
-    });
-    filesystem.volume().activity().close();
-    threads.into_iter().for_each(|thread| drop(thread.join()));
-    adapter.finish();
-    filesystem.close()?;
-    Ok(served?)
+    let daemon = Arc::new(Daemon::new(session.mount.clone(), &listed, opening, options));
+    let served = daemon.clone();
+    // The first answer says that commands are heard too.
+    let started = start_threads(&daemon, &listed, signals);
+    let serving = spawn("session", move || session.serve(served))?;
+    started.and_then(|()| ready()).inspect_err(|_| unmount(&daemon))?;
+    let served = serving.join().map_err(|_| anyhow::anyhow!("serving failed"))?;
+    daemon.outcome().and(served.map_err(Into::into))
 }
 
-/// Returns the threads that must end before the filesystem is closed.
-fn start_threads(
-    filesystem: &Arc<Filesystem>,
-    adapter: &Arc<Adapter>,
-    directory: &Path,
-    mut signals: Signals,
-) -> Result<Vec<JoinHandle<()>>> {
-    let listed = mounts::all()?.into_iter().rfind(|mount| mount.directory == directory);
-    let listed = listed.context("the new mount is not in the kernel's list")?;
-    let listener = fuse::control::Listener::bind(&listed)?;
-    let [kept, controlled, signalled] = [(); 3].map(|()| filesystem.clone());
-    let [asked, timed] = [(); 2].map(|()| adapter.clone());
-    spawn("control", move || control::serve(&listener, &controlled, &asked))?;
-    spawn("signals", move || {
-        if signals.forever().next().is_some() {
-            stop(&signalled, &listed);
+/// As mount(8) does, it mounts read-only what cannot be written.
+fn open_image(image: &Path, flags: &mut Flags) -> Result<FileDevice> {
+    let is_protected = |error: &io::Error| error.kind() == ErrorKind::ReadOnlyFilesystem;
+    match image::open_device(image, !flags.read_only) {
+        Err(error) if error.downcast_ref().is_some_and(is_protected) => {
+            log::warn!("it is write-protected, so it is mounted read-only");
+            flags.read_only = true;
+            image::open_device(image, false)
+        }
+        other => other,
+    }
+}
+
+fn mount(file: &FileDevice, source: &Path, directory: &Path, flags: &Flags) -> io::Result<OwnedFd> {
+    if file.is_block_device() {
+        file.yield_claim();
+        match fuse::mount_device(source, directory, flags) {
+            Ok(channel) => return Ok(channel),
+            Err(error) => {
+                log::debug!("cannot mount as fuseblk ({error}), so the kernel will not wait in an unmount")
+            }
+        }
+        file.claim()?;
+    }
+    fuse::mount(source, directory, flags)
+}
+
+fn start_threads(daemon: &Arc<Daemon>, listed: &Listed, mut signals: Signals) -> io::Result<()> {
+    let (listener, list) = (Listener::bind(listed)?, File::open(mounts::LIST)?);
+    let ([asked, signalled, remounted], flags) = ([(); 3].map(|()| daemon.clone()), listed.flags.clone());
+    spawn("control", move || {
+        loop {
+            let (stream, is_owner) = listener.accept();
+            asked.clone().accept(stream, is_owner);
         }
     })?;
-    Ok(vec![spawn("upkeep", move || kept.keep_up())?, spawn("adapt", move || timed.run())?])
+    spawn("signals", move || signals.forever().next().map(|_| stop(&signalled)))?;
+    spawn("remounts", move || follow_remounts(&remounted, &list, flags))?;
+    daemon.start_threads()
 }
 
-/// Unmounts on a signal. If files stay open, everything is made durable and the process ends.
-fn stop(filesystem: &Filesystem, listed: &Listed) {
-    if filesystem.is_attached() && mounts::all().is_ok_and(|mounts| mounts.contains(listed)) {
-        // Pages that were changed through a mapping are only in the kernel so far.
-        let _ = std::fs::File::open(&listed.directory).map(rustix::fs::syncfs);
-        if let Err(error) = fuse::unmount(&listed.directory, true) {
-            log::error!("cannot unmount {}: {error}", listed.directory.display());
+/// Keeps up with remounts that go straight to the kernel, as those of a shutdown do.
+fn follow_remounts(daemon: &Daemon, list: &File, mut known: Flags) {
+    while rustix::io::retry_on_intr(|| poll(&mut [PollFd::new(list, PollFlags::PRI)], None)).is_ok() {
+        let Some(Listed { flags, .. }) = daemon.mounts().into_iter().next() else { continue };
+        let before = std::mem::replace(&mut known, flags.clone());
+        let changed = daemon.change_flags(|own| match flags == before {
+            // A remount to writable and back may have passed unseen.
+            true => own.read_only |= flags.read_only && daemon.mounts().iter().any(|it| it.flags.read_only),
+            false => *own = daemon.mounts().into_iter().next().map_or(flags, |mount| mount.flags),
+        });
+        if let Err(error) = changed {
+            log::error!("{error:#}");
         }
     }
-    if filesystem.volume().activity().sleep(GRACE) {
-        log::warn!("stopping although files are still open");
-        std::process::exit(filesystem.sync().is_err().into());
+}
+
+/// Detaches each of its mounts that can go without taking another filesystem along.
+fn unmount(daemon: &Daemon) {
+    daemon.mount.let_go();
+    for mount in daemon.mounts().iter().rev() {
+        let detached = process::as_outsider(|| {
+            if !mount.is_on_top() {
+                return Err(io::Error::other("something else is mounted over it"));
+            }
+            // Pages that were changed through a mapping are only in the kernel so far.
+            let _ = File::open(&mount.directory).map(rustix::fs::syncfs);
+            if mount.has_mounts_inside()? {
+                return Err(io::Error::other("something else is mounted inside it"));
+            }
+            fuse::unmount(&mount.directory, true)
+        });
+        if let Err(error) = detached {
+            log::error!("cannot unmount {}: {error}", mount.directory.display());
+        }
     }
 }
 
-/// Keeps glibc's heap close to `cache=`. Any thread may fill the caches, so a heap for each would hold
-/// them several times over, and large buffers that come and go between tree nodes would leave holes.
-fn tune_heap() {
-    #[cfg(target_env = "gnu")]
-    for (setting, value) in
-        [(libc::M_ARENA_MAX, 1), (libc::M_MMAP_THRESHOLD, 128 << 10), (libc::M_TRIM_THRESHOLD, 4 << 20)]
-    {
-        // SAFETY: the call takes integers only.
-        unsafe { libc::mallopt(setting, value) };
+/// Unmounts on a signal. If the filesystem stays in use, it is closed all the same and the process ends.
+fn stop(daemon: &Daemon) {
+    unmount(daemon);
+    std::thread::sleep(GRACE);
+    if daemon.mount.is_attached() {
+        log::warn!("stopping although the filesystem is still in use");
+        std::process::exit(daemon.outcome().inspect_err(|error| log::error!("{error:#}")).is_err().into());
     }
 }

@@ -18,58 +18,28 @@ Comma-separated options:
   drive=NAME|FILE    the drive profile to plan for [default: a 7200 rpm disk]
   emulate=NAME|FILE  add this drive's delays
   log=FILE           where the daemon logs
-  ro, rw, noatime (the default), relatime, allow_other, dev, nodev, suid, nosuid, exec, noexec,
-  sync, async, and those of fstab, such as defaults, nofail, _netdev and x-…";
+  discard, nodiscard give freed space back to the device at once [default: nodiscard]
+  remount            change a live mount: the options below, interval, adapt and discard
+  ro, rw, noatime (the default), relatime, strictatime, nodiratime, allow_other, dev, nodev, suid,
+  nosuid, exec, noexec, nosymfollow, sync, async, dirsync, and those of fstab, such as defaults,
+  nofail, _netdev and x-…";
 
 const SMALLEST_CACHE_BYTES: u64 = 1 << 20;
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
-const WITH_VALUE: [&str; 7] = ["interval", "adapt", "cache", "scheduler", "drive", "emulate", "log"];
-/// These are for mount(8) and systemd, or ask for what is so anyway.
-const IGNORED: [&str; 23] = [
-    "defaults",
-    "nofail",
-    "_netdev",
-    "auto",
-    "noauto",
-    "user",
-    "nouser",
-    "users",
-    "owner",
-    "group",
-    "comment",
-    "default_permissions",
-    "nodiratime",
-    "lazytime",
-    "nolazytime",
-    "silent",
-    "loud",
-    "diratime",
-    "nostrictatime",
-    "noiversion",
-    "nomand",
-    "acl",
-    "user_xattr",
+/// A change is durable within this many seconds.
+const COMMIT_SECONDS: u64 = 5;
+/// The daemon's own options that a remount can change, and those that it cannot.
+const CHANGEABLE: [&str; 4] = ["interval", "adapt", "discard", "nodiscard"];
+const FIXED: [&str; 5] = ["cache", "scheduler", "drive", "emulate", "log"];
+/// These are for mount(8) and systemd, ask for what is so anyway, or only allow something.
+#[rustfmt::skip]
+const IGNORED: [&str; 28] = [
+    "defaults", "nofail", "_netdev", "auto", "noauto", "user", "nouser", "users", "owner", "noowner", "group",
+    "nogroup", "comment", "default_permissions", "lazytime", "nolazytime", "silent", "loud", "iversion",
+    "noiversion", "mand", "nomand", "acl", "user_xattr", "barrier", "nobarrier", "seclabel", "nobootwait",
 ];
-
-type Switch = (&'static str, fn(&mut Flags) -> &mut bool, bool);
-
-const SWITCHES: [Switch; 15] = [
-    ("ro", |flags| &mut flags.read_only, true),
-    ("rw", |flags| &mut flags.read_only, false),
-    ("noatime", |flags| &mut flags.relatime, false),
-    ("relatime", |flags| &mut flags.relatime, true),
-    ("norelatime", |flags| &mut flags.relatime, false),
-    ("atime", |flags| &mut flags.relatime, true),
-    ("allow_other", |flags| &mut flags.allow_other, true),
-    ("dev", |flags| &mut flags.devices, true),
-    ("nodev", |flags| &mut flags.devices, false),
-    ("suid", |flags| &mut flags.setuid, true),
-    ("nosuid", |flags| &mut flags.setuid, false),
-    ("exec", |flags| &mut flags.execute, true),
-    ("noexec", |flags| &mut flags.execute, false),
-    ("sync", |flags| &mut flags.synchronous, true),
-    ("async", |flags| &mut flags.synchronous, false),
-];
+/// The kernel lists these, and mount(8) hands them back in a remount.
+const LISTED: [&str; 3] = ["user_id", "group_id", "blksize"];
 
 #[derive(Clone, Debug)]
 pub struct MountOptions {
@@ -82,13 +52,36 @@ pub struct MountOptions {
     pub drive: Option<Profile>,
     pub emulate: Option<Profile>,
     pub log: Option<PathBuf>,
+    pub discard: bool,
+    pub is_remount: bool,
+    /// The daemon's own options as they were written.
+    pub written: Vec<String>,
+}
+
+/// Splits lists at the commas that are not within quotes.
+fn split(lists: &[String]) -> impl Iterator<Item = &str> {
+    let mut is_quoted = false;
+    let ends_option = move |character| {
+        is_quoted ^= character == '"';
+        character == ',' && !is_quoted
+    };
+    lists.iter().flat_map(move |list| list.split(ends_option)).filter(|option| !option.is_empty())
+}
+
+fn name_and_value(option: &str) -> (&str, Option<&str>) {
+    option.split_once('=').map_or((option, None), |(name, value)| (name, Some(value)))
 }
 
 impl MountOptions {
     /// Later options override earlier ones. If `sloppy`, unknown ones are passed over.
     pub fn parse(lists: &[String], sloppy: bool) -> Result<Self> {
+        Self::parse_over(Flags::default(), lists, sloppy)
+    }
+
+    /// Like [`MountOptions::parse`], with the flags that hold unless an option says otherwise.
+    pub fn parse_over(flags: Flags, lists: &[String], sloppy: bool) -> Result<Self> {
         let mut options = Self {
-            flags: Flags::default(),
+            flags,
             interval: Duration::from_secs(600),
             adapt: None,
             cache_bytes: DEFAULT_CACHE_BYTES,
@@ -96,21 +89,37 @@ impl MountOptions {
             drive: None,
             emulate: None,
             log: None,
+            discard: false,
+            is_remount: split(lists).any(|option| option == "remount"),
+            written: Vec::new(),
         };
-        for option in lists.iter().flat_map(|list| list.split(',')).filter(|option| !option.is_empty()) {
-            let (name, value) =
-                option.split_once('=').map_or((option, None), |(name, value)| (name, Some(value)));
+        for option in split(lists) {
+            let (name, value) = name_and_value(option);
             let is_known = options.set(name, value).with_context(|| format!("mount option `{option}`"))?;
             ensure!(is_known || sloppy, "unknown mount option `{name}`; did you mean `{}`?", nearest(name));
+            options
+                .written
+                .extend((CHANGEABLE.contains(&name) || FIXED.contains(&name)).then(|| option.into()));
         }
         Ok(options)
     }
 
+    /// These options after a remount with `written`, and those of the latter that it cannot bring about.
+    pub fn changed_by(&self, written: &[String]) -> Result<(Self, Vec<String>)> {
+        let (mut changed, mut refused) = (self.clone(), Vec::new());
+        for option in written {
+            match name_and_value(option) {
+                (name, value) if CHANGEABLE.contains(&name) => drop(changed.set(name, value)?),
+                _ => refused.extend((!self.written.contains(option)).then(|| option.clone())),
+            }
+        }
+        Ok((changed, refused))
+    }
+
     /// Returns whether the option is known.
     fn set(&mut self, name: &str, value: Option<&str>) -> Result<bool> {
-        if let Some((_, flag, state)) = SWITCHES.iter().find(|switch| switch.0 == name) {
+        if self.flags.switch(name) {
             ensure!(value.is_none(), "it takes no value");
-            *flag(&mut self.flags) = *state;
             return Ok(true);
         }
         let value = || value.ok_or_else(|| anyhow!("it needs a value, as in `{name}=…`"));
@@ -134,7 +143,23 @@ impl MountOptions {
             "scheduler" => self.scheduler = Some(value()?.parse().map_err(Error::msg)?),
             "drive" => self.drive = Some(crate::console::drive::load(value()?)?),
             "emulate" => self.emulate = Some(crate::console::drive::load(value()?)?),
-            "errors" => ensure!(value()? == "remount-ro", "a failed write always makes the mount read-only"),
+            "discard" | "nodiscard" => self.discard = name == "discard",
+            // Both say to go on after damage and to stop writing after a failed write, as ext4's journal does.
+            "errors" => ensure!(
+                matches!(value()?, "remount-ro" | "continue"),
+                "a failed write always makes the mount read-only"
+            ),
+            "commit" => ensure!(
+                value()?.parse().is_ok_and(|seconds: u64| seconds == 0 || seconds >= COMMIT_SECONDS),
+                "changes are durable within {COMMIT_SECONDS} seconds; `sync` makes them so at once"
+            ),
+            "data" => {
+                ensure!(matches!(value()?, "ordered" | "writeback" | "journal"), "write `data=ordered`")
+            }
+            "context" | "fscontext" | "defcontext" | "rootcontext" => {
+                self.flags.labels.push(format!("{name}={}", value()?))
+            }
+            _ if self.is_remount && (name == "remount" || LISTED.contains(&name)) => {}
             "log" => self.log = Some(std::path::absolute(value()?)?),
             _ => return Ok(IGNORED.contains(&name) || name.starts_with("x-") || name.starts_with("X-")),
         }
@@ -143,6 +168,6 @@ impl MountOptions {
 }
 
 fn nearest(mistyped: &str) -> &'static str {
-    let known = WITH_VALUE.into_iter().chain(SWITCHES.iter().map(|switch| switch.0)).chain(IGNORED);
+    let known = CHANGEABLE.into_iter().chain(FIXED).chain(["remount"]).chain(Flags::names()).chain(IGNORED);
     known.min_by_key(|name| strsim::damerau_levenshtein(mistyped, name)).unwrap_or_default()
 }

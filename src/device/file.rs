@@ -4,14 +4,15 @@
 //! Writes go through the page cache, which merges and sorts them until the next flush.
 
 use super::buffer::ALIGNMENT;
-use super::polled::Polled;
-use super::{Buffer, Device, lock, loops};
+use super::exclusive::{Exclusive, revoke};
+use super::{Buffer, Device};
 use rustix::fs::{Advice, FallocateFlags};
+use rustix::io::Errno;
 use std::fs::{File, OpenOptions};
 use std::io::{self, ErrorKind, Seek, SeekFrom};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// Write-back is started each time this much has been written, so that a flush finds little to do.
@@ -20,43 +21,13 @@ const RECENT_OFFSETS: usize = 32;
 
 /// An open, locked image.
 pub struct FileDevice {
-    // The fields close in this order, and `file` holds the lock, so it comes last.
-    /// Keeps the kernel's own filesystems off a block device.
-    claim: Option<File>,
-    direct: Option<Polled>,
-    /// The locked file behind a loop device, and where in it the device starts.
-    backing: Option<(File, u64)>,
-    file: File,
-    is_block_device: bool,
+    direct: Option<File>,
+    image: Exclusive,
     /// Whether it is a file that had holes when it was opened.
     is_sparse: bool,
     size: u64,
     written_bytes: AtomicU64,
     recent_offsets: [AtomicU64; RECENT_OFFSETS],
-}
-
-fn in_use(by: &str) -> io::Error {
-    io::Error::new(ErrorKind::ResourceBusy, format!("in use by {by}"))
-}
-
-/// The directory in sysfs of a block device.
-fn sysfs_node(file: &File) -> Option<PathBuf> {
-    let number = file.metadata().ok().filter(|it| it.file_type().is_block_device())?.rdev();
-    Some(format!("/sys/dev/block/{}:{}", rustix::fs::major(number), rustix::fs::minor(number)).into())
-}
-
-/// Locks the file behind a loop device, if it is one and this user can reach that file.
-fn lock_backing(device: &File, writable: bool) -> io::Result<Option<(File, u64)>> {
-    let Some((path, start)) = sysfs_node(device).and_then(|node| loops::behind(&node)) else {
-        return Ok(None);
-    };
-    let Ok(file) = OpenOptions::new().read(true).write(writable).open(&path) else { return Ok(None) };
-    match lock::acquire(&file, start, writable) {
-        Ok(false) => {
-            Err(in_use(&format!("another annealfs program, as {}; unmount it first", path.display())))
-        }
-        locked => Ok(locked.ok().map(|_| (file, start))),
-    }
 }
 
 impl FileDevice {
@@ -71,9 +42,9 @@ impl FileDevice {
         made.inspect_err(|_| drop(std::fs::remove_file(path)))
     }
 
-    /// Changes the length of an image file.
+    /// Changes the length of an image file. What is added takes no space.
     pub fn set_size(&mut self, size: u64) -> io::Result<()> {
-        self.file.set_len(size).map_err(|error| match error.kind() {
+        self.image.file.set_len(size).map_err(|error| match error.kind() {
             ErrorKind::FileTooLarge => {
                 io::Error::new(error.kind(), "the filesystem that it lies on cannot hold so large a file")
             }
@@ -83,74 +54,98 @@ impl FileDevice {
         Ok(())
     }
 
-    /// Opens and locks an image. One that is in use gives [`ErrorKind::ResourceBusy`].
+    /// Whether it is a file that had all of its space when it was opened.
+    pub fn is_preallocated(&self) -> bool {
+        !self.is_sparse && !self.image.is_block_device
+    }
+
+    /// Sets space aside for all of an image file, where its filesystem can.
+    pub fn preallocate(&self) -> io::Result<()> {
+        match rustix::fs::fallocate(&self.image.file, FallocateFlags::empty(), 0, self.size) {
+            Err(Errno::OPNOTSUPP) => Ok(()),
+            other => Ok(other?),
+        }
+    }
+
+    /// Opens and locks an image. One that is in use gives [`ErrorKind::ResourceBusy`], and one that
+    /// should be written and cannot be gives [`ErrorKind::ReadOnlyFilesystem`].
     pub fn open(path: &Path, writable: bool) -> io::Result<Self> {
-        let kind = std::fs::metadata(path)?.file_type();
-        let is_block_device = kind.is_block_device();
-        if !is_block_device && !kind.is_file() {
-            return Err(io::Error::new(ErrorKind::InvalidInput, "neither a file nor a block device"));
-        }
-        let mut file = OpenOptions::new().read(true).write(writable).open(path)?;
-        if !lock::acquire(&file, 0, writable)? {
-            return Err(in_use("another annealfs program; unmount it or wait for that to end"));
-        }
-        let backing = lock_backing(&file, writable)?;
-        if let Some(device) = writable.then(|| loops::claimed_over(path)).flatten() {
-            return Err(in_use(&format!(
-                "the system, as {}; unmount or release that first",
-                device.display()
-            )));
-        }
-        let reopen = |flags| OpenOptions::new().read(true).custom_flags(flags).open(path);
-        let claim = match (is_block_device && writable).then(|| reopen(libc::O_EXCL)).transpose() {
-            Err(error) if error.kind() == ErrorKind::ResourceBusy => {
-                return Err(in_use("the system; unmount or release it first"));
-            }
-            other => other?,
-        };
+        Self::of(Exclusive::open(path, writable)?)
+    }
+
+    /// Opens an image for reading without locking it, so only what never changes may be relied on.
+    pub fn peek(path: &Path) -> io::Result<Self> {
+        Self::of(Exclusive::open_unlocked(path, false)?)
+    }
+
+    fn of(image: Exclusive) -> io::Result<Self> {
+        let mut file = &image.file;
         // The kernel hands a failure that an earlier user never collected to the next one to flush.
         // It is not ours, but the cached pages that it left are not what the disk holds.
-        if writable && file.sync_data().is_err() {
-            rustix::fs::fadvise(&file, 0, None, Advice::DontNeed)?;
+        if image.is_writable && file.sync_data().is_err() {
+            rustix::fs::fadvise(file, 0, None, Advice::DontNeed)?;
         }
         let size = file.seek(SeekFrom::End(0))?;
         // Only advice: reads are right without it.
-        let _ = rustix::fs::fadvise(&file, 0, None, Advice::Random);
-        // Polling needs a second core for the device's own work. A file's reads would be handed to a thread.
-        let may_poll =
-            is_block_device && std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1);
-        let direct = reopen(libc::O_DIRECT).ok().map(|file| Polled::new(file, may_poll));
+        let _ = rustix::fs::fadvise(file, 0, None, Advice::Random);
         Ok(Self {
-            claim,
-            direct,
-            backing,
-            is_sparse: !is_block_device && file.metadata()?.blocks() * 512 < size.max(1),
-            file,
-            is_block_device,
+            direct: image.reopen(libc::O_DIRECT).ok(),
+            is_sparse: !image.is_block_device && file.metadata()?.blocks() * 512 < size.max(1),
+            image,
             size,
             written_bytes: AtomicU64::new(0),
             recent_offsets: <_>::default(),
         })
     }
 
+    pub fn is_writable(&self) -> bool {
+        self.image.is_writable
+    }
+
+    /// Opens a read-only image for writing, and hands that to `adopt`. If either fails, all stays as it was.
+    pub fn reopen_writable<T, E: From<io::Error>>(
+        &self,
+        adopt: impl FnOnce(Self) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let image = self.image.reopen_writable()?;
+        let adopted = Self::of(image).map_err(E::from).and_then(adopt);
+        adopted.or_else(|error| self.image.lock().map_err(E::from).and(Err(error)))
+    }
+
+    pub fn is_block_device(&self) -> bool {
+        self.image.is_block_device
+    }
+
+    /// Keeps the kernel's own filesystems and their tools off a block device, as opening it for writing does.
+    pub fn claim(&self) -> io::Result<()> {
+        self.image.claim()
+    }
+
+    /// Lets the kernel claim the device for a mount.
+    pub fn yield_claim(&self) {
+        self.image.yield_claim();
+    }
+
     /// Makes others wait for the image from now on, where they would have been refused.
     pub fn announce_leaving(&self) -> io::Result<()> {
-        self.backing.iter().try_for_each(|(file, start)| lock::announce_leaving(file, *start))?;
-        lock::announce_leaving(&self.file, 0)
+        self.image.announce_leaving()
+    }
+
+    /// Closes the image now, whoever still refers to it. Every later call fails.
+    pub fn release(&self) -> io::Result<()> {
+        self.direct.iter().try_for_each(revoke).and(self.image.release())
     }
 
     /// Whether this is a block device that says it has no platter.
     pub fn is_solid_state(&self) -> bool {
-        let Some(node) = sysfs_node(&self.file) else { return false };
         // A partition has no queue of its own.
-        ["queue", "../queue"]
-            .iter()
-            .find_map(|queue| std::fs::read_to_string(node.join(queue).join("rotational")).ok())
-            .is_some_and(|rotational| rotational.trim() == "0")
+        let said =
+            ["queue/rotational", "../queue/rotational"].iter().find_map(|name| self.image.setting(name));
+        said.is_some_and(|rotational| rotational == "0")
     }
 
     fn read_exactly(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        let Some(direct) = &self.direct else { return self.file.read_exact_at(buffer, offset) };
+        let Some(direct) = &self.direct else { return self.image.file.read_exact_at(buffer, offset) };
         if buffer.as_ptr().addr().is_multiple_of(ALIGNMENT) {
             return direct.read_exact_at(buffer, offset);
         }
@@ -162,20 +157,13 @@ impl FileDevice {
 
     /// Writing past the end of a shortened file would fill the gap with zeros and hide the loss.
     fn check_whole(&self) -> io::Result<()> {
-        let whole = self.is_block_device || (&self.file).seek(SeekFrom::End(0))? >= self.size;
+        let whole = self.image.is_block_device || (&self.image.file).seek(SeekFrom::End(0))? >= self.size;
         if whole { Ok(()) } else { Err(cut_short()) }
     }
 }
 
 fn cut_short() -> io::Error {
     io::Error::new(ErrorKind::UnexpectedEof, "the image was cut short")
-}
-
-impl Drop for FileDevice {
-    fn drop(&mut self) {
-        // Whoever waits for the lock claims the device next.
-        self.claim.take();
-    }
 }
 
 impl Device for FileDevice {
@@ -186,16 +174,18 @@ impl Device for FileDevice {
 
     fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()> {
         self.check_whole()?;
-        self.file.write_all_at(data, offset)?;
+        self.image.file.write_all_at(data, offset)?;
         // Writing a block again, as the journal does for each record, adds nothing to write back.
         let recent = &self.recent_offsets[(offset / ALIGNMENT as u64) as usize % RECENT_OFFSETS];
         if recent.swap(offset, Relaxed) != offset {
             let before = self.written_bytes.fetch_add(data.len() as u64, Relaxed);
             if before % WRITE_BEHIND_BYTES + data.len() as u64 >= WRITE_BEHIND_BYTES {
                 // SAFETY: the call takes integers only. A failure shows at the next flush.
-                unsafe { libc::sync_file_range(self.file.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE) };
+                unsafe {
+                    libc::sync_file_range(self.image.file.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE)
+                };
                 // Pages that have been written back would never be read, and the next writes can reuse them.
-                let _ = rustix::fs::fadvise(&self.file, 0, None, Advice::DontNeed);
+                let _ = rustix::fs::fadvise(&self.image.file, 0, None, Advice::DontNeed);
             }
         }
         Ok(())
@@ -203,18 +193,19 @@ impl Device for FileDevice {
 
     fn flush(&self) -> io::Result<()> {
         self.check_whole()?;
-        self.file.sync_data()
+        self.image.file.sync_data()
     }
 
     fn discard(&self, offset: u64, length: u64) -> io::Result<()> {
-        if self.is_block_device {
+        if self.image.is_block_device {
             const BLKDISCARD: libc::Ioctl = 0x1277;
             // SAFETY: the descriptor is open, and the call reads two integers that outlive it.
-            let failed = unsafe { libc::ioctl(self.file.as_raw_fd(), BLKDISCARD, &[offset, length]) } != 0;
+            let failed =
+                unsafe { libc::ioctl(self.image.file.as_raw_fd(), BLKDISCARD, &[offset, length]) } != 0;
             return if failed { Err(io::Error::last_os_error()) } else { Ok(()) };
         }
         let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-        Ok(rustix::fs::fallocate(&self.file, punch, offset, length)?)
+        Ok(rustix::fs::fallocate(&self.image.file, punch, offset, length)?)
     }
 
     fn release_if_sparse(&self, offset: u64, length: u64) -> io::Result<()> {
@@ -223,9 +214,5 @@ impl Device for FileDevice {
 
     fn size(&self) -> u64 {
         self.size
-    }
-
-    fn is_polling(&self) -> bool {
-        self.direct.as_ref().is_some_and(Polled::is_polling)
     }
 }

@@ -54,3 +54,7 @@ pub(super) fn acquire(file: &File, start: u64, exclusive: bool) -> io::Result<bo
 pub(super) fn announce_leaving(file: &File, start: u64) -> io::Result<()> {
     set(file, start + WANTED, libc::F_UNLCK).map(drop)
 }
+
+pub(super) fn release(file: &File, start: u64) -> io::Result<()> {
+    [WANTED, HELD].into_iter().try_for_each(|byte| set(file, start + byte, libc::F_UNLCK).map(drop))
+}

@@ -2,11 +2,11 @@
 
 mod buffer;
 mod emulated;
+mod exclusive;
 mod file;
 mod lock;
 mod loops;
 mod memory;
-mod polled;
 mod scheduled;
 
 pub use buffer::Buffer;

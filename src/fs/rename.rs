@@ -61,7 +61,7 @@ impl Filesystem {
         whiteout: Option<(u32, u32)>,
     ) -> Result<()> {
         let now = self.now();
-        let nameless = self.store.transact(Need::Overwrite, |transaction| {
+        let work = |transaction: &mut Transaction| {
             // One directory if both are the same; the last is always the destination.
             let mut directories = vec![Inode::load_directory(transaction, from.0)?];
             if to.0 != from.0 {
@@ -123,7 +123,8 @@ impl Filesystem {
             moved.changed = now;
             moved.store(transaction)?;
             Ok(nameless)
-        })?;
+        };
+        let nameless = self.retry_after_reaping(|| self.store.transact(Need::Overwrite, work))?;
         nameless.iter().for_each(|inode| self.lose_last_name(inode));
         Ok(())
     }

@@ -4,7 +4,7 @@ use crate::address::BLOCK_BYTES;
 use crate::fs::file::INLINE_BYTES;
 use crate::fs::{Entry, Error, FileKind, Ino, Inode};
 use crate::volume;
-use fuser::{Errno, FileAttr, FileType, INodeNo};
+use fuser::{Errno, FileAttr, FileType, Generation, INodeNo};
 
 /// About what a directory takes for each entry.
 const ENTRY_BYTES: u64 = 64;
@@ -67,6 +67,13 @@ pub(super) fn attributes(inode: &Inode) -> FileAttr {
         blksize: BLOCK_BYTES as u32,
         flags: 0,
     }
+}
+
+/// Tells a file handle's inode from another of the same number, which a power cut or a new filesystem
+/// on the same device can bring about.
+pub(super) fn generation(inode: &Inode) -> Generation {
+    let born = (inode.born.seconds as u32).wrapping_mul(1_000_000_000).wrapping_add(inode.born.nanoseconds);
+    Generation(if inode.ino == Ino::ROOT { 0 } else { born.into() })
 }
 
 /// Inode number 0 tells the kernel that there is no such name.

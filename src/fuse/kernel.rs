@@ -1,9 +1,12 @@
 //! Mounting and unmounting: by system call where that is allowed, and through fusermount3 otherwise.
 
+use super::flags::Flags;
+use super::mounts;
+use crate::address::BLOCK_BYTES;
 use rustix::io::Errno;
-use rustix::mount::{MountFlags, UnmountFlags};
+use rustix::mount::UnmountFlags;
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
-use rustix::process::{geteuid, getgid, getuid};
+use rustix::process::{getgid, getuid};
 use std::ffi::{CString, OsString};
 use std::fs::File;
 use std::io::{self, ErrorKind, IoSliceMut};
@@ -15,53 +18,6 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 
 const DEVICE: &str = "/dev/fuse";
-pub(super) const TYPE: &str = "fuse.annealfs";
-
-/// The options that the kernel applies.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Flags {
-    pub read_only: bool,
-    pub allow_other: bool,
-    pub relatime: bool,
-    pub devices: bool,
-    pub setuid: bool,
-    pub execute: bool,
-    pub synchronous: bool,
-}
-
-impl Default for Flags {
-    /// Root's mount is like a kernel filesystem's; an ordinary user's is private.
-    fn default() -> Self {
-        let root = geteuid().is_root();
-        Self {
-            read_only: false,
-            allow_other: root,
-            relatime: false,
-            devices: root,
-            setuid: root,
-            execute: true,
-            synchronous: false,
-        }
-    }
-}
-
-impl Flags {
-    fn set(&self) -> impl Iterator<Item = (MountFlags, &'static str)> {
-        let flags = [
-            (self.read_only, MountFlags::RDONLY, "ro"),
-            (!self.relatime, MountFlags::NOATIME, "noatime"),
-            (!self.devices, MountFlags::NODEV, "nodev"),
-            (!self.setuid, MountFlags::NOSUID, "nosuid"),
-            (!self.execute, MountFlags::NOEXEC, "noexec"),
-            (self.synchronous, MountFlags::SYNCHRONOUS, "sync"),
-        ];
-        flags.into_iter().filter(|flag| flag.0).map(|(_, flag, name)| (flag, name))
-    }
-
-    fn access(&self) -> &'static str {
-        if self.allow_other { "default_permissions,allow_other" } else { "default_permissions" }
-    }
-}
 
 fn open_device() -> io::Result<File> {
     File::options().read(true).write(true).open(DEVICE).map_err(|error| {
@@ -78,18 +34,40 @@ pub fn check_available() -> io::Result<()> {
     open_device().map(drop)
 }
 
-/// Mounts, and returns the connection to the kernel.
-pub(super) fn mount(source: &Path, directory: &Path, flags: &Flags) -> io::Result<OwnedFd> {
+fn mount_as(kind: &str, extra: &str, source: &Path, directory: &Path, flags: &Flags) -> io::Result<OwnedFd> {
     let device = open_device()?;
-    let (uid, gid) = (getuid().as_raw(), getgid().as_raw());
-    let data =
-        format!("fd={},rootmode=40000,user_id={uid},group_id={gid},{}", device.as_raw_fd(), flags.access());
-    let bits = flags.set().map(|(flag, _)| flag).collect();
-    match rustix::mount::mount(source, directory, TYPE, bits, CString::new(data)?.as_c_str()) {
-        Ok(()) => Ok(device.into()),
-        Err(Errno::PERM) => mount_through_helper(source, directory, flags),
-        Err(error) => Err(error.into()),
+    let (fd, uid, gid) = (device.as_raw_fd(), getuid().as_raw(), getgid().as_raw());
+    let data = format!("fd={fd},rootmode=40000,user_id={uid},group_id={gid},{extra}{}", flags.access());
+    rustix::mount::mount(source, directory, kind, flags.bits(), CString::new(data)?.as_c_str())?;
+    Ok(device.into())
+}
+
+/// Mounts, and returns the connection to the kernel.
+pub fn mount(source: &Path, directory: &Path, flags: &Flags) -> io::Result<OwnedFd> {
+    match mount_as(mounts::TYPE, "", source, directory, flags) {
+        Err(error) if Errno::from_io_error(&error) == Some(Errno::PERM) => {
+            mount_through_helper(source, directory, flags)
+        }
+        other => other,
     }
+}
+
+/// Like [`mount`], but the kernel claims the block device, passes `sync` on, and makes the last
+/// unmount wait for the daemon. It takes root, and a kernel that lets a mounted device be written.
+pub fn mount_device(device: &Path, directory: &Path, flags: &Flags) -> io::Result<OwnedFd> {
+    mount_as(mounts::DEVICE_TYPE, &format!("blksize={BLOCK_BYTES},"), device, directory, flags)
+}
+
+/// Gives a mount other flags.
+pub fn remount(directory: &Path, flags: &Flags) -> io::Result<()> {
+    check_is_ours(directory)?;
+    Ok(rustix::mount::mount_remount(directory, flags.bits(), "")?)
+}
+
+/// The kernel acts on whatever lies on top at a path.
+fn check_is_ours(directory: &Path) -> io::Result<()> {
+    let other = || io::Error::new(ErrorKind::InvalidInput, "what is mounted there is not annealfs");
+    mounts::at(directory)?.map(drop).ok_or_else(other)
 }
 
 fn run_helper(command: &mut Command) -> io::Result<()> {
@@ -106,7 +84,10 @@ fn run_helper(command: &mut Command) -> io::Result<()> {
 }
 
 fn mount_through_helper(source: &Path, directory: &Path, flags: &Flags) -> io::Result<OwnedFd> {
-    let names: String = flags.set().map(|(_, name)| format!("{name},")).collect();
+    // Only the daemon keeps access times, and older helpers refuse these words.
+    let is_known = |name: &&str| !["relatime", "strictatime", "nodiratime"].contains(name);
+    let names: String =
+        flags.set().filter(|(_, name)| is_known(name)).map(|(_, name)| format!("{name},")).collect();
     let mut options = format!("{names}{},subtype=annealfs,fsname=", flags.access()).into_bytes();
     for &byte in source.as_os_str().as_bytes() {
         options.extend(b",\\".contains(&byte).then_some(b'\\').into_iter().chain([byte]));
@@ -127,8 +108,9 @@ fn mount_through_helper(source: &Path, directory: &Path, flags: &Flags) -> io::R
     device.ok_or_else(|| io::Error::other("fusermount3 did not hand over the FUSE device"))
 }
 
-/// Unmounts. A lazy unmount succeeds even while files are open.
+/// Unmounts annealfs, and nothing that lies over it. A lazy unmount succeeds even while files are open.
 pub fn unmount(directory: &Path, lazily: bool) -> io::Result<()> {
+    check_is_ours(directory)?;
     let flags = if lazily { UnmountFlags::DETACH } else { UnmountFlags::empty() };
     match rustix::mount::unmount(directory, flags | UnmountFlags::NOFOLLOW) {
         Err(Errno::PERM) => run_helper(

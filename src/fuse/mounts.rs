@@ -1,9 +1,18 @@
 //! The annealfs mounts that the kernel lists.
 
+use super::flags::Flags;
+use rustix::fs::{Mode, OFlags};
+use rustix::io::Errno;
 use std::ffi::OsString;
 use std::io;
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
+
+pub(super) const TYPE: &str = "fuse.annealfs";
+pub(super) const DEVICE_TYPE: &str = "fuseblk.annealfs";
+/// The list. A change is an exceptional condition to poll(2).
+pub const LIST: &str = "/proc/thread-self/mountinfo";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Listed {
@@ -13,6 +22,49 @@ pub struct Listed {
     pub device: String,
     /// The user who mounted it.
     pub owner: u32,
+    /// Whether the kernel has claimed the device, and makes the last unmount wait for the daemon.
+    pub holds_device: bool,
+    /// Read-only is the filesystem's state, which a bind mount does not change.
+    pub flags: Flags,
+    id: String,
+}
+
+impl Listed {
+    /// Whether the kernel says that the daemon is gone. Nothing else proves it.
+    pub fn is_dead(&self) -> bool {
+        self.is_on_top()
+            && matches!(rustix::fs::statfs(&self.directory), Err(Errno::NOTCONN | Errno::CONNABORTED))
+    }
+
+    /// Whether its directory leads to it, and not to something that was mounted over it or over a parent.
+    pub fn is_on_top(&self) -> bool {
+        // Only locating it works on a dead or a private mount too.
+        let Ok(place) = rustix::fs::open(&self.directory, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())
+        else {
+            return false;
+        };
+        let about = std::fs::read_to_string(format!("/proc/thread-self/fdinfo/{}", place.as_raw_fd()));
+        about
+            .unwrap_or_default()
+            .lines()
+            .filter_map(|line| line.strip_prefix("mnt_id:"))
+            .any(|id| id.trim() == self.id)
+    }
+
+    /// Whether something is mounted inside it, which a lazy unmount would take along.
+    pub fn has_mounts_inside(&self) -> io::Result<bool> {
+        let is_child = |line: &[u8]| line.split(|&byte| byte == b' ').nth(1) == Some(self.id.as_bytes());
+        Ok(std::fs::read(LIST)?.split(|&byte| byte == b'\n').any(is_child))
+    }
+
+    /// What to tell a user about a mount that [`Listed::is_dead`].
+    pub fn stale(&self) -> io::Error {
+        let at = self.directory.display();
+        let advice = format!(
+            "the mount at {at} is stale: its daemon is gone; run `annealfs umount {at}`, then mount again"
+        );
+        io::Error::new(io::ErrorKind::NotConnected, advice)
+    }
 }
 
 /// The kernel writes blanks and backslashes as three octal digits.
@@ -29,30 +81,41 @@ fn unescape(mut field: &[u8]) -> PathBuf {
 
 fn parse(line: &[u8]) -> Option<Listed> {
     let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
-    let [_, _, device, _, directory, .., kind, image, options] = fields[..] else { return None };
-    let owner =
-        str::from_utf8(options).ok()?.split(',').find_map(|option| option.strip_prefix("user_id="))?;
-    (kind == super::kernel::TYPE.as_bytes()).then_some(Listed {
+    let [id, _, device, _, directory, own, .., kind, image, shared] = fields[..] else { return None };
+    let holds_device = kind == DEVICE_TYPE.as_bytes();
+    if !holds_device && kind != TYPE.as_bytes() {
+        return None;
+    }
+    let [id, device, own, shared] = [id, device, own, shared].map(String::from_utf8_lossy);
+    Some(Listed {
         image: unescape(image),
         directory: unescape(directory),
-        device: String::from_utf8_lossy(device).into_owned(),
-        owner: owner.parse().ok()?,
+        device: device.into_owned(),
+        owner: shared.split(',').find_map(|option| option.strip_prefix("user_id="))?.parse().ok()?,
+        holds_device,
+        flags: Flags::listed(own.split(',').chain(shared.split(','))),
+        id: id.into_owned(),
     })
 }
 
 /// Every annealfs mount, the newest last.
 pub fn all() -> io::Result<Vec<Listed>> {
-    Ok(std::fs::read("/proc/thread-self/mountinfo")?.split(|&byte| byte == b'\n').filter_map(parse).collect())
+    Ok(std::fs::read(LIST)?.split(|&byte| byte == b'\n').filter_map(parse).collect())
 }
 
-/// The mount at `directory`, also if its daemon is gone.
+/// The mount that `directory` leads to, also if its daemon is gone.
 pub fn at(directory: &Path) -> io::Result<Option<Listed>> {
+    Ok(under(directory)?.into_iter().rfind(Listed::is_on_top))
+}
+
+/// The mounts at `directory`, also those that something else covers.
+pub fn under(directory: &Path) -> io::Result<Vec<Listed>> {
     // A dead or private mount refuses to be looked at, so then only its parent is resolved.
     let resolved = directory.canonicalize().or_else(|error| {
         let absolute = std::path::absolute(directory)?;
         let (parent, name) = absolute.parent().zip(absolute.file_name()).ok_or(error)?;
         parent.canonicalize().map(|parent| parent.join(name))
     });
-    let Ok(resolved) = resolved else { return Ok(None) };
-    Ok(all()?.into_iter().rfind(|mount| mount.directory == resolved))
+    let Ok(resolved) = resolved else { return Ok(Vec::new()) };
+    Ok(all()?.into_iter().filter(|mount| mount.directory == resolved).collect())
 }

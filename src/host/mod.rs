@@ -1,5 +1,6 @@
 //! The host's files, reached by descriptor: no path grows too long, and no symlink is followed.
 
+use crate::fs::inode::Flags;
 use crate::fs::xattr::Attributes;
 use crate::fs::{Inode, Time};
 use rustix::fs::{self, AtFlags, FileType, Gid, Mode, OFlags, SeekFrom, Stat, Timespec, Uid, XattrFlags};
@@ -125,6 +126,23 @@ impl Handle {
     pub fn set_permissions(&self, permissions: u16) -> rustix::io::Result<()> {
         let mode = Mode::from_raw_mode(permissions.into());
         self.alias.as_ref().map_or_else(|| fs::fchmod(&self.file, mode), |alias| fs::chmod(alias, mode))
+    }
+
+    /// Those of its chattr(1) flags that annealfs has.
+    pub fn flags(&self) -> Flags {
+        fs::ioctl_getflags(&self.file).map_or(Flags::default(), |flags| Flags::among(flags.bits()))
+    }
+
+    /// Replaces the flags that annealfs has, and keeps the host's others.
+    pub fn set_flags(&self, flags: Flags) -> rustix::io::Result<()> {
+        let present = fs::ioctl_getflags(&self.file)?.bits();
+        let others = present & !Flags::among(present).bits();
+        fs::ioctl_setflags(&self.file, fs::IFlags::from_bits_retain(others | flags.bits()))
+    }
+
+    /// When it was made, if its filesystem knows.
+    pub fn born(&self) -> Option<Time> {
+        self.file.metadata().and_then(|metadata| metadata.created()).ok().map(Time::from)
     }
 
     pub fn set_times(&self, inode: &Inode) -> rustix::io::Result<()> {

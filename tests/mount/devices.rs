@@ -4,16 +4,18 @@ use crate::calls::*;
 use crate::support::image::Image;
 use crate::support::programs::{Outcome, annealfs, program};
 use crate::support::{MIB, noise};
-use std::fs;
-use std::os::unix::fs::MetadataExt;
+use annealfs::fuse::mounts;
+use rustix::io::Errno;
+use std::fs::{self, File};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::PathBuf;
 use std::process::Command;
 
 /// A loop device over a new file.
-struct Loop(PathBuf);
+pub struct Loop(pub PathBuf);
 
 impl Loop {
-    fn new(backing: &Image, sector_bytes: &str) -> Self {
+    pub fn new(backing: &Image, sector_bytes: &str) -> Self {
         // The size is not a whole number of blocks, unless the sectors make it so.
         open(&backing.path).set_len(64 * MIB as u64 + sector_bytes.parse::<u64>().unwrap()).unwrap();
         let mut losetup = Command::new("losetup");
@@ -27,7 +29,7 @@ impl Loop {
         )
     }
 
-    fn formatted(&self) -> Image {
+    pub fn formatted(&self) -> Image {
         program("mkfs-annealfs").arg(&self.0).succeeds();
         Image { path: self.0.clone(), ..Image::absent() }
     }
@@ -103,4 +105,88 @@ fn the_largest_image_mounts_and_stays_sparse() {
     fs::write(mount.join("file"), noise(1, 2 * MIB)).unwrap();
     assert_holds(remount(&image, mount).join("file"), &noise(1, 2 * MIB));
     assert!(stat(&image.path).blocks() * 512 < 64 * MIB as u64);
+}
+
+fn claim(device: &Loop) -> std::io::Result<File> {
+    File::options().read(true).custom_flags(libc::O_EXCL).open(&device.0)
+}
+
+/// How many flushes the device has completed.
+pub fn flushes(device: &Loop) -> u64 {
+    let stat = PathBuf::from("/sys/block").join(device.0.file_name().unwrap()).join("stat");
+    fs::read_to_string(stat).unwrap().split_whitespace().nth(15).unwrap().parse().unwrap()
+}
+
+#[test]
+fn a_plain_unmount_returns_with_the_device_flushed_clean_and_released() {
+    needs!(LoopDevices);
+    let backing = Image::absent();
+    let device = Loop::new(&backing, "512");
+    let image = device.formatted();
+    for round in 0..4 {
+        // The drive's delays make a daemon that is not waited for late.
+        let mut mount = image.mount_with("emulate=modern");
+        fs::write(mount.join("file"), noise(round, 3 * MIB)).unwrap();
+        let before = flushes(&device);
+        rustix::mount::unmount(&*mount, rustix::mount::UnmountFlags::empty()).unwrap();
+        let open_files = fs::read_dir(format!("/proc/{}/fd", mount.pid().as_raw_nonzero())).unwrap();
+        assert!(!open_files.flatten().any(|file| file.path().read_link().is_ok_and(|it| it == device.0)));
+        let (flushed, below) = (flushes(&device), fs::read(&backing.path).unwrap());
+        claim(&device).unwrap();
+        assert!(mount.wait().success() && flushed > before);
+        assert_holds(&backing.path, &below);
+        assert_holds(copy_of(&backing).mount().join("file"), &noise(round, 3 * MIB));
+    }
+}
+
+#[test]
+fn a_signal_unmounts_a_device_and_a_kill_during_that_leaves_nothing_stuck() {
+    needs!(LoopDevices);
+    let backing = Image::absent();
+    let device = Loop::new(&backing, "512");
+    let image = device.formatted();
+    for is_killed in [false, true] {
+        let mut mount = image.mount_with("emulate=modern");
+        fs::write(mount.join("file"), noise(1, 8 * MIB)).unwrap();
+        mount.signal(rustix::process::Signal::TERM);
+        while is_killed && image.is_mounted() {}
+        is_killed.then(|| mount.signal(rustix::process::Signal::KILL));
+        assert!((mount.wait().success() || is_killed) && !image.is_mounted());
+        assert_holds(image.mount().join("file"), &noise(1, 8 * MIB));
+    }
+}
+
+#[test]
+fn a_write_protected_device_is_mounted_read_only_and_claimed() {
+    needs!(LoopDevices);
+    let backing = Image::new("16M");
+    let name = Command::new("losetup").args(["-r", "--find", "--show"]).arg(&backing.path).succeeds();
+    let device = Loop(name.trim().into());
+    let image = Image { path: device.0.clone(), ..Image::absent() };
+    program("mkfs-annealfs").arg("--force").arg(&image.path).is_refused("write-protected");
+    for options in ["rw", "ro"] {
+        let mount = image.mount_with(options);
+        assert!(mounts::at(&mount).unwrap().unwrap().flags.read_only);
+        assert_eq!(errno(claim(&device)), Errno::BUSY);
+        image.mount_command("remount,rw").is_refused("cannot");
+        assert_eq!(errno(fs::write(mount.join("file"), "")), Errno::ROFS);
+        mount.unmount();
+    }
+}
+
+#[test]
+fn a_preallocated_image_keeps_its_space_until_it_is_trimmed() {
+    needs!();
+    let image = crate::habit::scattered();
+    let is_whole = || stat(&image.path).blocks() * 512 >= stat(&image.path).len();
+    rustix::fs::fallocate(open(&image.path), rustix::fs::FallocateFlags::empty(), 0, stat(&image.path).len())
+        .unwrap();
+    annealfs("optimize").args(["--force", "--only", "cylinders"]).arg(&image.path).succeeds();
+    assert!(image.mount_with("ro").status("exchanges") != 0 && is_whole());
+    annealfs("resize").arg(&image.path).arg("+8M").succeeds();
+    assert!(is_whole());
+    program("mkfs-annealfs").args(["--force", "--size", "16M"]).arg(&image.path).succeeds();
+    assert!(is_whole());
+    annealfs("trim").arg(&image.path).succeeds();
+    assert!(!is_whole());
 }

@@ -10,7 +10,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 /// Maps a file of this size, and closes it.
-fn map(path: &Path, length: usize) -> MmapMut {
+pub fn map(path: &Path, length: usize) -> MmapMut {
     let file = open(path);
     file.set_len(length as u64).unwrap();
     // SAFETY: nothing shortens the file while it is mapped.

@@ -20,6 +20,8 @@ fn the_kernel_is_given_the_options_that_are_its_own() {
     for (options, expected) in [
         ("defaults,nofail,_netdev,x-systemd.automount", Flags::NOATIME),
         ("errors=remount-ro,acl,user_xattr", Flags::NOATIME),
+        ("commit=60,data=ordered,barrier=1,lazytime,iversion,nodiscard,dirsync", Flags::NOATIME),
+        ("strictatime,nodiratime", Flags::empty()),
         ("ro,noexec", Flags::RDONLY | Flags::NOEXEC | Flags::NOATIME),
         ("ro,rw,sync,relatime", Flags::SYNCHRONOUS),
     ] {
@@ -107,4 +109,14 @@ fn an_ordinary_user_mounts_through_fusermount3() {
     });
     annealfs("umount").arg(root).succeeds();
     Image { path, ..image }.check();
+}
+
+#[test]
+fn discard_gives_freed_space_back_unasked() {
+    needs!();
+    let image = Image::new("32M");
+    let mount = image.mount_with("discard");
+    fs::write(mount.join("file"), noise(1, 16 * MIB)).and(fs::remove_file(mount.join("file"))).unwrap();
+    crate::support::wait_until("the image has shrunk", || stat(&image.path).blocks() * 512 < 8 * MIB as u64);
+    finish(&image, mount);
 }

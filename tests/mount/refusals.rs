@@ -112,7 +112,8 @@ fn a_bad_option_is_named() {
         ("cache=99999999999T", "`cache=99999999999T`"),
         ("scheduler=best", "`scheduler=best`"),
         ("drive=floppy", "`drive=floppy`"),
-        ("errors=continue", "`errors=continue`"),
+        ("errors=panic", "`errors=panic`"),
+        ("commit=1", "within 5 seconds"),
         ("ro=1", "takes no value"),
     ] {
         mount_is_refused(&image, options, words);

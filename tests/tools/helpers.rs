@@ -6,10 +6,10 @@ use crate::support::machine::Need::*;
 /// Installs the helpers in an /sbin that only this test's mount namespace sees.
 const INSTALL: &str = r#"
 mkdir sbin files
-cp -L /sbin/{mkfs,fsck,wipefs} sbin
+cp -L /sbin/{mkfs,fsck,wipefs,losetup} sbin
 mount --bind sbin /sbin
 trap 'umount -l /sbin' EXIT
-annealfs install-helpers
+annealfs install-helpers --prefix .
 truncate -s 32M disk.img
 /sbin/mkfs -t annealfs -L system disk.img
 "#;
@@ -24,7 +24,7 @@ fn helpers_are_installed_twice_and_removed_without_touching_other_files() {
         root/sbin/fsck.annealfs -n disk.img
         exits 0 'would be mounted' root/sbin/mount.annealfs disk.img . -fnsv -o rw,unheard-of
         annealfs install-helpers --prefix root --uninstall
-        [ -z "$(ls root/sbin)" ]
+        [ -z "$(find root ! -type d)" ]
         echo mine >root/sbin/mount.annealfs
         exits 1 'move it away' annealfs install-helpers --prefix root
         [ "$(cat root/sbin/*)" = mine ]
@@ -42,9 +42,16 @@ fn mount_and_fsck_reach_the_helpers_under_both_type_names() {
             [ "$(findmnt -no SOURCE,FSTYPE files | xargs)" = "$PWD/disk.img fuse.annealfs" ]
             [[ $(findmnt -no OPTIONS files) == *noexec* && $(df -T files) == *disk.img*annealfs* ]]
             echo $type >files/$type
-            exits 1 'unmount, and mount again' mount -o remount,ro files
+            mount -o remount,ro,interval=1h files
+            exits 1 'Read-only' touch files/new
+            exits 32 'only at the next mount' mount -o remount,rw,cache=9M files
+            mount -o remount,rw files
+            [[ $(findmnt -no OPTIONS files) == rw,noexec,noatime,* ]]
+            touch files/$type
             exits 32 'in use' mount -t $type -o log=log disk.img sbin
             umount files
+            # The helper has waited for the daemon.
+            [ -z "$(find /proc/[0-9]*/fd -lname "$PWD/disk.img" 2>/dev/null)" ]
             /sbin/fsck -t $type -a -C "$PWD/disk.img"
             /sbin/fsck -t $type "$PWD/disk.img" -- -fn
         done
@@ -73,4 +80,25 @@ fn a_line_in_fstab_is_checked_and_mounted() {
         umount files
     "#;
     script(&[Root, Fuse, Program("fsck")], &format!("{INSTALL}{steps}"));
+}
+
+#[test]
+fn a_block_device_is_mounted_and_remounted_under_every_type_name() {
+    let steps = r#"
+        device=$(losetup --find --show disk.img)
+        trap 'umount -l /sbin; losetup --detach $device' EXIT
+        for type in annealfs fuse.annealfs fuseblk.annealfs; do
+            echo "$device $PWD/files $type defaults,log=$PWD/log 0 2" >fstab
+            mount --fstab fstab -a
+            mount --fstab fstab -a
+            [ "$(findmnt -no FSTYPE files)" = fuseblk.annealfs ]
+            mount -o remount,ro files
+            exits 1 'Read-only' touch files/$type
+            mount --fstab fstab -o remount,rw,nosymfollow files
+            ln -s . files/$type
+            exits 2 'levels of symbolic links' ls files/$type/
+            umount files
+        done
+    "#;
+    script(&[LoopDevices, Fuse, Program("fsck")], &format!("{INSTALL}{steps}"));
 }

@@ -17,6 +17,7 @@ fn the_package_holds_programs_helpers_manuals_and_completions() {
         exits 0 'Grow an unmounted image' zcat share/man/man1/annealfs-resize.1.gz
         exits 0 'interval=DURATION' zcat share/man/man8/mount.annealfs.8.gz
         grep -q -e --hot-size share/bash-completion/completions/mkfs-annealfs*
+        grep -q "'/usr/bin/annealfs' identify" lib/udev/rules.d/65-annealfs.rules
         ls share/zsh/vendor-completions/_fsck-annealfs share/fish/vendor_completions.d/annealfs.fish
     "#;
     script(&[Program("dpkg-shlibdeps"), Program("strip")], &format!("build='{build}'{steps}"));

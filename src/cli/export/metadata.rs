@@ -1,6 +1,7 @@
-//! Giving a copy its owner, attributes, permissions and times.
+//! Giving a copy its owner, attributes, permissions, times and flags.
 
 use super::Tally;
+use crate::fs::inode::Flags;
 use crate::fs::{FileKind, Filesystem, Inode};
 use crate::host::Handle;
 use rustix::io::Errno;
@@ -43,5 +44,14 @@ pub fn restore(
         Err(Errno::PERM) if inode.ino == crate::fs::Ino::ROOT => {}
         Err(error) => tally.problem(&path(), format!("cannot set its permissions and times: {error}")),
         Ok(()) => {}
+    }
+}
+
+/// Comes last, because a protected file takes no other change and no further name.
+pub fn restore_flags(flags: Flags, copy: &Handle, tally: &mut Tally) {
+    if flags != Flags::default() && copy.set_flags(flags).is_err() {
+        // An ordinary user can still keep those that protect nothing.
+        let _ = copy.set_flags(flags.only(Flags::INHERITED));
+        tally.fewer_flags += 1;
     }
 }

@@ -45,6 +45,7 @@ struct Tally {
     /// Files whose owner, or some attribute, this user or this destination cannot keep.
     other_owner: u64,
     fewer_attributes: u64,
+    fewer_flags: u64,
 }
 
 impl Tally {
@@ -73,6 +74,7 @@ pub fn run(options: &Options) -> Result<()> {
         problems: 0,
         other_owner: 0,
         fewer_attributes: 0,
+        fewer_flags: 0,
     };
     if let Some(shortfall) = shortfall {
         tally.problem(&name, shortfall);
@@ -87,6 +89,7 @@ pub fn run(options: &Options) -> Result<()> {
     let notes = [
         (tally.other_owner, "could not be given their owner or group, and so have no setuid or setgid bit"),
         (tally.fewer_attributes, "lack extended attributes that cannot be set here"),
+        (tally.fewer_flags, "lack chattr flags that cannot be set here"),
     ];
     for (files, what) in notes.into_iter().filter(|&(files, _)| files > 0) {
         let _ = writeln!(io::stderr(), "annealfs: {files} of the files {what}");

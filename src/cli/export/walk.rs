@@ -40,9 +40,13 @@ pub fn export(filesystem: &Filesystem, descent: Descent, tally: &mut Tally) -> R
         Walk { filesystem, descent, tally, links, entered: <_>::default(), buffer: <_>::default() };
     let root = walk.run()?;
     let Walk { descent, links, tally, .. } = walk;
-    drop(links);
+    links.finish(|flags, copy| match copy {
+        Some(copy) => metadata::restore_flags(flags, &copy, tally),
+        None => tally.fewer_flags += 1,
+    });
     if let Some(root) = root {
         metadata::restore(filesystem, &root, descent.here(), &|| "/".into(), tally);
+        metadata::restore_flags(root.flags, descent.here(), tally);
     }
     Ok(())
 }
@@ -67,6 +71,7 @@ impl<'a> Walk<'a> {
                         &|| self.descent.path(&name),
                         self.tally,
                     );
+                    metadata::restore_flags(inode.flags, &left, self.tally);
                 }
                 continue;
             };
@@ -144,9 +149,12 @@ impl<'a> Walk<'a> {
             parent.open_child(name)?.0
         };
         if inode.links > 1 {
-            self.links.keep(inode.ino, parent, name);
+            self.links.keep(inode.ino, inode.flags, parent, name);
         }
         metadata::restore(filesystem, &inode, &copy, &path, self.tally);
+        if inode.links <= 1 {
+            metadata::restore_flags(inode.flags, &copy, self.tally);
+        }
         Ok(())
     }
 }

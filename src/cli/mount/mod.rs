@@ -1,9 +1,11 @@
 //! `annealfs mount`.
 
+pub(super) mod remount;
+
 use crate::daemon;
 use crate::daemon::background;
 use crate::daemon::options::{self, MountOptions};
-use crate::fuse::{self, control, mounts};
+use crate::fuse::{self, mounts};
 use anyhow::{Context, Result, ensure};
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -27,8 +29,8 @@ pub struct Options {
 }
 
 fn resolve_directory(directory: &Path) -> Result<PathBuf> {
-    if let Some(mount) = mounts::at(directory)? {
-        control::connect(&mount)?;
+    if let Some(mount) = mounts::at(directory)?.filter(mounts::Listed::is_dead) {
+        return Err(mount.stale().into());
     }
     let resolved =
         directory.canonicalize().with_context(|| format!("the mount point {}", directory.display()))?;
@@ -48,7 +50,16 @@ fn start_logging(image: &Path) {
 
 pub fn run(arguments: &Options) -> Result<()> {
     let options = MountOptions::parse(&arguments.options, arguments.sloppy)?;
-    let (image, directory) = (&arguments.image, resolve_directory(&arguments.directory)?);
+    if options.is_remount {
+        return remount::run(&arguments.directory, &arguments.options, arguments.sloppy, |present| present);
+    }
+    let directory = resolve_directory(&arguments.directory)?;
+    // Such a name ends with the descriptor, which the daemon does not keep.
+    let is_descriptor = ["/dev/fd", "/proc"].iter().any(|start| arguments.image.starts_with(start));
+    let image = &is_descriptor
+        .then(|| arguments.image.canonicalize().ok())
+        .flatten()
+        .unwrap_or_else(|| arguments.image.clone());
     fuse::check_available()?;
     start_logging(image);
     if arguments.foreground {

@@ -1,63 +1,20 @@
-//! Carries a command's request to an adapter: a mount's, over its socket, or one made for an image.
+//! The command's side.
 
+use super::messages::{Command, HUNG_UP, LONGEST_BYTES, connect, receive, send};
 use crate::adapt::{Adapter, Reply, Request, Settings};
 use crate::address::BLOCK_BYTES;
 use crate::console::image;
 use crate::device::FileDevice;
 use crate::drive::Profile;
 use crate::fs::Filesystem;
-use crate::fuse::control::{self, Listener};
+use crate::fuse::control;
 use crate::fuse::mounts::{self, Listed};
 use crate::volume::{self, Superblock};
 use anyhow::{Context, Result, bail};
-use bincode::config::{Config, standard};
 use parking_lot::Mutex;
-use serde::{Serialize, de::DeserializeOwned};
-use std::io::{self, BufReader, Read, Write};
-use std::os::unix::net::UnixStream;
+use std::io::BufReader;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
-
-const LONGEST_MESSAGE_BYTES: usize = 16 << 20;
-/// A command that neither speaks nor listens for this long is cut off.
-const PATIENCE: Duration = Duration::from_secs(10);
-/// How many commands of other users are served at once.
-const MOST_STRANGERS: usize = 8;
-
-fn encoding() -> impl Config {
-    standard().with_limit::<LONGEST_MESSAGE_BYTES>()
-}
-
-fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
-    stream.write_all(&bincode::serde::encode_to_vec(message, encoding()).map_err(io::Error::other)?)
-}
-
-fn receive<T: DeserializeOwned>(stream: &mut impl Read) -> Option<T> {
-    bincode::serde::decode_from_std_read(stream, encoding()).ok()
-}
-
-/// Answers commands, each on a thread of its own, for as long as the process lives.
-pub(crate) fn serve(listener: &Listener, filesystem: &Filesystem, adapter: &Arc<Adapter>) {
-    let strangers = Arc::new(());
-    while let Ok((stream, is_owner)) = listener.accept(|| filesystem.is_attached()) {
-        if !is_owner && Arc::strong_count(&strangers) > MOST_STRANGERS {
-            continue;
-        }
-        let (adapter, counted) = (adapter.clone(), (!is_owner).then(|| strangers.clone()));
-        let answer = move || {
-            let _counted = counted;
-            let patient =
-                stream.set_read_timeout(Some(PATIENCE)).and(stream.set_write_timeout(Some(PATIENCE)));
-            if let Some(request) = patient.ok().and_then(|()| receive(&mut &stream)) {
-                adapter.answer(request, is_owner, &|reply| send(&stream, &reply).is_ok());
-            }
-        };
-        if let Err(error) = std::thread::Builder::new().name("command".into()).spawn(answer) {
-            log::warn!("cannot answer a command: {error}");
-        }
-    }
-}
 
 /// What a command's TARGET names.
 pub(crate) enum Target {
@@ -122,17 +79,19 @@ impl Target {
         };
         match self {
             Self::Mounted(mount) => {
-                let stream = control::connect(mount)?.stream;
+                let connection = connect(mount)?;
+                let stream = &connection.stream;
                 // A daemon that has hung up is reported below, and must not pass for a closed pipe.
-                let (asked, mut replies) = (send(&stream, &request).is_ok(), BufReader::new(&stream));
-                while asked && receive(&mut replies).is_some_and(take) {}
+                let (asked, mut replies) =
+                    (send(stream, &Command::Adapt(request)).is_ok(), BufReader::new(stream));
+                while asked && receive::<_, LONGEST_BYTES>(&mut replies).is_some_and(take) {}
             }
             Self::Image(filesystem) => {
                 let settings = Settings { profile, interval: None };
                 Adapter::new(filesystem.clone(), settings).answer(request, true, &take);
             }
         }
-        match last.into_inner().context("the mount's daemon hung up before it had answered; see its log")? {
+        match last.into_inner().context(HUNG_UP)? {
             Reply::Failed(why) => bail!(why),
             reply => Ok(reply),
         }

@@ -1,0 +1,50 @@
+//! `-o remount`: the kernel changes its flags, and the daemon follows before the command returns.
+
+use crate::daemon::control;
+use crate::daemon::options::MountOptions;
+use crate::fuse::{self, Flags, mounts};
+use anyhow::{Context, Result, anyhow, ensure};
+use std::io::ErrorKind;
+use std::path::Path;
+
+/// `kept` turns the mount's present flags into those that hold unless an option says otherwise.
+pub fn run(
+    directory: &Path,
+    options: &[String],
+    sloppy: bool,
+    kept: impl FnOnce(Flags) -> Flags,
+) -> Result<()> {
+    let name = directory.display();
+    let mount = mounts::at(directory)?.with_context(|| format!("{name} is not an annealfs mount point"))?;
+    let MountOptions { flags, written, .. } =
+        MountOptions::parse_over(kept(mount.flags.clone()), options, sloppy)?;
+    let flags = Flags { labels: Vec::new(), ..flags };
+    ensure!(flags.allow_other == mount.flags.allow_other, "`allow_other` cannot be added to a live mount");
+    // Going read-only protects data, so nothing that can wait stands in its way.
+    let is_urgent = flags.read_only && !mount.flags.read_only;
+    let checked = control::remount(&mount, &written, None).and_then(|refused| {
+        ensure!(refused.is_empty(), "`{}` takes effect only at the next mount", refused.join(","));
+        Ok(())
+    });
+    if !is_urgent && checked.is_err() {
+        return checked;
+    }
+    if flags != mount.flags {
+        // This makes the daemon end its own use of the mount.
+        let _ = rustix::fs::statfs(&mount.directory);
+        fuse::remount(&mount.directory, &flags).map_err(|error| match error.kind() {
+            ErrorKind::ResourceBusy => {
+                anyhow!("{name} is busy; close the files that are open for writing or deleted")
+            }
+            _ => anyhow::Error::new(error).context(format!("cannot remount {name}")),
+        })?;
+    }
+    let followed = control::remount(&mount, &written, Some(&flags));
+    if followed.is_err() && mount.flags.read_only && !flags.read_only {
+        fuse::remount(&mount.directory, &mount.flags)?;
+    }
+    if let (Ok(_), Err(warning)) = (&followed, checked) {
+        eprintln!("annealfs: {warning:#}");
+    }
+    followed.map(drop)
+}

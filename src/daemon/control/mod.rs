@@ -1,0 +1,9 @@
+//! Carries a command's request to an adapter: a mount's, over its socket, or one made for an image.
+
+mod commands;
+mod messages;
+mod target;
+
+pub(super) use commands::{Commands, Served};
+pub(crate) use messages::remount;
+pub(crate) use target::Target;
