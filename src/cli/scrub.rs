@@ -58,6 +58,10 @@ fn scrub(path: &Path, goes_on: &(dyn Fn() -> bool + Sync)) -> Result<Outcome> {
         },
     };
     refusal.iter().for_each(|refusal| eprintln!("annealfs: {refusal:#}; checking it without mending"));
+    if let Target::Mounted(_) = target {
+        // The daemon stops when this process has gone, and may be silent while it waits for a round to end.
+        Interruption::exit_at_once(CANCELLED)?;
+    }
     let bar = progress::bar("scrubbing", 1);
     let hear = |reply| {
         match reply {
@@ -74,8 +78,14 @@ fn scrub(path: &Path, goes_on: &(dyn Fn() -> bool + Sync)) -> Result<Outcome> {
     let reply = target.ask(Request::Scrub, <_>::default(), &hear);
     bar.finish_and_clear();
     let closed = target.close();
-    let reply = reply.and_then(|reply| closed.map(|()| reply)).with_context(|| path.display().to_string())?;
-    let Reply::Scrubbed(mut outcome) = reply else { bail!("the daemon gave an answer to another question") };
+    let name = || path.display().to_string();
+    let Reply::Scrubbed(mut outcome) = reply.with_context(name)? else {
+        bail!("the daemon gave an answer to another question")
+    };
+    // After a sector has refused a write, the damage says more than that the image cannot be closed.
+    if outcome.unmended == 0 {
+        closed.with_context(name)?;
+    }
     outcome.unmended += u64::from(refusal.as_ref().is_some_and(is_damage));
     let _ = writeln!(io::stdout(), "{}: {outcome}.", path.display());
     Ok(outcome)

@@ -27,24 +27,24 @@ use walk::{Keys, Met};
 pub fn run(filesystem: &Filesystem, supervisor: &dyn Supervisor, tell: &dyn Fn(Event)) -> Result<Outcome> {
     let (volume, scrub) =
         (filesystem.volume(), Scrub { filesystem, supervisor, tell, outcome: <_>::default() });
-    let is_writable = volume.check_writable().is_ok();
+    let is_writable = || volume.check_writable().is_ok();
     scrub.advance(0);
     scrub.proceed()?;
     for (subject, is_mended) in volume.check_records()? {
-        let left = if is_writable { Mending::BadSector } else { Mending::ReadOnly };
+        let left = if is_writable() { Mending::BadSector } else { Mending::ReadOnly };
         scrub.report(Finding::of(subject, "it is damaged", if is_mended { Mending::Mended } else { left }));
     }
-    if is_writable {
+    if is_writable() {
         // What is only in the journal gets its two copies, which can then be checked.
         filesystem.store().checkpoint().map_err(fatal)?;
     }
     check_tree(&scrub)?;
     // The hot copies come last, when no home is left to be mended from them. They are judged by
     // their homes, so they are left alone while a read-only mount may have nothing better.
-    if (is_writable || scrub.outcome.get().unmended == 0)
+    if (is_writable() || scrub.outcome.get().unmended == 0)
         && let count @ 1.. = volume.check_copies(supervisor)?
     {
-        let mending = if is_writable { Mending::Mended } else { Mending::ReadOnly };
+        let mending = if is_writable() { Mending::Mended } else { Mending::ReadOnly };
         scrub.report(Finding::of("the hot area".into(), &format!("damaged copies: {count}"), mending));
     }
     let time_s = volume.now().duration_since(UNIX_EPOCH).map_or(0.0, |since| since.as_secs_f64());

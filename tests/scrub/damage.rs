@@ -4,7 +4,9 @@ use crate::rig::{Rig, assert_found};
 use crate::support::noise;
 use annealfs::address::BLOCK_BYTES;
 use annealfs::device::Device;
-use annealfs::fs::{FileKind, Ino, New, Update};
+use annealfs::fs::{FileKind, Filesystem, Ino, New, Update};
+use rand::prelude::*;
+use std::sync::atomic::Ordering::SeqCst;
 
 #[test]
 fn a_sound_volume_is_read_whole_in_one_sweep_and_not_written() {
@@ -123,4 +125,34 @@ fn a_read_only_volume_is_checked_and_not_written() {
     let writes = rig.disk.memory.writes();
     assert_found(&rig.scrub(), &["read-only"]);
     assert_eq!(rig.disk.memory.writes(), writes);
+}
+
+#[test]
+fn after_a_write_has_failed_the_rest_is_still_named() {
+    let rig = Rig::new();
+    [rig.leaf(5).home(), rig.block(298, 1)].into_iter().for_each(|block| rig.garble(block));
+    rig.disk.refuses_writes.store(true, SeqCst);
+    assert_found(&rig.scrub(), &["writing does not cure", "/files/298: "]);
+}
+
+#[test]
+fn nodes_that_lie_behind_good_seals_end_in_findings_and_never_in_a_panic_or_a_hang() {
+    let (mut rig, mut random, mut findings) = (Rig::new(), StdRng::seed_from_u64(1), 0);
+    let nodes = [rig.root(), rig.root(), rig.leaf(5), rig.leaf(150)]
+        .map(|node| node.copies().map(|it| rig.offset(it)));
+    for _ in 0..150 {
+        let (places, mut good) = (nodes.choose(&mut random).unwrap(), [0; 4096]);
+        rig.disk.read_at(places[0], &mut good).unwrap();
+        let mut bad = good;
+        for _ in 0..random.random_range(1..6) {
+            let at = random.random_range(3000..4088);
+            bad[at..at + random.random_range(1..8)].fill(*[0, 1, 0xff].choose(&mut random).unwrap());
+        }
+        rig.fs.volume().seal().apply(&mut bad);
+        places.iter().for_each(|&place| rig.disk.write_at(place, &bad).unwrap());
+        rig.fs = Filesystem::open_unmounted(rig.disk.clone(), false).unwrap();
+        findings += rig.scrub().len();
+        places.iter().for_each(|&place| rig.disk.write_at(place, &good).unwrap());
+    }
+    assert!(findings > 150);
 }

@@ -11,13 +11,15 @@ use annealfs::volume::{self, Format, Supervisor};
 use parking_lot::Mutex;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 const SIZE: u64 = 64 << 20;
 
-/// Notes where it is read.
+/// Notes where it is read, and can refuse writes.
 pub struct Disk {
     pub memory: MemoryDevice,
     pub reads: Mutex<Vec<(u64, usize)>>,
+    pub refuses_writes: AtomicBool,
 }
 
 impl Device for Disk {
@@ -27,6 +29,9 @@ impl Device for Disk {
     }
 
     fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()> {
+        if self.refuses_writes.load(SeqCst) {
+            return Err(io::Error::other("the sector takes no write"));
+        }
         self.memory.write_at(offset, data)
     }
 
@@ -64,7 +69,11 @@ pub struct Rig {
 impl Rig {
     /// `/files/0` to `/files/299`, of up to ten blocks, in a tree of some dozen leaves.
     pub fn new() -> Self {
-        let disk = Arc::new(Disk { memory: MemoryDevice::new(SIZE), reads: Mutex::default() });
+        let disk = Arc::new(Disk {
+            memory: MemoryDevice::new(SIZE),
+            reads: Mutex::default(),
+            refuses_writes: false.into(),
+        });
         let superblock = Format::default().superblock(SIZE).unwrap();
         fs::format(disk.clone(), &superblock, (0, 0), [7; 16], volume::Options::default()).unwrap();
         let rig = Self { fs: Filesystem::open_unmounted(disk.clone(), true).unwrap(), disk };

@@ -7,8 +7,7 @@ use crate::fs::space::{Need, Purpose};
 use crate::fs::store::Claim;
 use crate::fs::store::mend::Mending;
 use crate::fs::tree::{Kind, Nodes};
-use crate::fs::{Error, Filesystem, Ino, Inode, Result};
-use crate::volume;
+use crate::fs::{Filesystem, Ino, Inode, Result};
 
 impl Filesystem {
     /// Checks block `number` of a file wherever it lies now, and mends it if a hot copy is good.
@@ -38,13 +37,10 @@ impl Filesystem {
             return Ok(Mending::Lost);
         };
         // Writing ends the hot copies, so a spare block is at hand before it, in case the sector stays bad.
-        let spare = match self.store.claim(Need::Replacement, Purpose::SmallFiles, None, 1, 1) {
-            Err(Error::Volume(volume::Error::ReadOnly)) => return Ok(Mending::ReadOnly),
-            other => other?,
-        };
-        match self.store.rewrite(home, good)? {
-            Mending::BadSector => self.move_block(ino, &extent, good, spare),
-            other => Ok(other),
+        let spare = self.store.claim(Need::Replacement, Purpose::SmallFiles, None, 1, 1);
+        match (self.store.rewrite(home, good)?, spare) {
+            (Mending::BadSector, Ok(spare)) => self.move_block(ino, &extent, good, spare),
+            (mending, _) => Ok(mending),
         }
     }
 
@@ -52,7 +48,9 @@ impl Filesystem {
     fn move_block(&self, ino: Ino, old: &Extent, good: &[u8], spare: Claim) -> Result<Mending> {
         let new = Extent { span: spare.spans()[0], ..old.clone() };
         // This flushes the block, so the record need not wait for it.
-        let mending = self.store.rewrite(new.span.start, good)?;
+        if self.store.rewrite(new.span.start, good)? != Mending::Mended {
+            return Ok(Mending::BadSector);
+        }
         self.store.transact(Need::Removal, |transaction| {
             let mut inode = Inode::load(transaction, ino)?;
             extent::carve(transaction, &mut inode, &(old.first..old.end()), 1)?;
@@ -62,6 +60,6 @@ impl Filesystem {
             inode.store(transaction)
         })?;
         spare.keep();
-        self.sync().map(|()| mending)
+        self.sync().map(|()| Mending::Mended)
     }
 }

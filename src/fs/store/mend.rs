@@ -29,10 +29,11 @@ impl Store {
         if !self.is_attached() {
             return Err(crate::volume::Error::Stopped.into());
         }
-        self.volume.write(block, good)?;
-        self.volume.flush()?;
+        // A write that fails ends all writing. The scrub still goes on, to name what else is damaged.
         let mut found = Buffer::zeroed(BLOCK_SIZE);
-        let is_kept = self.volume.read(block, &mut found).is_ok() && found[..] == *good;
+        let written = self.volume.write(block, good).and_then(|()| self.volume.flush());
+        let is_kept =
+            written.and_then(|()| self.volume.read(block, &mut found)).is_ok() && found[..] == *good;
         Ok(if is_kept { Mending::Mended } else { Mending::BadSector })
     }
 
