@@ -16,7 +16,7 @@ use crate::fs::file::extent::Extent;
 use crate::fs::store::mend::Mending;
 use crate::fs::tree::{Kind, Node};
 use crate::fs::{Filesystem, Ino};
-use crate::volume::{Result, Supervisor};
+use crate::volume::{Error, Result, Supervisor};
 use names::Casualties;
 use progress::{Scrub, fatal};
 use std::time::UNIX_EPOCH;
@@ -25,8 +25,14 @@ use walk::{Keys, Met};
 
 /// Checks the whole volume, which programs may be using.
 pub fn run(filesystem: &Filesystem, supervisor: &dyn Supervisor, tell: &dyn Fn(Event)) -> Result<Outcome> {
-    let (volume, scrub) =
-        (filesystem.volume(), Scrub { filesystem, supervisor, tell, outcome: <_>::default() });
+    check_all(&Scrub { filesystem, supervisor, tell, outcome: <_>::default() }).map_err(|error| match error {
+        Error::Stopped => Error::Invalid("the scrub was stopped before its end".into()),
+        other => other,
+    })
+}
+
+fn check_all(scrub: &Scrub) -> Result<Outcome> {
+    let (filesystem, volume) = (scrub.filesystem, scrub.filesystem.volume());
     let is_writable = || volume.check_writable().is_ok();
     scrub.advance(0);
     scrub.proceed()?;
@@ -38,11 +44,11 @@ pub fn run(filesystem: &Filesystem, supervisor: &dyn Supervisor, tell: &dyn Fn(E
         // What is only in the journal gets its two copies, which can then be checked.
         filesystem.store().checkpoint().map_err(fatal)?;
     }
-    check_tree(&scrub)?;
+    check_tree(scrub)?;
     // The hot copies come last, when no home is left to be mended from them. They are judged by
     // their homes, so they are left alone while a read-only mount may have nothing better.
     if (is_writable() || scrub.outcome.get().unmended == 0)
-        && let count @ 1.. = volume.check_copies(supervisor)?
+        && let count @ 1.. = volume.check_copies(scrub.supervisor)?
     {
         let mending = if is_writable() { Mending::Mended } else { Mending::ReadOnly };
         scrub.report(Finding::of("the hot area".into(), &format!("damaged copies: {count}"), mending));

@@ -3,7 +3,6 @@
 use crate::rig::{Rig, assert_found};
 use crate::support::noise;
 use annealfs::fs::{FileKind, New, Update};
-use annealfs::volume::Error;
 use parking_lot::Mutex;
 use rand::prelude::*;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -16,9 +15,7 @@ fn churn(rig: &Rig, random: &mut StdRng) {
     match random.random_range(0..12) {
         0..=3 => drop(rig.fs.write(ino, random.random_range(0..40_000), &data).unwrap()),
         4 | 5 => drop(rig.fs.write(ino, rig.fs.inode(ino).unwrap().size, &data[..data.len() % 900]).unwrap()),
-        6 => {
-            drop(rig.fs.update(ino, &Update { size: Some(data.len() as u64), ..Update::default() }).unwrap())
-        }
+        6 => _ = rig.fs.update(ino, &Update { size: Some(data.len() as u64), ..Update::default() }).unwrap(),
         7 => rig.fs.store().checkpoint().unwrap(),
         _ => {
             rig.fs.unlink(rig.directory(), name.as_bytes()).unwrap();
@@ -71,5 +68,6 @@ fn mending_nodes_under_a_writer_and_its_checkpoints_leaves_both_copies_right() {
 #[test]
 fn a_scrub_stops_when_it_is_told_to() {
     let (rig, pauses) = (Rig::new(), Mutex::new(0..3));
-    assert!(matches!(rig.scrub_with(&|| pauses.lock().next().is_some()), Err(Error::Stopped)));
+    let error = rig.scrub_with(&|| pauses.lock().next().is_some()).unwrap_err();
+    assert!(error.to_string().contains("stopped before its end"));
 }
