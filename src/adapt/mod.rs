@@ -46,7 +46,7 @@ pub struct Adapter {
     settings: Settings,
     /// Held for a whole round.
     turn: Mutex<()>,
-    /// How many requested rounds are running or waiting. An unasked round gives way to them.
+    /// How many requests wait for the turn. An unasked round gives way to them.
     requested: AtomicU32,
     /// How many callers wait for any round to stop.
     held: AtomicU32,
@@ -130,7 +130,7 @@ impl Adapter {
     }
 
     fn scrub(&self, send: &(dyn Fn(Reply) -> bool + Sync)) -> Result<Reply> {
-        let _turn = self.turn.lock();
+        let _turn = self.request_turn();
         let watch = |stage| send(Reply::Working(stage));
         let pace = Pace::new(self, Urgency::Requested, &watch);
         let tell = |event| match event {
@@ -146,14 +146,16 @@ impl Adapter {
 
     /// Does one round now. `watch` is told of progress several times a second, and `false` stops it.
     pub fn optimize(&self, task: Task, watch: &(dyn Fn(Stage) -> bool + Sync)) -> Result<Report> {
+        let _turn = self.request_turn();
+        self.round(task, &Pace::new(self, Urgency::Requested, watch))
+    }
+
+    /// Takes the turn, which a round that nobody asked for gives up.
+    fn request_turn(&self) -> impl Sized + '_ {
         self.requested.fetch_add(1, SeqCst);
-        let report = {
-            let _turn = self.turn.lock();
-            let pace = Pace::new(self, Urgency::Requested, watch);
-            self.round(task, &pace)
-        };
+        let turn = self.turn.lock();
         self.requested.fetch_sub(1, SeqCst);
-        report
+        turn
     }
 
     /// Stops the round in hand, if any, and stores the habits that have been seen since the last.

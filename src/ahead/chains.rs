@@ -66,6 +66,8 @@ pub(super) struct Sighted<'a> {
     pub is_missing: bool,
     /// Whether it is held, as a copy.
     pub is_served: bool,
+    /// Whether its home comes shortly after that of the request before.
+    pub is_sequential: bool,
     pub home_ms: f64,
     pub head: Block,
     pub hot_area: Span,
@@ -155,15 +157,16 @@ impl Chains {
             let back_ms = costs.seek_ms(there, home) - costs.seek_ms(request.head, home);
             let cost_ms = costs.positioning_ms(request.head, there) + back_ms.max(0.0) - saved_ms
                 + costs.transfer_ms(guess.end - copy.slots().end);
-            // A scan finds its next block under the head, and stays at home.
-            let is_worthwhile = saved_ms >= costs.revolution_ms / 4.0;
-            let has_reason = owner.is_some() || was_close || visit.streak > PROVING_HITS;
+            // A scan stays at home, also where it has just lost a turn there.
+            let is_worthwhile = !request.is_sequential && saved_ms >= costs.revolution_ms / 4.0;
+            let is_head = copy.slot - extent.start < costs.guess() / 4;
+            let has_reason = owner.is_some() || is_head || was_close || visit.streak > PROVING_HITS;
             let is_under_way = owner.is_some() && !has_begun && visit.hits >= PROVING_HITS;
             let has_credit =
                 visit.credit_ms >= cost_ms.max(f64::MIN_POSITIVE) && (is_worthwhile || is_under_way);
             if has_credit || request.asker == Asker::Walker(copy.chain) {
                 visit.credit_ms -= cost_ms.clamp(0.0, visit.credit_ms.max(0.0));
-            } else if is_worthwhile && self.purse_ms >= if has_reason { -most_ms } else { 0.0 } {
+            } else if is_worthwhile && self.purse_ms >= if has_reason { -most_ms } else { cost_ms } {
                 self.purse_ms -= cost_ms.max(0.0);
             } else {
                 return None;

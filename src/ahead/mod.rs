@@ -83,6 +83,8 @@ pub struct Policy<T> {
     neighbours: neighbours::Neighbours,
     /// The block after the last that was to be read.
     head: Block,
+    /// The block after the last that was asked for.
+    asked_to: Block,
 }
 
 impl<T: Default> Policy<T> {
@@ -98,7 +100,8 @@ impl<T: Default> Policy<T> {
             copies: Copies::default(),
             chains: <_>::default(),
             streams: <_>::default(),
-            head: hot_area.start,
+            head: Block(0),
+            asked_to: Block(0),
         }
     }
 
@@ -197,11 +200,14 @@ impl<T: Default> Policy<T> {
     fn follow_chain(&mut self, request: &Request, home_ms: f64, plan: &mut Plan<T>) -> bool {
         let missing = self.missing(request.spans).first().copied();
         let Some(span) = missing.or(request.spans.last().copied()) else { return false };
+        let before = std::mem::replace(&mut self.asked_to, request.spans[request.spans.len() - 1].end());
+        let is_sequential = Span::new(before, self.costs.guess() / 2).contains(request.spans[0].start);
         let Some(reading) = self.chains.follow(&chains::Sighted {
             asker: request.asker,
             span,
             is_missing: missing.is_some(),
             is_served: self.buffer.overlapping(span).any(|held| held.fetch.is_copy),
+            is_sequential,
             home_ms,
             head: self.head,
             hot_area: self.hot_area,

@@ -4,6 +4,7 @@ mod demo;
 mod export;
 pub mod fsck;
 mod habits;
+mod identify;
 mod install_helpers;
 mod learn;
 mod manuals;
@@ -54,6 +55,8 @@ enum Command {
     InstallHelpers(install_helpers::Options),
     #[command(hide = true)]
     Manuals(manuals::Options),
+    #[command(hide = true)]
+    Identify(identify::Options),
 }
 
 /// Runs the `annealfs` program on the process's arguments.
@@ -82,6 +85,7 @@ pub fn main() -> ExitCode {
         Command::Resize(options) => resize::run(&options),
         Command::Trim(options) => trim::run(&options),
         Command::InstallHelpers(options) => install_helpers::run(&options),
+        Command::Identify(options) => identify::run(&options),
         Command::Manuals(options) => manuals::run(&options),
     };
     finish("annealfs", result)

@@ -6,7 +6,6 @@ mod hot_list;
 mod hot_table;
 mod placement;
 
-pub use crate::learn::forecast;
 pub use cylinder_map::CylinderMap;
 pub use cylinders::*;
 pub use hot_list::{BlockCounts, HotOrder};

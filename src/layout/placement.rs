@@ -13,16 +13,6 @@ pub struct Piece {
 }
 
 impl Piece {
-    /// Groups `pieces` into those that one read should fetch together with the gaps of up to `gap`
-    /// blocks between them, each with that read.
-    pub fn sweeps(pieces: &[Self], gap: u64) -> impl Iterator<Item = (Self, &[Self])> {
-        let is_near = move |a: &Self, b: &Self| (a.start + a.len..=a.start + a.len + gap).contains(&b.start);
-        pieces.chunk_by(is_near).map(|group| {
-            let (first, last) = (group[0], group[group.len() - 1]);
-            (Self { start: first.start, len: last.start + last.len - first.start }, group)
-        })
-    }
-
     pub fn bytes(&self) -> Range<u64> {
         self.start.offset()..(self.start + self.len).offset()
     }

@@ -71,8 +71,9 @@ pub(super) struct Planner<'a> {
 impl Planner<'_> {
     /// `progress` is told the share of the work that is done.
     pub fn plan(&self, layout: Layout, hot_bytes: Option<u64>, progress: &(dyn Fn(f64) + Sync)) -> Plan {
-        // A mount's hot area starts at the front. Akyürek and Salem's is in the middle.
-        let at = Cylinder(if layout == Layout::Auto { 0 } else { self.traced.unmoved.cylinders / 2 });
+        // Akyürek and Salem's hot area is in the middle. That of `auto` comes after the data, which so
+        // stays where `none` has it.
+        let at = Cylinder(self.traced.unmoved.cylinders / if layout == Layout::Auto { 1 } else { 2 });
         let disk =
             hot_bytes.map_or_else(|| self.traced.for_moving(), |bytes| self.traced.with_hot_area(bytes, at));
         let mut plan = Plan::as_traced(layout, &disk, self.periods);

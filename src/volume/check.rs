@@ -6,7 +6,8 @@ use super::{Result, Superblock, Volume, stored};
 impl Volume {
     /// Reads the superblocks and the records again. Returns each damaged copy, with whether it was mended.
     pub fn check_records(&self) -> Result<Vec<(String, bool)>> {
-        let (mut found, is_writable) = (Vec::new(), self.check_writable().is_ok());
+        let mut found: Vec<_> = self.mended.lock().drain(..).map(|name| (name, true)).collect();
+        let is_writable = self.check_writable().is_ok();
         for place in self.superblock.places() {
             let is_whole = || {
                 Superblock::read_copy(self.device(), place)
@@ -22,18 +23,14 @@ impl Volume {
         // If both copies are gone, the record gets what is known of it.
         let mut check = |record: &mut Mirrored, known: &[u8]| -> Result<()> {
             let payload = record.read(&self.disk).unwrap_or_else(|_| known.to_vec());
-            let damaged = record.health.map(|health| health == Health::Damaged);
-            if damaged.contains(&true) && is_writable {
+            let damaged = record.damaged_copies();
+            if !damaged.is_empty() && is_writable {
                 record.write(&self.disk, &payload)?;
                 _ = record.read(&self.disk);
             }
-            let copies = (0..2).filter(|&copy| damaged[copy]);
-            found.extend(copies.map(|copy| {
-                (
-                    format!("copy {} of the {}", copy + 1, record.name()),
-                    record.health[copy] == Health::Current,
-                )
-            }));
+            found.extend(
+                damaged.into_iter().map(|(copy, name)| (name, record.health[copy] == Health::Current)),
+            );
             Ok(())
         };
         let _moving = self.moving.lock();

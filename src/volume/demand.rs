@@ -148,7 +148,7 @@ impl Volume {
         }
         drop(reading);
         for fetch in &plan.now {
-            self.quick_reads.wait_for(self.device(), || self.fetch(fetch));
+            self.quick_reads.wait_for(|| self.fetch(fetch));
         }
         if is_held || matches!(asker, Asker::Walker(_)) {
             self.enqueue(std::mem::take(&mut plan.later));

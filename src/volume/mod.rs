@@ -63,6 +63,8 @@ pub struct Volume {
     anchor_record: Mutex<(record::Mirrored, Vec<u8>)>,
     learned_record: Mutex<record::Mirrored>,
     log: log::Log,
+    /// The copies of records that were found damaged on opening, until a check has reported them.
+    mended: Mutex<Vec<String>>,
     reading: Mutex<hot::Reading>,
     /// The blocks that format 1 moved to the hot area. Empty once the volume has been opened for writing.
     displaced: HotTable,
@@ -188,7 +190,7 @@ impl Volume {
             return Ok(());
         }
         let span = self.span(start, buffer.len())?;
-        self.quick_reads.wait_for(self.device(), || self.read_logical(span, buffer))
+        self.quick_reads.wait_for(|| self.read_logical(span, buffer))
     }
 
     /// Also of the hot area's own blocks.

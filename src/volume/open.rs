@@ -109,6 +109,7 @@ impl Volume {
             }
         };
         let table_bytes = stored::encode_table(&[displaced.runs(), table.runs()].concat());
+        let mut mended = Vec::new();
         if options.writable {
             // A killed daemon may have left writes that were read just now and are not yet durable.
             disk.flush()?;
@@ -118,6 +119,7 @@ impl Volume {
                 (&mut anchor_record, &anchor),
             ];
             for (record, payload) in records {
+                mended.extend(record.damaged_copies().into_iter().map(|(_, name)| name));
                 if record.health != [Health::Current; 2] {
                     record.write(&disk, payload)?;
                 }
@@ -130,6 +132,7 @@ impl Volume {
         let mut volume = Self {
             disk,
             displaced,
+            mended: Mutex::new(mended),
             follower: <_>::default(),
             log: Log::new(&superblock),
             superblock,

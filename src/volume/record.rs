@@ -66,8 +66,10 @@ impl Mirrored {
         }
     }
 
-    pub(super) fn name(&self) -> &'static str {
-        self.record.name()
+    /// The number and the name of each copy that was last found damaged.
+    pub(super) fn damaged_copies(&self) -> Vec<(usize, String)> {
+        let damaged = (0..2).filter(|&copy| self.health[copy] == Health::Damaged);
+        damaged.map(|copy| (copy, format!("copy {} of the {}", copy + 1, self.record.name()))).collect()
     }
 
     /// The longest payload, in bytes.

@@ -4,7 +4,6 @@
 //! keeps the rearranger's, the checker's and the prefetcher's traffic out of the log.
 
 use crate::ahead::Asker;
-use crate::device::Device;
 use std::cell::Cell;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -88,11 +87,11 @@ impl QuickReads {
     }
 
     /// Announces the wait for `read`, and runs it.
-    pub(super) fn wait_for<T>(&self, device: &dyn Device, read: impl FnOnce() -> T) -> T {
+    pub(super) fn wait_for<T>(&self, read: impl FnOnce() -> T) -> T {
         let Some(requester) = current() else { return read() };
         let is_proven = self.is_proven();
         if is_proven {
-            (requester.before_waiting_briefly)(device.is_polling())
+            (requester.before_waiting_briefly)(false)
         } else {
             (requester.before_waiting)()
         }

@@ -109,6 +109,6 @@ fn a_wrong_import_is_noticed_however_it_is_written() {
     isolate();
     assert_eq!(violations("volume", 2, "use crate::{device::Device, fs::{Ino}};"), ["crate::fs::Ino"]);
     assert_eq!(violations("volume", 2, "fn f() { super::super::fuse::unmount() }"), ["crate::fuse::unmount"]);
-    assert_eq!(violations("fs", 1, "use crate::layout::{Block,\n Physical};"), ["crate::address::Physical"]);
+    assert_eq!(violations("fs", 1, "use crate::address::{Block,\n Physical};"), ["crate::address::Physical"]);
     assert_eq!(violations("layout", 1, "use std::{cmp, thread}; // crate::fs"), ["std::thread"]);
 }
