@@ -5,8 +5,12 @@
 #[path = "../../tests/support/mod.rs"]
 pub mod support;
 
+#[path = "../../tests/aging/lab.rs"]
+pub mod lab;
+
 mod aging;
 mod everyday;
+mod life;
 mod peers;
 mod scale;
 
@@ -20,6 +24,8 @@ fn main() -> io::Result<()> {
         ("size", scale::large_image),
         ("memory", scale::memory_and_idling),
         ("aging", aging::large_file_after_churn),
+        ("life", life::thousand_edits),
+        ("round", aging::cost_of_a_round),
         ("logging", scale::cost_of_logging),
     ])
 }

@@ -10,12 +10,14 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use tempfile::NamedTempFile;
 
-const DEVICE_BYTES: u64 = 6 << 30;
+pub const DEVICE_BYTES: u64 = 6 << 30;
 const EXT4: &[&str] = &["mkfs.ext4", "-qF", "-E", "nodiscard,assume_storage_prezeroed=1"];
 /// A name, and the commands that format and that mount.
 type Recipe = (&'static str, &'static [&'static str], &'static [&'static str]);
-const PEERS: [Recipe; 3] = [
+const PEERS: [Recipe; 5] = [
     ("ext4", EXT4, &["mount", "-o", "noatime"]),
+    ("btrfs", &["mkfs.btrfs", "-qfK"], &["mount", "-o", "noatime"]),
+    ("xfs", &["mkfs.xfs", "-qfK"], &["mount", "-o", "noatime"]),
     ("ntfs-3g", &["mkntfs", "-qfF"], &["ntfs-3g", "-o", "noatime,big_writes,permissions"]),
     ("fuse2fs", EXT4, &["fuse2fs", "-o", "allow_other"]),
 ];
@@ -26,6 +28,13 @@ pub fn available() -> Vec<&'static str> {
         has(&[Need::LoopDevices, Need::Program(make[0]), Need::Program(mount[0])])
     };
     ["annealfs"].into_iter().chain(PEERS.iter().filter(usable).map(|peer| peer.0)).collect()
+}
+
+/// The peers among those that are no FUSE filesystems, and so can say where a file lies.
+pub fn in_the_kernel() -> Vec<&'static str> {
+    let is_in_the_kernel =
+        |name: &&str| PEERS.iter().any(|(peer, _, mount)| peer == name && mount[0] == "mount");
+    available().into_iter().filter(is_in_the_kernel).collect()
 }
 
 fn command(words: &[&str]) -> Command {

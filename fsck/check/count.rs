@@ -6,6 +6,7 @@ use super::object::Object;
 use super::reader::Reader;
 use super::tree::Tree;
 use annealfs::fs::directory::Index;
+use annealfs::fs::region::{Ledger, Record, Region};
 use annealfs::fs::tree::{Key, Kind};
 use annealfs::fs::{Ino, Result};
 
@@ -24,6 +25,17 @@ impl<'a> Counter<'a> {
         let census = &mut self.census;
         if key == Key::global(Kind::Orphan, key.offset) {
             census.tally.orphans.insert(Ino(key.offset));
+        } else if key == Region(key.offset).key() || key == Ledger::KEY {
+            let is_sound = if key == Ledger::KEY {
+                Ledger::decode(value).is_some()
+            } else {
+                Record::decode(value).is_some()
+            };
+            if !is_sound {
+                census.tally.findings.safe(None, "a record of what is to be put in order is malformed");
+                // Without the ledger, the next round looks at everything.
+                [key, Ledger::KEY].into_iter().for_each(|key| census.tally.findings.remove(key));
+            }
         } else if (1..INODE_LIMIT).contains(&key.object) {
             let mut object = match self.object.take() {
                 Some(object) if object.ino.0 == key.object => object,

@@ -6,6 +6,7 @@ use super::findings::Findings;
 use super::reader::Reader;
 use super::tree::Tree;
 use annealfs::address::{BLOCK_BYTES, BLOCK_SIZE, Block, Span};
+use annealfs::device::Buffer;
 use annealfs::fs::file::extent::{Extent, MOST_BLOCKS};
 use annealfs::fs::tree::{Key, Kind};
 use annealfs::fs::{Ino, Result};
@@ -69,6 +70,23 @@ impl Verifier {
         self.bad.extend(self.waiting.drain(..).filter(|it| !it.is_good));
         Ok(())
     }
+}
+
+/// Takes the bad blocks that have a sound copy in the hot area off the list, and returns those copies.
+pub fn rescue(reader: &Reader, bad: &mut Vec<Expected>, findings: &mut Findings) -> Vec<(Block, Buffer)> {
+    let mut rescued = Vec::new();
+    bad.retain(|lost| {
+        let is_sound = |copy: &Buffer| checksum(&copy[..lost.bytes.into()]) == lost.checksum;
+        let Some(copy) = reader.volume.copies_of(lost.block).into_iter().find(is_sound) else { return true };
+        let offset = lost.number * BLOCK_BYTES;
+        findings.safe(
+            lost.ino,
+            format!("the block at byte {offset} is damaged, and the hot area has a sound copy"),
+        );
+        rescued.push((lost.block, copy));
+        false
+    });
+    rescued
 }
 
 /// Takes written blocks out of a file, and returns the parts of extents that held them.

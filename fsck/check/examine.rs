@@ -16,7 +16,7 @@ use super::survey::Survey;
 use super::tree::Tree;
 use super::{Observer, Outcome, allocation};
 use annealfs::address::Block;
-use annealfs::device::Device;
+use annealfs::device::{Buffer, Device};
 use annealfs::fs::store::{Recovered, Totals};
 use annealfs::fs::{Error, Result};
 use annealfs::volume::{self, Volume};
@@ -38,6 +38,8 @@ pub struct Examination<'a> {
     /// The blocks that a repair must not put anything new in: what it could need if it is run again.
     pub taken: BlockSet,
     pub bad_blocks: Vec<Block>,
+    /// Damaged blocks of files, each with what it should hold.
+    pub rescued: Vec<(Block, Buffer)>,
     /// The source and the target of each block to be copied.
     pub copies: Vec<(Block, Block)>,
     /// As they are after the repair, but for the count of blocks.
@@ -79,6 +81,7 @@ pub fn examine<'a>(
         data: BlockSet::default(),
         taken: survey.blocks.clone(),
         bad_blocks: Vec::new(),
+        rescued: Vec::new(),
         copies: Vec::new(),
         totals: anchor.totals,
         reader,
@@ -97,10 +100,11 @@ fn count(reader: &Reader, tree: &Tree, hash_key: &[u8; 16], verify_data: bool) -
 }
 
 impl Examination<'_> {
-    fn settle(&mut self, mut findings: Findings, (mut tally, verifier): (Tally, Verifier)) -> Result<()> {
+    fn settle(&mut self, mut findings: Findings, (mut tally, mut verifier): (Tally, Verifier)) -> Result<()> {
         findings.problems.append(&mut tally.findings.problems);
         findings.edits = std::mem::take(&mut tally.findings.edits);
         self.taken.extend(&tally.data);
+        self.rescued = data::rescue(&self.reader, &mut verifier.bad, &mut findings);
         let mut is_changed = self.accept(&tally, findings, false)?;
         if !verifier.bad.is_empty() {
             self.bad_blocks = verifier.bad.iter().map(|bad| bad.block).collect();

@@ -90,6 +90,11 @@ impl Reader<'_> {
                     copies =
                         Copies { node: node.map(|node| Box::new(Node::clone(node))), is_good: [true; 2] };
                 }
+                if copies.node.is_none() && self.area.contains(pointer.home()) {
+                    let hot = self.volume.copies_of(pointer.home());
+                    let mut nodes = hot.iter().filter_map(|copy| Node::decode(copy, self.volume.seal()));
+                    copies.node = nodes.find(|node| node.pointer() == pointer).cloned().map(Box::new);
+                }
                 visit(sweep * SWEEP_NODES + index, copies)?;
             }
         }

@@ -80,8 +80,9 @@ impl Survey {
             return None;
         }
         self.blocks.insert_each(blocks);
-        if let Some(bad) = copies.is_good.iter().position(|is_good| !is_good) {
-            let text = format!("the metadata in block {} is damaged; its other copy is whole", blocks[bad]);
+        for bad in (0..2).filter(|&copy| !copies.is_good[copy]) {
+            let other = if copies.is_good[1 - bad] { "its other copy" } else { "its copy in the hot area" };
+            let text = format!("the metadata in block {} is damaged; {other} is whole", blocks[bad]);
             let owner = node.items().map(|(key, _)| Ino(key.object)).find(|&ino| ino >= Ino::ROOT);
             self.findings.safe(owner.filter(|_| node.is_leaf()), text);
             self.bad_copies.push((blocks[bad], node.clone()));

@@ -1,6 +1,7 @@
 //! Making an empty filesystem.
 
 use super::inode::NUMBERS_PER_RUN;
+use super::region::Ledger;
 use super::space::bitmap::{self, Bitmap, REGION_GROUPS, Summary};
 use super::store::{Anchor, JOURNAL_BLOCKS, Totals, write_back};
 use super::tree::{Key, Kind, Node, Pointer};
@@ -37,6 +38,7 @@ pub fn format(
     let mut node = Node::empty(pointer, 0);
     node.push(Key::global(Kind::Bitmap, group), used.as_bytes());
     node.push(Key::global(Kind::Summary, group / REGION_GROUPS), summary.as_bytes());
+    node.push(Ledger::KEY, Ledger::fresh().as_bytes());
     node.push(Ino::ROOT.key(Kind::Inode, 0), directory.encode().as_bytes());
     node.seal(volume.seal());
 

@@ -14,6 +14,7 @@ pub mod inode;
 mod locks;
 pub mod namespace;
 mod orphan;
+pub mod region;
 mod rename;
 mod room;
 mod salvage;
@@ -42,6 +43,7 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashSet;
 use space::Need;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Instant;
 use store::Store;
 
@@ -70,7 +72,8 @@ pub struct Filesystem {
     /// Files whose truncation failed half way, and which still have blocks beyond their size.
     unshrunk: Mutex<FxHashSet<Ino>>,
     tails: Mutex<file::Tails>,
-    ahead: Mutex<file::ReadAhead>,
+    /// Blocks that programs have written, and that the ledger does not count yet.
+    uncounted_blocks: AtomicU64,
 }
 
 impl Filesystem {
@@ -89,7 +92,7 @@ impl Filesystem {
             last_deleted: Mutex::default(),
             unshrunk: Mutex::default(),
             tails: Mutex::default(),
-            ahead: Mutex::default(),
+            uncounted_blocks: AtomicU64::default(),
         };
         if filesystem.volume().check_writable().is_ok()
             && let Err(error) = filesystem.reap_orphans()

@@ -6,7 +6,7 @@
 use super::file::extent;
 use super::store::Transaction;
 use super::tree::{Key, Kind, Nodes, NodesMut, Step};
-use super::{Error, Filesystem, Ino, Inode, Result, blob};
+use super::{Error, Filesystem, Ino, Inode, Result, blob, region};
 use crate::address::BLOCK_BYTES;
 use crate::volume;
 use std::sync::Arc;
@@ -41,6 +41,9 @@ fn reap_some(transaction: &mut Transaction, ino: Ino) -> Step<bool> {
     if !is_done || inode.links > 0 {
         inode.store(transaction)?;
         return Ok(is_done);
+    }
+    if !region::forget(transaction, ino)? {
+        return inode.store(transaction).map(|()| false);
     }
     blob::store(transaction, ino, Kind::Attributes, &[])?;
     blob::store(transaction, ino, Kind::Inline, &[])?;

@@ -56,7 +56,7 @@ fn a_failed_read_fails_one_operation_which_can_be_tried_again() {
                 session.remount();
             }
             let operation = generator.operation(&session.model);
-            session.tape.fail(Request::Read, step % 2);
+            session.tape.fail_several(Request::Read, step % 2, 1 + step % 3);
             let outcome = session.attempt(&operation);
             session.tape.heal();
             if let Err(error) = outcome {

@@ -14,4 +14,5 @@ mod room;
 mod scenarios;
 mod shutdown;
 mod space;
+mod tidying;
 mod upkeep;

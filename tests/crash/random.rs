@@ -48,6 +48,10 @@ fn work(session: &mut Session, seed: u64, longest: u64, steps: u32, step: fn(&mu
             6 => session.restart(),
             7 => session.remount(),
             8 => drop(session.filesystem.store().trim(Span::new(Block(0), 1 << 40), 1, |_| true).unwrap()),
+            9..11 => assert_eq!(
+                session.tidy(|it| !random.random_ratio(1, 4) || next(it)).unwrap().damaged_blocks,
+                0
+            ),
             _ => drop(next(session)),
         }
     }

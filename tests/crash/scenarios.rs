@@ -143,7 +143,7 @@ fn reusing_freed_blocks(session: &mut Session) {
     let freed = session.spans("old")[0];
     session.run([unlink("old"), create("new"), write("new", 0, 16_000, 3), Sync]);
     let mut is_reused = false;
-    for seed in 16..66 {
+    for seed in 16..160 {
         session.run([write("new", 0, 4 * BLOCK as usize, seed)]);
         if session.spans("new").iter().any(|span| span.overlap(freed).is_some()) {
             is_reused = true;

@@ -3,7 +3,7 @@
 use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Block, Span};
 use crate::fs::inode::LARGEST_FILE_BYTES;
 use crate::fs::space::bitmap::GROUP_BLOCKS;
-use crate::fs::store::Transaction;
+use crate::fs::store::{Transaction, Written, digest};
 use crate::fs::tree::{Key, Kind, Nodes, NodesMut, Step};
 use crate::fs::{Error, Ino, Inode};
 use crate::volume::checksum;
@@ -64,6 +64,15 @@ impl Extent {
     /// How many bytes count, from its first block on.
     pub fn bytes(&self) -> usize {
         (self.span.len as usize - 1) * BLOCK_SIZE + self.tail_bytes
+    }
+
+    /// What recovery must find on the disk before it may point a file at it.
+    pub fn written(&self) -> Option<Written> {
+        self.is_written().then(|| Written {
+            start: self.span.start.0.into(),
+            bytes: (self.bytes() as u32).into(),
+            digest: digest(self.checksums.iter().copied()).into(),
+        })
     }
 
     /// Whether `block` is what the extent's block at `index` should hold.

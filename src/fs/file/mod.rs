@@ -11,7 +11,6 @@ mod resize;
 mod sparse;
 mod write;
 
-pub(super) use ahead::ReadAhead;
 pub use sparse::Seek;
 pub(super) use write::Tails;
 

@@ -5,13 +5,15 @@ use super::extent::{self, Extent, MOST_BLOCKS};
 use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Block, Span};
 use crate::device::Buffer;
 use crate::fs::inode::LARGEST_FILE_BYTES;
+use crate::fs::region::{Ledger, Region};
 use crate::fs::space::{Need, Purpose};
-use crate::fs::store::{Claim, Written, digest};
+use crate::fs::store::Claim;
 use crate::fs::tree::Kind;
 use crate::fs::{Error, Filesystem, Ino, Inode, Result, blob};
 use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// The most blocks and the most runs of them that one transaction writes.
 const PIECE_BLOCKS: u64 = 256;
@@ -237,6 +239,10 @@ impl Filesystem {
         target: Target,
     ) -> Result<()> {
         let now = self.now();
+        // The ledger counts a piece's worth at a time, which spares small writes a change to its leaf.
+        let uncounted =
+            self.uncounted_blocks.fetch_add(blocks.end - blocks.start, Relaxed) + (blocks.end - blocks.start);
+        let counted = if uncounted >= PIECE_BLOCKS { self.uncounted_blocks.swap(0, Relaxed) } else { 0 };
         self.store.transact(target.need, |transaction| {
             let mut inode = Inode::load(transaction, ino)?;
             if inode.blocks == 0 {
@@ -249,12 +255,15 @@ impl Filesystem {
             target.claim.iter().flat_map(Claim::spans).for_each(|&span| transaction.use_blocks(span));
             for extent in extents {
                 extent::insert(transaction, &mut inode, extent)?;
-                let (start, bytes) = (extent.span.start.0.into(), (extent.bytes() as u32).into());
-                transaction.depend_on(Written {
-                    start,
-                    bytes,
-                    digest: digest(extent.checksums.iter().copied()).into(),
-                });
+                extent.written().into_iter().for_each(|written| transaction.depend_on(written));
+            }
+            if inode.links > 0 {
+                for block in [blocks.start, blocks.end - 1] {
+                    Region::holding(&inode, block).mark(transaction)?;
+                }
+            }
+            if counted > 0 {
+                Ledger::edit(transaction, |ledger| ledger.add_written(counted))?;
             }
             inode.size = inode.size.max(end);
             inode.touch(now);

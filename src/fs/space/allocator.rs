@@ -28,6 +28,8 @@ pub enum Purpose {
     Nodes,
     Mirrors,
     SmallFiles,
+    /// What a round lays down anew. Its size is known, so it keeps no window.
+    Moved,
     /// The growth of the large file with this inode number, to this many blocks.
     LargeFile {
         ino: u64,
@@ -93,7 +95,15 @@ impl Allocator {
     /// Ends a hold on blocks that the bitmaps now show as used.
     pub fn confirm(&mut self, span: Span) {
         for (_, part) in bitmap::groups(span) {
-            self.held_blocks -= self.held.remove(&part.start).unwrap_or(0);
+            while let Some((&start, &len)) = self.held.range(..part.end()).next_back()
+                && let Some(ended) = Span::new(start, len).overlap(part)
+            {
+                self.held.remove(&start);
+                self.held_blocks -= ended.len;
+                let rests = [Span::between(start, ended.start), Span::between(ended.end(), start + len)];
+                self.held
+                    .extend(rests.into_iter().filter(|rest| !rest.is_empty()).map(|it| (it.start, it.len)));
+            }
         }
     }
 
@@ -137,6 +147,23 @@ impl Allocator {
         let runs = self.free_runs(tree, group)?;
         runs.iter().for_each(|&run| self.hold(run));
         Ok(runs)
+    }
+
+    /// Holds `span` if all of it is free, whose window it may be in.
+    pub fn take_exactly(&mut self, tree: &impl Nodes, span: Span) -> Step<bool> {
+        if !self.area.encloses(span) {
+            return Ok(false);
+        }
+        for (group, part) in bitmap::groups(span) {
+            if self.occupied(tree, group)?.set(part, true) != part.len {
+                return Ok(false);
+            }
+        }
+        for window in self.windows.extract_if(.., |window| window.span.overlap(span).is_some()) {
+            self.search.reconsider(window.span);
+        }
+        self.hold(span);
+        Ok(true)
     }
 
     /// Holds and returns from one to `most` consecutive blocks, at `goal` if possible. `free` is how
@@ -197,6 +224,7 @@ impl Allocator {
                 (NODE_CLUSTER_BLOCKS, NODE_WINDOW_BLOCKS.min(self.area.len / 64))
             }
             Purpose::SmallFiles => (blocks.max(64), GROUP_BLOCKS),
+            Purpose::Moved => (GROUP_BLOCKS, blocks),
             Purpose::LargeFile { .. } | Purpose::Backwards { .. } => (GROUP_BLOCKS, GROUP_BLOCKS),
         };
         let (needed, slice) = match purpose {
@@ -206,7 +234,9 @@ impl Allocator {
             _ => (blocks, blocks.max(SLICE_BLOCKS)),
         };
         let mut run = match goal.filter(|&goal| self.area.contains(goal)) {
-            Some(goal) => self.run_from(tree, goal)?.filter(|run| run.len >= blocks),
+            Some(goal) => {
+                self.run_from(tree, goal)?.filter(|run| run.len >= blocks || run.end().0 % GROUP_BLOCKS == 0)
+            }
             None => None,
         };
         let mut search = self.search;

@@ -14,6 +14,8 @@ pub use allocator::{Allocator, Purpose};
 pub enum Need {
     NewData,
     NewMetadata,
+    /// The new blocks of what a round moves.
+    Move,
     /// The new blocks of an overwrite, which must leave room for the metadata that points at them.
     Replacement,
     Overwrite,
@@ -29,10 +31,16 @@ impl Need {
         match self {
             Self::NewData => reserve,
             Self::NewMetadata => reserve - step,
+            Self::Move => reserve / 2,
             Self::Replacement => 2 * step,
             Self::Overwrite => step,
             Self::Removal => 0,
         }
+    }
+
+    /// Whether as many blocks will be freed as are taken.
+    pub fn is_passing(self) -> bool {
+        matches!(self, Self::Move | Self::Replacement)
     }
 
     /// The blocks that must stay at hand while others wait to be reused. Data leaves some for nodes.

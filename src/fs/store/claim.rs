@@ -1,6 +1,6 @@
 //! Taking blocks for file data, and telling the volume which blocks hold something.
 
-use super::{State, Store};
+use super::{Space, State, Store, Totals};
 use crate::address::{BLOCK_BYTES, Block, Span};
 use crate::fs::space::{Need, Purpose, bitmap};
 use crate::fs::tree::{Abort, Step};
@@ -46,6 +46,17 @@ impl Drop for Held<'_> {
 }
 
 impl Store {
+    /// How many blocks can be had without waiting for any that are held.
+    pub(super) fn at_hand(&self, totals: Totals, space: &Space, need: Need) -> u64 {
+        let free = self.area.len.saturating_sub(totals.used_blocks.get());
+        free.saturating_sub(space.allocator.held_blocks() + need.passing_floor(self.area.len))
+    }
+
+    /// The blocks of a group that are used, or held.
+    pub fn occupied(&self, group: u64) -> Result<bitmap::Bitmap> {
+        self.query(|state| self.space.lock().allocator.occupied(state, group))
+    }
+
     /// Holds from one to `most` consecutive blocks.
     pub(super) fn take(
         &self,
@@ -60,11 +71,10 @@ impl Store {
             (self.area.len.saturating_sub(state.totals.used_blocks.get()), space.allocator.held_blocks());
         // Whether there is room does not depend on blocks that are only passing. Whether it can be had now does.
         let room = free.saturating_sub(held.saturating_sub(space.passing_blocks) + need.floor(self.area.len));
-        let at_hand = free.saturating_sub(held + need.passing_floor(self.area.len));
-        let most = most.min(room).min(at_hand);
+        let most = most.min(room).min(self.at_hand(state.totals, space, need));
         match if most == 0 { None } else { space.allocator.take(state, purpose, goal, most, free)? } {
             Some(span) => {
-                space.passing_blocks += if need == Need::Replacement { span.len } else { 0 };
+                space.passing_blocks += if need.is_passing() { span.len } else { 0 };
                 Ok(span)
             }
             None if room > 0 && space.has_freed() => Err(Abort::Unreclaimed),
@@ -84,7 +94,7 @@ impl Store {
     ) -> Result<Claim<'_>> {
         self.begin_changing()?;
         let gather = || {
-            let mut held = Held { store: self, spans: Vec::new(), is_passing: need == Need::Replacement };
+            let mut held = Held { store: self, spans: Vec::new(), is_passing: need.is_passing() };
             let (mut goal, mut blocks) = (goal, blocks);
             while blocks > 0 && held.spans.len() < most_spans {
                 match self.query(|state| self.take(state, need, purpose, goal, blocks)) {
@@ -124,8 +134,7 @@ impl Store {
         let journal = Span::between(self.volume.usable().start, self.area.start);
         let mut used: Vec<Span> = span.overlap(journal).into_iter().collect();
         for (group, part) in span.overlap(self.area).into_iter().flat_map(bitmap::groups) {
-            let bitmap = self.query(|state| self.space.lock().allocator.occupied(state, group))?;
-            used.extend(bitmap.runs(group, true).filter_map(|run| run.overlap(part)));
+            used.extend(self.occupied(group)?.runs(group, true).filter_map(|run| run.overlap(part)));
         }
         Ok(used)
     }

@@ -3,9 +3,10 @@
 use super::record::{self, Written};
 use super::{State, Store, Totals};
 use crate::address::Span;
-use crate::fs::Error;
+use crate::fs::region::Region;
 use crate::fs::space::{Need, Purpose, bitmap};
-use crate::fs::tree::{Key, Node, Nodes, NodesMut, Pointer, Reach, Step};
+use crate::fs::tree::{Key, Kind, Node, Nodes, NodesMut, Pointer, Reach, Step};
+use crate::fs::{Error, Ino};
 use std::sync::Arc;
 
 /// What a transaction has done, ready to be journalled and installed.
@@ -37,11 +38,14 @@ pub struct Transaction<'a> {
     changes: Changes,
     /// Blocks that became used or free, and are not yet so in the bitmaps.
     unmarked: Vec<(Span, bool)>,
+    /// The regions of directories whose entries have changed, each with whether it lost one.
+    listings: Vec<(Region, bool)>,
 }
 
 impl<'a> Transaction<'a> {
     pub(super) fn new(store: &'a Store, state: &'a State, need: Need) -> Self {
-        Self { store, state, need, totals: state.totals, changes: Changes::default(), unmarked: Vec::new() }
+        let (unmarked, listings) = (Vec::new(), Vec::new());
+        Self { store, state, need, totals: state.totals, changes: Changes::default(), unmarked, listings }
     }
 
     /// The blocks that files and nodes may take.
@@ -53,6 +57,12 @@ impl<'a> Transaction<'a> {
     pub fn use_blocks(&mut self, span: Span) {
         self.changes.data_blocks.push(span);
         self.unmarked.push((span, true));
+    }
+
+    /// Makes an empty node in blocks from a [`super::Loan`].
+    pub fn place_node(&mut self, pointer: Pointer, level: u16) {
+        pointer.copies().into_iter().for_each(|copy| self.use_blocks(Span::new(copy, 1)));
+        self.changes.nodes.push((Arc::new(Node::empty(pointer, level)), true));
     }
 
     /// Frees blocks of file data.
@@ -88,6 +98,9 @@ impl<'a> Transaction<'a> {
     /// Brings the bitmaps up to date, which may itself make and free nodes, and returns the body
     /// of the journal record.
     pub(super) fn finish(&mut self) -> Step<Vec<u8>> {
+        for (region, has_lost) in std::mem::take(&mut self.listings) {
+            if has_lost { region.mark_thinned(self)? } else { region.mark(self)? }
+        }
         while !self.unmarked.is_empty() {
             for (span, used) in std::mem::take(&mut self.unmarked) {
                 let before = self.totals.used_blocks.get();
@@ -137,6 +150,12 @@ impl Nodes for Transaction<'_> {
 }
 
 impl NodesMut for Transaction<'_> {
+    fn will_change(&mut self, key: Key, is_removal: bool) {
+        if key.kind == Kind::Entry as u8 {
+            self.listings.push((Region::of_entry(Ino(key.object), key.offset), is_removal));
+        }
+    }
+
     fn node_mut(&mut self, pointer: Pointer) -> Step<&mut Node> {
         let index = match self.changed(pointer) {
             Some(index) => index,

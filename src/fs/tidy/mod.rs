@@ -1,64 +1,53 @@
-//! Putting files, directories and free space back in order.
+//! Putting files, directories and free space back in order. docs/aging.md tells the whole story.
+//!
+//! The `agenda` says which regions have changed, a `walk` and a `survey` find how they lie, `plan`
+//! turns that into batches of moves, and `files` has the `mover` carry out those that pay. `leaves`
+//! and `nodes` do the same for the tree, and `gather`, `free` and `slide` for free space.
 
-use super::Filesystem;
+mod age;
+mod agenda;
+mod cost;
+mod demand;
+mod files;
+mod free;
+mod gather;
+mod job;
+mod leaves;
+mod mover;
+mod nodes;
+mod plan;
+mod reader;
+mod round;
+mod slide;
+mod survey;
+mod walk;
+
+pub use age::{Age, Disorder};
+pub use job::{Job, Tidying};
+
+use super::{Error, Filesystem};
 use crate::drive::Profile;
-use crate::volume::{self, Supervisor};
-use serde::{Deserialize, Serialize};
-use std::fmt;
+use crate::volume;
+use std::time::UNIX_EPOCH;
 
-/// One round's tidying.
-pub struct Job<'a> {
-    pub profile: &'a Profile,
-    /// Only plan.
-    pub dry_run: bool,
-    /// Tidy whatever gain is predicted.
-    pub force: bool,
-    pub supervisor: &'a dyn Supervisor,
-    /// Is told how much of how much is done.
-    pub progress: &'a dyn Fn(u64, u64),
-}
-
-/// What a round tidied, or would.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Tidying {
-    pub moved_bytes: u64,
-    /// The modelled time of the moves.
-    pub moving_ms: f64,
-}
-
-impl Tidying {
-    pub fn moves(&self) -> bool {
-        self.moved_bytes > 0
-    }
-}
-
-impl fmt::Display for Tidying {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "not planned")
-    }
-}
-
-/// How far a filesystem is from its best order.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Age {}
-
-impl Age {
-    /// For a user who may not see other people's file names.
-    pub fn hide_names(&mut self) {}
-}
-
-impl fmt::Display for Age {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "not measured")
+fn of_volume(error: Error) -> volume::Error {
+    match error {
+        Error::Volume(error) => error,
+        other => volume::Error::Invalid(other.to_string()),
     }
 }
 
 impl Filesystem {
-    pub fn age(&self, _profile: &Profile) -> volume::Result<Age> {
-        Ok(Age::default())
+    pub fn age(&self, profile: &Profile) -> volume::Result<Age> {
+        age::measure(self, profile).map_err(of_volume)
     }
 
-    pub fn tidy(&self, _job: &Job) -> volume::Result<Tidying> {
-        Ok(Tidying::default())
+    /// Only one may run at a time.
+    pub fn tidy(&self, job: &Job) -> volume::Result<Tidying> {
+        round::tidy(self, job).map_err(of_volume)
+    }
+
+    fn now_ms(&self) -> u64 {
+        self.volume().now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
     }
 }

@@ -20,9 +20,13 @@ pub trait NodesMut: Nodes + Sized {
 
     fn free(&mut self, pointer: Pointer) -> Step<()>;
 
+    /// Is told each key that is about to be put or removed.
+    fn will_change(&mut self, _key: Key, _is_removal: bool) {}
+
     /// Adds an item, or replaces the one with its key.
     fn put(&mut self, key: Key, value: &[u8]) -> Step<()> {
         assert!(value.len() <= MOST_VALUE_BYTES);
+        self.will_change(key, false);
         let leaf = self.leaf(key)?.node;
         let (pointer, found) = (leaf.pointer(), leaf.search(key));
         if found.is_ok_and(|index| leaf.value(index) == value) {
@@ -48,6 +52,7 @@ pub trait NodesMut: Nodes + Sized {
 
     /// Removes an item, and returns whether there was one.
     fn remove(&mut self, key: Key) -> Step<bool> {
+        self.will_change(key, true);
         let leaf = self.leaf(key)?.node;
         let (pointer, Ok(index)) = (leaf.pointer(), leaf.search(key)) else { return Ok(false) };
         let is_small = leaf.used() - footprint(leaf.value(index)) < SMALL;

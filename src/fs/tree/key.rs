@@ -21,6 +21,10 @@ pub enum Kind {
     Summary = 17,
     /// Inode `offset` has blocks to be freed.
     Orphan = 18,
+    /// The part of a file or a directory that `offset` stands for has changed, or is out of order.
+    Region = 19,
+    /// How much has been written and moved.
+    Ledger = 20,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

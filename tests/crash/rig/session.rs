@@ -6,7 +6,9 @@ use super::{MIB, Tape, audit};
 use crate::model::{Model, Operation, difference};
 use annealfs::address::{Cylinder, Slot, Span};
 use annealfs::device::{Device, MemoryDevice};
+use annealfs::drive::Profile;
 use annealfs::fs::file::extent;
+use annealfs::fs::tidy::{Job, Tidying};
 use annealfs::fs::{self, FileKind, Filesystem, Ino, New};
 use annealfs::layout::{CylinderMap, HotRun, HotTable};
 use annealfs::volume::{self, Format, Options, Requester, Superblock, Supervisor};
@@ -187,6 +189,13 @@ impl Session {
         filesystem.volume().run_exchanges(&Mover(&filesystem, RefCell::new(|| meanwhile(self))))?;
         assert_eq!(*filesystem.volume().current_placement().map, map);
         Ok(())
+    }
+
+    /// A forced round of tidying. `meanwhile` runs before each piece, and can stop it.
+    pub fn tidy(&mut self, mut meanwhile: impl FnMut(&mut Self) -> bool) -> volume::Result<Tidying> {
+        let (filesystem, profile) = (self.filesystem.clone(), &Profile::default());
+        let supervisor = &Mover(&filesystem, RefCell::new(|| meanwhile(self)));
+        filesystem.tidy(&Job { profile, dry_run: false, force: true, supervisor, progress: &|_, _| {} })
     }
 
     /// Makes these the hot blocks, in consecutive slots.

@@ -1,0 +1,163 @@
+//! How far a filesystem is from its best order. Nothing here writes.
+
+use super::agenda;
+use super::cost::Costs;
+use super::files::MOST_PIECES;
+use super::free::FreeSpace;
+use super::job::{size, time};
+use super::reader::Reader;
+use super::survey::Survey;
+use super::walk::Walk;
+use crate::address::BLOCK_BYTES;
+use crate::drive::Profile;
+use crate::fs::region::{Ledger, Record, Region};
+use crate::fs::{Error, Filesystem, Ino, Result};
+use crate::volume;
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+/// A person is waiting, so each of the three parts of the answer is looked for only this long.
+const PATIENCE: Duration = Duration::from_millis(500);
+const NAMED: usize = 5;
+
+/// How far a filesystem is from its best order. Times are modelled.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Age {
+    /// The time to read everything at best, and how much of the present time tidying could save.
+    pub best_ms: f64,
+    pub excess_ms: f64,
+    /// False if more has changed since the last round than there was time to look at.
+    pub is_complete: bool,
+    /// Whether a new large file would lack long runs, if there was time to find out.
+    pub is_free_space_scattered: Option<bool>,
+    /// The files and directories that lose the most time.
+    pub worst: Vec<Disorder>,
+    /// Over the volume's life: the data that programs wrote, and what tidying moved.
+    pub written_bytes: u64,
+    pub moved_bytes: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Disorder {
+    pub path: String,
+    /// The time to read its parts that are out of order at best, and how much longer they take.
+    pub best_ms: f64,
+    pub excess_ms: f64,
+}
+
+impl Age {
+    /// For a user who may not see other people's file names.
+    pub fn hide_names(&mut self) {
+        self.worst.clear();
+    }
+}
+
+fn slowdown(best_ms: f64, excess_ms: f64) -> f64 {
+    1.0 + excess_ms / best_ms.max(1.0)
+}
+
+impl fmt::Display for Age {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (bound, ratio) =
+            (if self.is_complete { "" } else { "at least " }, slowdown(self.best_ms, self.excess_ms));
+        write!(formatter, "reading everything takes {bound}{ratio:.2} times the best (modelled)")?;
+        if self.is_free_space_scattered == Some(true) {
+            write!(formatter, "; free space is scattered")?;
+        }
+        write!(formatter, "\n  {} moved for {} written", size(self.moved_bytes), size(self.written_bytes))?;
+        if self.written_bytes > 0 {
+            write!(formatter, " ({:.2})", self.moved_bytes as f64 / self.written_bytes as f64)?;
+        }
+        self.worst.iter().try_for_each(|Disorder { path, best_ms, excess_ms }| {
+            write!(
+                formatter,
+                "\n  {:>8} lost, {:5.1} times the best: {path}",
+                time(*excess_ms),
+                slowdown(*best_ms, *excess_ms)
+            )
+        })
+    }
+}
+
+/// Runs `work` for a short time. Gives `None` if that was too short.
+fn briefly<T>(
+    filesystem: &Filesystem,
+    costs: Costs,
+    work: impl FnOnce(Reader) -> Result<T>,
+) -> Result<Option<T>> {
+    let start = Instant::now();
+    let reader = Reader { filesystem, costs, proceed: &|| start.elapsed() < PATIENCE };
+    match reader.tolerate(work(reader)) {
+        Err(Error::Volume(volume::Error::Stopped)) => Ok(None),
+        other => other,
+    }
+}
+
+pub fn measure(filesystem: &Filesystem, profile: &Profile) -> Result<Age> {
+    let (costs, ledger) =
+        (Costs::new(profile, filesystem.store.area()), filesystem.store.query(Ledger::load)?);
+    // The best and the excess time of each region.
+    let (mut known, mut changed) = (BTreeMap::<Region, (f64, f64)>::new(), Vec::new());
+    let has_all = briefly(filesystem, costs, |reader| {
+        let mut next = Some(Region(0));
+        while let Some(first) = next {
+            let records;
+            (records, next) = agenda::records(&reader, first)?;
+            for (region, Record { state, best_us, excess_us, .. }) in records {
+                let times = [best_us, excess_us].map(|us| f64::from(us.get()) / 1000.0);
+                known.extend((excess_us > 0).then_some((region, times.into())));
+                changed.extend((state != Record::SURVEYED).then_some(region));
+            }
+        }
+        if ledger.unrecorded_from == u64::MAX {
+            return Ok(true);
+        }
+        let (regions, next) = agenda::all_regions(&reader, Ino(ledger.unrecorded_from.get()))?;
+        changed.extend(regions);
+        Ok(next.is_none())
+    })?;
+    changed.sort_unstable();
+    changed.dedup();
+    let mut leaves_ms = 0.0;
+    let has_surveyed = briefly(filesystem, costs, |reader| {
+        let mut survey = Survey::new(reader);
+        let ended = Walk::new(&mut survey, &changed).and_then(|mut walk| {
+            while survey.pieces < MOST_PIECES && walk.advance(&mut survey)? {}
+            Ok(survey.pieces < MOST_PIECES)
+        });
+        survey.cut();
+        known.retain(|region, _| !survey.blocks.contains_key(region));
+        for batch in &survey.batches {
+            for (region, share) in batch.shares() {
+                known.entry(region).or_insert((survey.best_ms(region), 0.0)).1 += share * batch.gain_ms;
+            }
+        }
+        leaves_ms = survey.leaves.values().map(|group| group.gain_ms(&costs)).sum();
+        ended
+    })?;
+    let mut by_inode = BTreeMap::<Ino, Disorder>::new();
+    for (region, (best_ms, excess_ms)) in known.into_iter().filter(|(_, times)| times.1 > 0.0) {
+        let sum = by_inode.entry(region.ino()).or_default();
+        (sum.best_ms, sum.excess_ms) = (sum.best_ms + best_ms, sum.excess_ms + excess_ms);
+    }
+    let mut worst = Vec::from_iter(by_inode);
+    worst.sort_by(|left, right| right.1.excess_ms.total_cmp(&left.1.excess_ms));
+    let scattered = briefly(filesystem, costs, |reader| FreeSpace::new(&reader, 0).scattered(&reader))?;
+    let written = ledger.written.get().saturating_add(filesystem.uncounted_blocks.load(Relaxed));
+    Ok(Age {
+        best_ms: costs.positioning_ms + filesystem.store.totals().used_blocks.get() as f64 * costs.block_ms,
+        excess_ms: worst.iter().fold(leaves_ms, |sum, (_, it)| sum + it.excess_ms).abs(),
+        is_complete: has_all == Some(true) && has_surveyed == Some(true),
+        is_free_space_scattered: scattered.map(|counts| counts.is_some()),
+        worst: worst
+            .into_iter()
+            .take(NAMED)
+            .map(|(ino, it)| Disorder { path: filesystem.describe(ino), ..it })
+            .collect(),
+        written_bytes: written.saturating_mul(BLOCK_BYTES),
+        moved_bytes: ledger.moved.get().saturating_mul(BLOCK_BYTES),
+    })
+}

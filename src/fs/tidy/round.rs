@@ -1,0 +1,103 @@
+//! A round's tidying, from top to bottom.
+
+use super::agenda;
+use super::cost::Costs;
+use super::demand::Demand;
+use super::files::Tidier;
+use super::job::{Job, Tidying};
+use super::mover::Mover;
+use super::reader::Reader;
+use crate::address::Block;
+use crate::fs::region::{Record, Region};
+use crate::fs::{Filesystem, Ino, Result};
+
+/// On a volume with little room, files and free space take turns at most this often.
+const MOST_TURNS: usize = 8;
+
+pub fn tidy(filesystem: &Filesystem, job: &Job) -> Result<Tidying> {
+    let costs = Costs::new(job.profile, filesystem.store.area());
+    let proceed = || job.supervisor.proceed();
+    let mut tidier = Tidier {
+        job,
+        mover: Mover::new(Reader { filesystem, costs, proceed: &proceed }),
+        demand: Demand::new(filesystem.volume()),
+        report: Tidying::default(),
+        now_ms: filesystem.now_ms(),
+        tidied: <_>::default(),
+        last_run: None,
+        cramped_blocks: 0,
+        takes_second_best: false,
+        progress: (0, 0),
+    };
+    tidier.tidy_unrecorded()?;
+    let reader = tidier.mover.reader;
+    for turn in 1..=MOST_TURNS {
+        (tidier.report.cramped_ms, tidier.cramped_blocks) = (0.0, 0);
+        tidier.tidy_recorded()?;
+        if tidier.cramped_blocks == 0 || tidier.takes_second_best || turn == MOST_TURNS {
+            break;
+        }
+        tidier.takes_second_best = reader.tolerate(tidier.gather_for_files())?.unwrap_or(0) == 0;
+    }
+    reader.tolerate(tidier.gather_for_new_files())?;
+    if !job.dry_run && filesystem.store.has_unsynced() {
+        // No thread of a mount will, since no program has asked for anything.
+        tidier.mover.reader.pause()?;
+        filesystem.store.checkpoint()?;
+    }
+    Ok(Tidying { damaged_blocks: tidier.mover.damaged_blocks, ..tidier.report })
+}
+
+impl Tidier<'_> {
+    /// Goes once through all that was written before changes were recorded.
+    fn tidy_unrecorded(&mut self) -> Result<()> {
+        let mut first = Ino(self.ledger()?.unrecorded_from.get());
+        while first.0 != u64::MAX {
+            let (regions, next) = agenda::all_regions(&self.mover.reader, first)?;
+            self.tidy_regions(&regions)?;
+            first = next.filter(|&next| next > first).unwrap_or(Ino(u64::MAX));
+            self.edit_ledger(|ledger| ledger.unrecorded_from = first.0.into())?;
+        }
+        Ok(())
+    }
+
+    /// Tidies what has changed, and what was left earlier and has since become worth it.
+    fn tidy_recorded(&mut self) -> Result<()> {
+        let (reader, mut next, now_ms) = (self.mover.reader, Some(Region(0)), self.now_ms);
+        self.report.unprofitable_ms = 0.0;
+        while let Some(first) = next {
+            let (records, mut due, mut expired) = (agenda::records(&reader, first)?, Vec::new(), Vec::new());
+            let mut waiting = Vec::new();
+            for (region, record) in records.0 {
+                if record.state != Record::SURVEYED
+                    || (record.excess_us > 0 && self.has_come_to_pay(region, &record))
+                {
+                    due.push(region);
+                } else if record.excess_us > 0 {
+                    waiting.push(f64::from(record.excess_us.get()) / 1000.0);
+                } else if record.recent_tidyings(now_ms) == 0 {
+                    expired.push((region, ()));
+                }
+            }
+            self.edit_records(&expired, |record, _, ()| record.tidyings = 0)?;
+            if due.is_empty() {
+                self.report.unprofitable_ms += waiting.iter().sum::<f64>();
+            } else {
+                self.tidy_regions(&due)?;
+            }
+            next = records.1;
+        }
+        Ok(())
+    }
+
+    fn has_come_to_pay(&self, region: Region, record: &Record) -> bool {
+        let seen =
+            || self.demand.reads(record.samples.map(|block| Block(block.get())), record.tidied_ms.get());
+        let (wanted, reads) = (f64::from(record.break_even.get()) / 1000.0, seen());
+        let pays = |is_directory| record.presumed_reads(self.now_ms, is_directory) + reads >= wanted;
+        // The inode is read only where its kind decides.
+        let is_directory =
+            || self.mover.reader.filesystem.inode(region.ino()).is_ok_and(|it| it.is_directory());
+        self.job.force || pays(false) || (pays(true) && is_directory())
+    }
+}
