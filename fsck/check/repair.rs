@@ -25,7 +25,7 @@ impl Observer for Silent<'_> {
     }
 }
 
-/// Writes each damaged copy again from its twin, and replays the journal if it is whole.
+/// Writes each damaged copy again from another, and replays the journal if it is whole.
 pub fn restore_copies(device: &Arc<dyn Device>, examination: &mut Examination) -> Result<Volume> {
     examination.reader.check_cancelled()?;
     // Opening restores the map, the hot table and the anchor.
@@ -38,6 +38,9 @@ pub fn restore_copies(device: &Arc<dyn Device>, examination: &mut Examination) -
     }
     for (block, node) in &examination.survey.bad_copies {
         volume.write(*block, node.as_bytes())?;
+    }
+    for (block, data) in &examination.rescued {
+        volume.write(*block, data)?;
     }
     volume.flush()?;
     if !examination.recovered.is_damaged {

@@ -114,7 +114,7 @@ pub enum Schedule {
     Never,
     /// Nothing has been read or written since the last one.
     AfterUse,
-    /// At the first idle moment from this time on, in seconds since 1970.
+    /// At the first pause from this time on, or soon without one, in seconds since 1970.
     IdleAfter(f64),
 }
 

@@ -54,6 +54,8 @@ pub struct Adapter {
     schedule: Mutex<Schedule>,
     stage: Mutex<Option<Stage>>,
     memory: Mutex<Option<Memory>>,
+    /// How many flushes there had been when the hot area was last found as it should be.
+    planned_at: Mutex<Option<u64>>,
     watch: Mutex<watch::Watch>,
     /// Held while the habits are being changed. It is taken after `turn`, and before `memory`.
     digesting: Mutex<()>,
@@ -80,6 +82,7 @@ impl Adapter {
             schedule: Mutex::new(schedule),
             stage: Mutex::default(),
             memory: Mutex::default(),
+            planned_at: Mutex::default(),
             watch: Mutex::default(),
             digesting: Mutex::default(),
             is_digesting: false.into(),

@@ -95,10 +95,14 @@ impl Adapter {
             self.filesystem.store().checkpoint().map_err(std::io::Error::other)?;
         }
         let placement = self.volume.current_placement();
-        if !task.has(Tier::Hot) || placement.hot_area.is_empty() {
+        let is_off = !task.has(Tier::Hot) || placement.hot_area.is_empty();
+        let flushes = Some(self.volume.flushes());
+        // Unless a file or a habit has changed, resolving would find what it found last time.
+        if is_off || (!pace.is_requested() && !self.memory().has_news && *self.planned_at.lock() == flushes) {
+            let verdict = if is_off { Verdict::Off } else { Verdict::Settled };
             return Ok(HotPlan {
                 table: placement.hot,
-                verdict: Verdict::Off,
+                verdict,
                 blocks_in: 0,
                 blocks_out: 0,
                 moving_ms: 0.0,
@@ -110,6 +114,7 @@ impl Adapter {
             library.fit(settings.now_s, 2 * self.habit_room_bytes());
             plan_hot_area(library, &placement, &settings, |habit| self.filesystem.resolve(habit, pace))
         })
+        .inspect(|plan| *self.planned_at.lock() = flushes.filter(|_| !plan.verdict.moves()))
     }
 
     fn carry_out(&self, report: Report, hot: &HotPlan, pace: &Pace) -> Result<()> {

@@ -10,6 +10,8 @@ use std::sync::atomic::Ordering::SeqCst;
 
 /// Sightings are turned into habits once they take this much memory, and ignored at twice that.
 const CROWDED_BYTES: usize = 12 << 20;
+/// A build starts its compiler thousands of times, and an unmount waits for what is learned from that.
+const MOST_STARTS_AT_ONCE: usize = 32;
 /// So many processes have their paths remembered.
 const MOST_PROCESSES: usize = 64;
 
@@ -36,6 +38,17 @@ impl Adapter {
     /// The process whose descendants are showing a start, if any is.
     pub fn teacher(&self) -> Option<u32> {
         Some(self.teacher.load(SeqCst)).filter(|&process| process != 0)
+    }
+
+    /// Ends a lesson whose command was killed, and returns whether one is going on.
+    fn has_lesson(&self) -> bool {
+        let mut watch = self.watch.lock();
+        let is_gone =
+            |lesson: &mut Lesson| !std::path::Path::new(&format!("/proc/{}", lesson.teacher)).exists();
+        if watch.lesson.take_if(is_gone).is_some() {
+            self.teacher.store(0, SeqCst);
+        }
+        watch.lesson.is_some()
     }
 
     /// Notes what the first of `lineage`, whose parent is the second, has asked for.
@@ -82,8 +95,8 @@ impl Adapter {
     pub fn steps_to_walk(&self, chain: u32, process: u32) -> Option<Vec<u8>> {
         let memory = self.memory();
         let habit = memory.library.habits.iter().find(|habit| habit.chain == chain)?;
-        let packed = (!(habit.wants_checking() && self.volume.is_logging()) && self.teacher().is_none())
-            .then(|| habit.packed.clone())?;
+        let is_left_alone = self.has_lesson() || (habit.wants_checking() && self.volume.is_logging());
+        let packed = (!is_left_alone).then(|| habit.packed.clone())?;
         drop(memory);
         let watch = &mut *self.watch.lock();
         if watch.walked.len() >= MOST_PROCESSES {
@@ -107,7 +120,14 @@ impl Adapter {
         }
         // Programs that start meanwhile must not wait for this.
         let mut library = self.memory().library.clone();
-        sightings.into_iter().for_each(|sighting| library.learn(sighting));
+        let mut counts = FxHashMap::<Arc<str>, usize>::default();
+        for sighting in sightings {
+            let count = counts.entry(sighting.program.clone()).or_default();
+            *count += 1;
+            if *count <= MOST_STARTS_AT_ONCE {
+                library.learn(sighting);
+            }
+        }
         library.fit(self.now_s(), 2 * self.habit_room_bytes());
         let mut memory = self.memory();
         (memory.library, memory.has_news) = (library, true);

@@ -3,7 +3,7 @@
 //! A block leaves when it is read, because from then on the layers above hold it, or when it is
 //! written. An entry exists from before its read begins, so no write can slip between the two.
 
-use crate::address::{Block, Span};
+use crate::address::{Block, Span, SpanSet};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -108,7 +108,7 @@ impl<T: Default> Buffer<T> {
     /// Homes that are held already are left out.
     pub fn begin(&mut self, parts: &[(Span, Block)], is_copy: bool) -> Option<Arc<Fetch<T>>> {
         let (mut sources, mut homes) = (Vec::new(), Vec::new());
-        let mut entered = crate::address::SpanSet::default();
+        let mut entered = SpanSet::default();
         for &(source, first) in parts {
             for home in
                 self.missing(Span::new(first, source.len)).into_iter().flat_map(|it| entered.insert(it))

@@ -140,6 +140,9 @@ impl Chains {
         let (extent, owner) = (request.copies.extent(copy.chain), request.asker.owner(copy.chain));
         let visit = self.visits.entry(copy.chain).or_default();
         let has_begun = owner.is_some_and(|owner| owner != visit.process);
+        if has_begun && request.is_missing {
+            visit.fetched = SpanSet::default();
+        }
         let was_close = is_program && visit.note(self.requests, &copy, costs);
         let mut reading = Reading { chain: copy.chain, ..Reading::default() };
         let transfer_ms = costs.transfer_ms(request.span.len);
@@ -173,7 +176,7 @@ impl Chains {
             }
             if visit.fetched.missing(as_span(copy.slots())).is_empty() {
                 // The reader has lost what it had, and may want what follows again too.
-                visit.fetched.remove(as_span(copy.slot..copy.slot + costs.depth()));
+                visit.fetched.remove(as_span(copy.slot..extent.end));
                 visit.credit_ms = visit.credit_ms.min(costs.transfer_ms(costs.guess()));
             }
             visit.fetched.insert(as_span(guess.clone()));

@@ -23,7 +23,7 @@ pub use neighbours::pause_ms;
 pub use streams::{Coming, Piece};
 pub use traced::{Route, TRACE_BUFFER_BLOCKS, Traced};
 
-use crate::address::{Block, Slot, Span};
+use crate::address::{Block, Slot, Span, SpanSet};
 use crate::drive::Profile;
 use crate::layout::HotTable;
 use crate::trace::Op;
@@ -240,7 +240,9 @@ impl<T: Default> Policy<T> {
     fn fetch_homes(&mut self, mut homes: Vec<Span>) -> Vec<Arc<Fetch<T>>> {
         homes.retain(|&home| self.usable.encloses(home));
         homes.sort_unstable();
-        self.fetch(self.missing(&homes).into_iter().map(|home| (home, home.start)).collect(), false)
+        let mut wanted = SpanSet::default();
+        let missing = self.missing(&homes).into_iter().flat_map(|home| wanted.insert(home));
+        self.fetch(missing.map(|home| (home, home.start)).collect(), false)
     }
 
     /// Enters the reads of `parts`, each a source and its first home, in the order of the disk.

@@ -99,9 +99,9 @@ impl Summary {
             (None, Schedule::Never) => "once it is mounted, or with `annealfs optimize`".into(),
             (None, Schedule::AfterUse) => "after the disk is next used".into(),
             (None, Schedule::IdleAfter(due_s)) if due_s > status.now_s => {
-                format!("in {}, if the disk is idle", format_seconds(due_s - status.now_s))
+                format!("in {}", format_seconds(due_s - status.now_s))
             }
-            (None, Schedule::IdleAfter(_)) => String::from("as soon as the disk is idle"),
+            (None, Schedule::IdleAfter(_)) => String::from("within seconds"),
         };
         if status.interrupted { format!("{when}; an interrupted plan is finished first") } else { when }
     }

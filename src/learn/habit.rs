@@ -57,6 +57,11 @@ impl Step {
         let Ask::Read { blocks, .. } = &self.ask else { return 0 };
         Some(blocks.end - blocks.start).filter(|&length| length <= LONGEST_READ_BLOCKS).unwrap_or(0)
     }
+
+    /// What it costs to take, in lookups. A leaf serves about eight of those.
+    pub(super) fn size(&self) -> u64 {
+        1 + 8 * self.weight()
+    }
 }
 
 /// What a habit came to when it was last resolved. The times are modelled.
@@ -84,9 +89,9 @@ pub struct Habit {
     /// A person asked for it, so it goes before any other and is never dropped unasked.
     pub is_pinned: bool,
     pub figures: Option<Figures>,
-    /// How many steps it has, and had when one start was last seen whole.
-    pub(super) length: u32,
-    pub(super) seen_length: u32,
+    /// The sum of its steps' sizes, now and when one start was last seen whole.
+    pub(super) size: u64,
+    pub(super) seen_size: u64,
     /// The steps as text, deflated.
     pub packed: Vec<u8>,
 }
@@ -113,7 +118,7 @@ impl Habit {
     /// Keeps as many of `steps` as a habit may have.
     pub fn set_steps(&mut self, steps: &[Step]) {
         let mut lines = String::new();
-        self.length = 0;
+        self.size = 0;
         for step in steps.iter().take(MOST_STEPS) {
             let before = lines.len();
             text::write_step(&mut lines, step);
@@ -121,7 +126,7 @@ impl Habit {
                 lines.truncate(before);
                 break;
             }
-            self.length += 1;
+            self.size += step.size();
         }
         let mut packer = DeflateEncoder::new(Vec::new(), Compression::new(2));
         // Writing to memory cannot fail.
@@ -130,14 +135,14 @@ impl Habit {
 
     /// Replaces the steps by others that do the same, which is no growth.
     pub fn rephrase(&mut self, steps: &[Step]) {
-        let grown = self.length.saturating_sub(self.seen_length);
+        let grown = self.size.saturating_sub(self.seen_size);
         self.set_steps(steps);
-        self.seen_length = self.length.saturating_sub(grown);
+        self.seen_size = self.size.saturating_sub(grown);
     }
 
     /// A start that is walked ahead shows what the habit lacks, and never what it has too much of.
     /// So once it has grown by half, one start is left alone, and that one replaces it.
     pub fn wants_checking(&self) -> bool {
-        self.length > self.seen_length.saturating_add(self.seen_length / 2)
+        self.size > self.seen_size.saturating_add(self.seen_size / 2)
     }
 }

@@ -89,7 +89,7 @@ impl Habit {
         let digest = BuildHasherDefault::<rustc_hash::FxHasher>::new().hash_one(homes);
         let is_known = self.figures.is_some_and(|figures| figures.digest == digest || resolved.is_dormant);
         if !is_known {
-            let runs = fitting(homes, self.chain, placement.hot_area.len, usize::MAX);
+            let runs = HotRun::lay_down(homes.iter().copied(), Slot(0), self.chain);
             let [before_ms, after_ms] =
                 [&[][..], &runs].map(|runs| start_ms(resolved, runs, placement, profile));
             self.figures = Some(Figures { before_ms, after_ms, digest, ..Figures::default() });
@@ -115,8 +115,10 @@ pub fn plan_hot_area<E>(
     for (index, habit) in library.habits.iter_mut().enumerate() {
         let resolved = resolve(habit)?;
         habit.price(&resolved, placement, profile);
-        let saved_ms = habit.figures.map_or(0.0, |figures| figures.before_ms - figures.after_ms);
-        if saved_ms >= least_ms || habit.is_pinned || settings.force {
+        let Figures { before_ms, after_ms, .. } = habit.figures.unwrap_or_default();
+        // What has been seen once and would spend most of its time on transfer anyway is a scan.
+        let is_scan = habit.starts == 1 && before_ms < 2.0 * after_ms;
+        if (before_ms - after_ms >= least_ms && !is_scan) || habit.is_pinned || settings.force {
             wanted.push((index, Resolved { seen: SpanSet::default(), ..resolved }));
         } else if habit.starts == 1 && !resolved.is_dormant {
             useless.push(habit.chain);

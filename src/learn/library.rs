@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 /// An interpreter has a habit for each of its scripts. Each sighting is compared with all of them.
 const MOST_OF_A_PROGRAM: usize = 16;
 const MOST_HABITS: usize = 1024;
-/// A start with at most one new step for this many of a habit's is that habit, changed a little.
-const STEPS_PER_NOVELTY: usize = 4;
+/// A start that adds at most one part in this many to a habit is that habit, changed a little.
+const SIZE_PER_NOVELTY: u64 = 4;
 /// Threads and reading ahead swap steps that are this close.
 const DISORDER: usize = 8;
 /// What a habit takes when stored, its steps aside.
@@ -82,8 +82,8 @@ impl Library {
         let is_covered = |likeness: &&Likeness| 2 * likeness.shared > steps.len();
         let has_no_order = likenesses.iter().filter(is_covered).count() > 1;
         let is_same = |likeness: &&Likeness| {
-            let is_slight = (steps.len() - likeness.shared) * STEPS_PER_NOVELTY
-                <= self.habits[likeness.index].length as usize;
+            let novel: u64 = likeness.novel(&steps).map(|(_, step)| step.size()).sum();
+            let is_slight = novel * SIZE_PER_NOVELTY <= self.habits[likeness.index].size;
             is_slight
                 && (was_walked(likeness)
                     || (is_covered(likeness) && (has_no_order || likeness.agrees_in_order())))
@@ -116,7 +116,7 @@ impl Library {
     fn add(&mut self, mut habit: Habit) {
         let numbers = (0..u16::MAX).map(|serial| chain_number(program_tag(&habit.program), serial));
         let free = numbers.into_iter().find(|&chain| self.habits.iter().all(|other| other.chain != chain));
-        (habit.chain, habit.seen_length) = (free.unwrap_or_default(), habit.length);
+        (habit.chain, habit.seen_size) = (free.unwrap_or_default(), habit.size);
         self.habits.push(habit);
     }
 
@@ -159,11 +159,11 @@ impl Habit {
     fn extend(&mut self, steps: &[Step], likeness: &Likeness, is_whole: bool, time_s: f64) {
         self.count_start(time_s);
         if is_whole && self.wants_checking() {
-            if 2 * steps.len() >= self.seen_length as usize {
+            if 2 * steps.iter().map(Step::size).sum::<u64>() >= self.seen_size {
                 self.set_steps(steps);
                 self.figures = None;
             }
-            self.seen_length = self.length;
+            self.seen_size = self.size;
         } else if likeness.shared < steps.len() {
             let known = self.steps();
             let mut merged: Vec<(usize, &Step)> = likeness.novel(steps).collect();

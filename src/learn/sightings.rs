@@ -50,6 +50,11 @@ impl Sighting {
         self.steps.extend((self.steps.len() < MOST_STEPS).then_some(step));
     }
 
+    /// No start both has more steps than a habit can hold and reads a block for each of them.
+    fn is_backup(&self) -> bool {
+        self.steps.len() == MOST_STEPS && self.steps.iter().map(Step::weight).sum::<u64>() > MOST_STEPS as u64
+    }
+
     fn absorb(&mut self, other: Self) {
         other.steps.into_iter().for_each(|step| self.push(step));
         self.needed_disk |= other.needed_disk;
@@ -120,7 +125,9 @@ impl Sightings {
             });
             taken[pool].absorb(sighting);
         }
-        taken.retain(|sighting| sighting.needed_disk && sighting.steps.len() >= FEWEST_STEPS / 2);
+        taken.retain(|sighting| {
+            sighting.needed_disk && sighting.steps.len() >= FEWEST_STEPS / 2 && !sighting.is_backup()
+        });
         taken
     }
 }

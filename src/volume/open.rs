@@ -198,8 +198,6 @@ impl Volume {
     }
 
     pub fn store_learned(&self, learned: &[u8]) -> Result<(), Error> {
-        // Reading finds the generation to go on from.
-        self.learned();
-        self.learned_record.lock().write(&self.disk, learned)
+        self.learned_record.lock().write_one(&self.disk, learned)
     }
 }

@@ -131,8 +131,8 @@ impl Mirrored {
         Ok(payload.clone())
     }
 
-    /// Replaces the record durably.
-    pub(super) fn write(&mut self, disk: &Disk, payload: &[u8]) -> Result<()> {
+    /// The blocks of a copy of the next generation.
+    fn encode_next(&mut self, payload: &[u8]) -> Result<Buffer> {
         if payload.len() > self.capacity() {
             return Err(Error::Invalid(format!("the {} has outgrown its area", self.record.name())));
         }
@@ -154,6 +154,31 @@ impl Mirrored {
             self.seal.apply(block);
             header.index += 1;
         }
+        Ok(blocks)
+    }
+
+    /// For a record whose loss costs only speed: writes only the older copy, with one flush.
+    pub(super) fn write_one(&mut self, disk: &Disk, payload: &[u8]) -> Result<()> {
+        if self.generation == 0 {
+            _ = self.read(disk);
+        }
+        if self.health.contains(&Health::Damaged) {
+            return self.write(disk, payload);
+        }
+        let (blocks, copy) = (self.encode_next(payload)?, usize::from(self.health[1] != Health::Current));
+        let (head_place, body_place) = self.places[copy];
+        if blocks.len() > BLOCK_SIZE {
+            disk.write(body_place, &blocks[BLOCK_SIZE..])?;
+        }
+        disk.write(head_place, &blocks[..BLOCK_SIZE])?;
+        (self.health[copy], self.health[1 - copy]) = (Health::Current, Health::Behind);
+        // This copy is whole before the other is next written.
+        disk.flush()
+    }
+
+    /// Replaces the record durably.
+    pub(super) fn write(&mut self, disk: &Disk, payload: &[u8]) -> Result<()> {
+        let blocks = self.encode_next(payload)?;
         // The only good copy must not be the one that a cut tears.
         let order = if self.health[1] == Health::Current { [0, 1] } else { [1, 0] };
         for copy in order {

@@ -8,9 +8,6 @@ use crate::fs::{Filesystem, Ino};
 const EXTENTS_AT_ONCE: usize = 256;
 const MOST_EXTENTS: usize = 1 << 15;
 
-#[derive(Default)]
-pub struct ReadAhead {}
-
 impl Filesystem {
     pub(super) fn read_ahead(&self, coming: &Coming) {
         let (mut pieces, mut blocks) = (Vec::new(), coming.far.clone().unwrap_or(coming.near.clone()));

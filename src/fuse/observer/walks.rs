@@ -7,7 +7,8 @@
 //!
 //! `umount` does not wait for a filesystem that a clone keeps alive. So there is a clone only while
 //! every change is durable: it is made after a flush, and a change is flushed before it is answered,
-//! and a second ends the walk. Walkers are also recalled when their program ends, and at each `statfs`.
+//! and a second ends the walk. Walkers are also recalled when their program ends, when any mount
+//! changes, and at each `statfs`, which umount(8) calls first.
 
 use crate::adapt::Adapter;
 use crate::ahead::Following;
@@ -17,9 +18,11 @@ use parking_lot::{Condvar, Mutex};
 use rustc_hash::FxHashMap;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags, statx};
+use rustix::io::Errno;
 use rustix::mount::{OpenTreeFlags, open_tree};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 use std::collections::VecDeque;
+use std::fs::File;
 use std::io::{self, Seek, Write};
 use std::ops::Range;
 use std::os::fd::OwnedFd;
@@ -42,10 +45,8 @@ const RECALL_PATIENCE: Duration = Duration::from_secs(2);
 /// One start of one habit.
 #[derive(Default)]
 struct Start {
-    /// The blocks of the habit that have been walked, or are being.
+    /// The blocks of the habit that have been walked.
     walked: u64,
-    /// How far the walk is to go.
-    wanted: u64,
     is_walking: bool,
     has_flushed: bool,
 }
@@ -103,57 +104,60 @@ impl Walks {
     /// Called while a request of the program is unanswered.
     pub fn follow(self: &Arc<Self>, following: Following) {
         let (filesystem, key) = (self.adapter.filesystem(), (following.chain, following.process));
-        let state = &mut *self.state.lock();
+        let mut state = self.state.lock();
         if state.starts.len() >= MOST_REMEMBERED_STARTS {
             state.starts.retain(|_, start| start.is_walking);
         }
+        let (is_free, recalls) = (!state.is_barred && state.clones < MOST_WALKS, state.recalls);
         let start = state.starts.entry(key).or_default();
-        start.wanted = start.wanted.max(following.reach);
         // Each walker costs a process, so the next waits until the program has used half of the lead.
-        let is_due = start.wanted > start.walked && 2 * following.passed >= start.walked;
-        if !is_due || start.is_walking || state.is_barred || state.clones >= MOST_WALKS {
+        if !is_free
+            || start.is_walking
+            || following.reach <= start.walked
+            || 2 * following.passed < start.walked
+        {
             return;
         }
+        let blocks = start.walked..following.reach;
+        let (walks, thread) = (self.clone(), std::thread::Builder::new().name("walk".into()));
         filesystem.volume().set_write_through(true);
-        let (walks, recalls) = (self.clone(), state.recalls);
-        let thread = std::thread::Builder::new().name("walk".into());
         if filesystem.store().has_unsynced() {
             // It is due within seconds anyway. The program's next request may then find all durable.
             if !std::mem::replace(&mut start.has_flushed, true) {
                 _ = thread.spawn(move || walks.adapter.filesystem().sync());
             }
-        } else {
-            match open_tree(
-                rustix::fs::CWD,
-                &self.directory,
-                OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC,
-            ) {
-                Ok(clone) if device(&clone).is_some_and(|device| Some(device) == self.device) => {
-                    let blocks = std::mem::replace(&mut start.walked, start.wanted)..start.wanted;
-                    start.is_walking = thread.spawn(move || walks.run(key, clone, blocks, recalls)).is_ok();
-                    state.clones += usize::from(start.is_walking);
-                }
-                Ok(_) => start.walked = u64::MAX,
-                Err(error) => {
-                    state.is_barred = error == rustix::io::Errno::PERM || error == rustix::io::Errno::NOSYS
-                }
-            }
+            return filesystem.volume().set_write_through(state.clones > 0);
         }
-        filesystem.volume().set_write_through(state.clones > 0);
+        start.is_walking = true;
+        state.clones += 1;
+        drop(state);
+
+        before_waiting();
+        let flags = OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC;
+        let clone = open_tree(rustix::fs::CWD, &self.directory, flags);
+        self.state.lock().is_barred = matches!(clone, Err(Errno::PERM | Errno::NOSYS));
+        let clone = clone.ok().filter(|clone| device(clone).is_some_and(|it| Some(it) == self.device));
+        let walk = |clone| {
+            thread.spawn(move || {
+                let outcome = walks.walk(key, clone, blocks.clone(), recalls);
+                let walked =
+                    match outcome.inspect_err(|error| log::debug!("a habit could not be walked: {error}")) {
+                        Ok(Outcome::Paused) => blocks.end,
+                        Ok(Outcome::Recalled) => blocks.start,
+                        Ok(Outcome::Over) | Err(_) => u64::MAX,
+                    };
+                walks.end(key, walked);
+            })
+        };
+        if clone.map(walk).is_none_or(|thread| thread.is_err()) {
+            self.end(key, u64::MAX);
+        }
     }
 
-    fn run(&self, key: (u32, u32), clone: OwnedFd, blocks: Range<u64>, recalls: u64) {
-        let outcome = self.walk(key, clone, blocks.clone(), recalls);
+    /// Notes that a clone is gone, and how far its habit has been walked.
+    fn end(&self, key: (u32, u32), walked: u64) {
         let state = &mut *self.state.lock();
-        if let Some(start) = state.starts.get_mut(&key) {
-            start.is_walking = false;
-            start.walked = match outcome {
-                Ok(Outcome::Paused) => blocks.end,
-                Ok(Outcome::Recalled) => blocks.start,
-                Ok(Outcome::Over) | Err(_) => u64::MAX,
-            };
-        }
-        outcome.err().inspect(|error| log::debug!("a habit could not be walked: {error}"));
+        state.starts.entry(key).and_modify(|start| (start.is_walking, start.walked) = (false, walked));
         state.clones -= 1;
         self.adapter.filesystem().volume().set_write_through(state.clones > 0);
         self.ended.notify_all();
@@ -167,14 +171,13 @@ impl Walks {
         recalls: u64,
     ) -> io::Result<Outcome> {
         let pidfd = |process: u32| {
-            let pid = Pid::from_raw(process as i32).ok_or(rustix::io::Errno::SRCH)?;
+            let pid = Pid::from_raw(process as i32).ok_or(Errno::SRCH)?;
             pidfd_open(pid, PidfdFlags::empty())
         };
         let (volume, program) = (self.adapter.filesystem().volume(), pidfd(process)?);
-        let flushes = volume.flushes();
+        let (flushes, mounts) = (volume.flushes(), File::open("/proc/thread-self/mountinfo")?);
         let Some(packed) = self.adapter.steps_to_walk(chain, process) else { return Ok(Outcome::Over) };
-        let mut steps =
-            std::fs::File::from(rustix::fs::memfd_create("habit", rustix::fs::MemfdFlags::CLOEXEC)?);
+        let mut steps = File::from(rustix::fs::memfd_create("habit", rustix::fs::MemfdFlags::CLOEXEC)?);
         steps.write_all(&packed).and_then(|()| steps.rewind())?;
         let mut command = walker::command(clone, steps, blocks);
         let mut child = command.spawn()?;
@@ -189,9 +192,10 @@ impl Walks {
             // The walker starts when its standard error is closed, now that its requests will be known as its own.
             drop(child.stderr.take());
             while outcome.is_none() {
-                let mut watched = [&own, &program].map(|process| PollFd::new(process, PollFlags::IN));
+                let [walker, started] = [&own, &program].map(|process| PollFd::new(process, PollFlags::IN));
+                let mut watched = [walker, started, PollFd::new(&mounts, PollFlags::PRI)];
                 _ = poll(&mut watched, Some(&TICK));
-                let [has_walked, has_ended] = watched.map(|process| !process.revents().is_empty());
+                let [has_walked, has_ended, has_remounted] = watched.map(|it| !it.revents().is_empty());
                 if has_walked {
                     return Ok(if child.wait()?.code() == Some(walker::PAUSED.into()) {
                         Outcome::Paused
@@ -201,7 +205,7 @@ impl Walks {
                 }
                 if has_ended || volume.flushes() > flushes + MOST_FLUSHES {
                     outcome = Some(Outcome::Over);
-                } else if self.state.lock().recalls != recalls {
+                } else if has_remounted || self.state.lock().recalls != recalls {
                     outcome = Some(Outcome::Recalled);
                 }
             }
