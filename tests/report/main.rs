@@ -5,6 +5,7 @@ pub mod support;
 
 use rand::prelude::*;
 use std::fs;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::Instant;
@@ -116,6 +117,31 @@ fn the_predicted_times_are_those_of_starts_on_the_emulated_drive() {
         assert!((0.8 * predicted_ms..1.3 * predicted_ms + 2.0 * own_ms).contains(&measured_ms));
     }
     assert!(predicted_ms[1] < predicted_ms[0] / 2.0);
+}
+
+#[test]
+fn a_file_out_of_order_is_named_as_text_until_a_round_has_tidied_it() {
+    isolate();
+    if !has(&[Need::Fuse]) {
+        return;
+    }
+    let used = Used { image: Image::new("64M"), files: Vec::new() };
+    let (mount, data) = (used.image.mount_with("adapt=on"), noise(1, 8 << 20));
+    let file = fs::File::create(mount.join(HOSTILE)).unwrap();
+    file.write_all_at(&data, 0).unwrap();
+    for block in rand::seq::index::sample(&mut StdRng::seed_from_u64(1), 2048, 400) {
+        file.write_all_at(&data[..4096], block as u64 * 4096).unwrap();
+    }
+    drop(file);
+    mount.unmount();
+    let [_, to_gain, page] = used.report(&used.image.path);
+    assert!(to_gain.contains("in order") && page.contains("<td>/&lt;img src=x&gt;&amp;</td>"), "{to_gain}");
+    annealfs("optimize").args(["--drive", DRIVE]).arg(&used.image.path).succeeds();
+    let [gained, to_gain, page] = used.report(&used.image.path);
+    assert!(
+        gained.contains("in order") && !to_gain.contains("in order") && !page.contains("img src"),
+        "{gained}"
+    );
 }
 
 #[test]

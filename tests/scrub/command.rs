@@ -37,6 +37,9 @@ fn a_mount_and_an_image_give_fscks_exit_codes_and_status_remembers() {
     assert_eq!(mount.status("last_scrub")["mended"], 2);
     mount.unmount();
     image.check();
+    // Opening an image mends a record by itself, which still counts.
+    File::options().write(true).open(&image.path).unwrap().write_all_at(b"damage", 257 * 4096).unwrap();
+    assert!(matches!(scrub(&image.path), (1, said) if said.contains("cylinder map")));
 
     garble(&image, |block| *block == data[8192..12_288]);
     let (code, said) = scrub(&image.path);

@@ -9,6 +9,7 @@ use crate::adapt::{HabitRow, Reply, Report, Request, Start, Status, Steering, Su
 use crate::console::units::{format_seconds, format_size};
 use crate::daemon::control::Target;
 use crate::drive::Profile;
+use crate::fs::tidy::{Age, Disorder, Tidying};
 use crate::learn::{Prediction, Verdict};
 use anyhow::{Result, bail};
 
@@ -32,6 +33,11 @@ fn change(before_ms: f64, after_ms: f64) -> String {
 fn gain(verdict: Verdict) -> Option<String> {
     let Verdict::Gain(Prediction { before_ms, after_ms, .. }) = verdict else { return None };
     (after_ms < before_ms).then(|| change(before_ms, after_ms))
+}
+
+fn tidied(tidying: Tidying) -> Option<String> {
+    let (size, saved_ms) = (format_size(tidying.moved_bytes), tidying.saved_ms);
+    tidying.moves().then(|| format!("put {size} in order, which saves {saved_ms:.0} ms at each reading"))
 }
 
 impl Volume {
@@ -63,19 +69,17 @@ impl Volume {
             [Start { name, .. }] => format!("the drive's modelled time for a start of {name}"),
             _ => format!("the drive's modelled time for a start of each of {} habits", starts.len()),
         };
-        let cylinders = self.status.last_move.and_then(|report| gain(report.cylinders));
-        let cylinders =
-            cylinders.map(|gain| format!(" The last cylinder moves cut that of logged accesses {gain}."));
+        let last = self.status.last_move.into_iter().flat_map(|Report { cylinders, tidying, .. }| {
+            [gain(cylinders).map(|gain| format!("cut the time of logged accesses {gain}")), tidied(tidying)]
+        });
+        let last = last.flatten().collect::<Vec<_>>().join(", and ");
         let habits = match now_ms / unmoved_ms {
-            _ if unmoved_ms == 0.0 && cylinders.is_some() => {
-                "Gained so far: no habit is known, so no start's modelled time is cut.".into()
-            }
             _ if unmoved_ms == 0.0 => "Gained so far: no habit is known yet.".into(),
             ..0.995 => format!("Gained so far: moving has cut {time} {}.", change(unmoved_ms, now_ms)),
             1.005.. => format!("Lost so far: moving has raised {time} {}.", change(unmoved_ms, now_ms)),
             _ => format!("Gained so far: nothing in {time}, which is {now_ms:.0} ms."),
         };
-        habits + &cylinders.unwrap_or_default()
+        if last.is_empty() { habits } else { format!("{habits} The last moves {last}.") }
     }
 
     pub fn still_to_gain(&self) -> String {
@@ -83,7 +87,7 @@ impl Volume {
         let parts = [
             gain(hot).map(|gain| format!("cut the time of the starts that it lays down {gain}")),
             gain(cylinders).map(|gain| format!("cut the time of logged accesses {gain}")),
-            tidying.moves().then(|| format!("put {} of files in order", format_size(tidying.moved_bytes))),
+            tidied(tidying),
         ];
         match parts.into_iter().flatten().collect::<Vec<_>>().join(", and ") {
             parts if parts.is_empty() => "Still to gain: nothing that a round can foresee.".into(),
@@ -173,6 +177,17 @@ impl Volume {
     }
 
     fn write_age(&self, page: &mut Page) {
-        page.section("Age", &format!("The order of files and free space: {}", self.status.age));
+        let age = &self.status.age;
+        let summary = Age { worst: Vec::new(), ..age.clone() }.to_string();
+        page.section(
+            "Age",
+            &format!("Today, {}.", summary.lines().map(str::trim).collect::<Vec<_>>().join("; ")),
+        );
+        let row = |Disorder { path, best_ms, excess_ms }: &Disorder| {
+            [path.clone(), format!("{best_ms:.0} ms"), format!("{:.0} ms", best_ms + excess_ms)]
+        };
+        if !age.worst.is_empty() {
+            page.table(["most out of order", "read at best", "read now"], age.worst.iter().map(row));
+        }
     }
 }
