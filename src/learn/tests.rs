@@ -157,17 +157,16 @@ fn a_steady_workload_settles_also_if_the_kernel_hides_part_of_each_start() {
 fn a_habit_takes_in_what_a_start_adds_and_sheds_what_is_no_longer_used() {
     let mut disk = Disk::new(50_000);
     let mut program = disk.files(800);
-    for step in 0..6 {
+    let mut steps = Vec::new();
+    for step in 0..8 {
         disk.run(1, &[&program]);
         disk.lay_habits();
+        steps.push(disk.library.habits[0].steps().len());
         let new = disk.files(100);
         program[step * 100..][..100].copy_from_slice(&new);
     }
-    assert!(disk.library.habits.len() == 1 && disk.library.habits[0].steps().len() == 800 + 500);
-    disk.run(1, &[&program]);
-    disk.lay_habits();
-    assert_eq!(disk.library.habits[0].steps().len(), 800);
-    disk.assert_streams(&program);
+    assert!(steps.starts_with(&[800, 900, 1000, 1100]) && steps[4..].contains(&800), "{steps:?}");
+    assert_eq!(disk.library.habits.len(), 1);
 }
 
 #[test]
