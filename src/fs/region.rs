@@ -3,6 +3,7 @@
 //! Both are items of the tree, so they change in the same transaction as the files, and outlast
 //! unmounts and crashes. Losing one loses speed only.
 
+use super::space::TRACK_BLOCKS;
 use super::tree::{Key, Kind, Nodes, NodesMut, Step};
 use super::{Ino, Inode};
 use std::ops::Range;
@@ -11,7 +12,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
 /// A larger file takes longer to read than the seeks to it and back, so it is ordered by itself. A
 /// smaller one belongs between its neighbours in its directory.
-pub const SMALL_FILE_BLOCKS: u64 = 1024;
+pub const SMALL_FILE_BLOCKS: u64 = 4 * TRACK_BLOCKS;
 /// A region is about a second of reading: 128 MiB of a file, or as many typical small files.
 const FILE_BLOCKS: u64 = 1 << 15;
 const DIRECTORY_POSITIONS: u64 = 1 << 10;
@@ -96,6 +97,8 @@ pub fn forget(tree: &mut impl NodesMut, ino: Ino) -> Step<bool> {
 #[repr(C)]
 pub struct Record {
     pub state: u8,
+    /// 1 if it would have been tidied with more free space.
+    pub lacks_room: u8,
     /// How often it had lately been tidied when it last was, and that time, in ms since 1970.
     pub tidyings: u8,
     pub tidied_ms: U64,

@@ -17,7 +17,6 @@ fn a_new_large_file_on_an_old_and_nearly_full_volume_reads_almost_as_on_a_fresh_
         assert_eq!(lab.age().unwrap().is_free_space_scattered, Some(false));
         let ratio = fresh_ms / lab.new_file_ms(16 * MIB).unwrap();
         assert!(ratio > 0.9, "{ratio} of the fresh rate");
-        (0..3).for_each(|_| _ = lab.tidy().unwrap());
         lab.assert_settled();
     }
 }

@@ -6,7 +6,7 @@ use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Block, Span};
 use crate::device::Buffer;
 use crate::fs::inode::LARGEST_FILE_BYTES;
 use crate::fs::region::{Ledger, Region};
-use crate::fs::space::{Need, Purpose};
+use crate::fs::space::{Need, Purpose, TRACK_BLOCKS};
 use crate::fs::store::Claim;
 use crate::fs::tree::Kind;
 use crate::fs::{Error, Filesystem, Ino, Inode, Result, blob};
@@ -18,8 +18,8 @@ use std::sync::atomic::Ordering::Relaxed;
 /// The most blocks and the most runs of them that one transaction writes.
 const PIECE_BLOCKS: u64 = 256;
 const PIECE_SPANS: usize = 16;
-/// A file that grows past this many blocks gets a window of its own.
-const LARGE_BLOCKS: u64 = 256;
+/// A file that grows past this is worth a seek, and gets a window of its own.
+const LARGE_BLOCKS: u64 = TRACK_BLOCKS;
 const MOST_TAILS: usize = 64;
 
 /// The blocks that were last written in part, since the next write is likely to need them.

@@ -8,20 +8,24 @@
 //! the shortest hole that serves, so that long runs stay whole for large files.
 
 use super::bitmap::{self, Bitmap, GROUP_BLOCKS};
-use super::search::{LONG_RUN_BLOCKS, Search};
+use super::search::{LONG_RUN_BLOCKS, Search, TRACK_BLOCKS};
 use crate::address::{Block, Span};
 use crate::fs::tree::{Nodes, Step};
 use std::collections::BTreeMap;
 
+/// As many as a drive's queue holds: more writers than that interleave at the head anyway.
 const MOST_WINDOWS: usize = 32;
+/// Half of what is read around a node, so that such a read brings mostly nodes.
 const NODE_CLUSTER_BLOCKS: u64 = 16;
-const NODE_WINDOW_BLOCKS: u64 = 256;
-/// Space is scarce once less than one block in this many is free.
-const SCARCE: u64 = 3;
-/// Then a large file's window is closed after this many takes from others.
-const STALE_TAKES: u64 = 64;
-/// And a window takes only this much of a long run, unless its file has grown to twice that.
-const SLICE_BLOCKS: u64 = 256;
+/// Small files are not started in a run that is read in less time than a switch of tracks.
+const SMALL_FILES_RUN_BLOCKS: u64 = TRACK_BLOCKS / 4;
+/// While space is scarce, a large file's window is closed once every window could have had two turns.
+const STALE_TAKES: u64 = 2 * MOST_WINDOWS as u64;
+
+/// With less than a third free, holes must be used, or the long runs would all go to small files.
+pub fn is_scarce(free_blocks: u64, area: Span) -> bool {
+    free_blocks < area.len / 3
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
@@ -185,10 +189,10 @@ impl Allocator {
             match open(&|window| window.owner.shares_window_with(purpose)).or_else(|| open(&continuing)) {
                 Some(index) => index,
                 None => {
-                    let is_scarce = free < self.area.len / SCARCE;
+                    let is_scarce = is_scarce(free, self.area);
                     if !self.open_window(tree, purpose, goal, most, is_scarce)? {
                         // All that is free lies in other windows.
-                        self.windows.clear();
+                        self.close_all_windows();
                         self.search.reconsider(self.area);
                         if !self.open_window(tree, purpose, goal, most, is_scarce)? {
                             return Ok(None);
@@ -219,19 +223,19 @@ impl Allocator {
         is_scarce: bool,
     ) -> Step<bool> {
         self.close_windows(is_scarce);
+        // Nodes take a track at a time, so that they lie among their data; less on a tiny volume.
         let (wanted, longest) = match purpose {
-            Purpose::Nodes | Purpose::Mirrors => {
-                (NODE_CLUSTER_BLOCKS, NODE_WINDOW_BLOCKS.min(self.area.len / 64))
-            }
-            Purpose::SmallFiles => (blocks.max(64), GROUP_BLOCKS),
+            Purpose::Nodes | Purpose::Mirrors => (NODE_CLUSTER_BLOCKS, TRACK_BLOCKS.min(self.area.len / 64)),
+            Purpose::SmallFiles => (blocks.max(SMALL_FILES_RUN_BLOCKS), GROUP_BLOCKS),
             Purpose::Moved => (GROUP_BLOCKS, blocks),
             Purpose::LargeFile { .. } | Purpose::Backwards { .. } => (GROUP_BLOCKS, GROUP_BLOCKS),
         };
+        // While space is scarce, a window takes only a slice of a long run.
         let (needed, slice) = match purpose {
-            Purpose::Nodes | Purpose::Mirrors => (NODE_CLUSTER_BLOCKS, SLICE_BLOCKS),
+            Purpose::Nodes | Purpose::Mirrors => (NODE_CLUSTER_BLOCKS, TRACK_BLOCKS),
             // It is likely to grow by as much again as it has.
-            Purpose::LargeFile { blocks, .. } if blocks >= 2 * SLICE_BLOCKS => (blocks, GROUP_BLOCKS),
-            _ => (blocks, blocks.max(SLICE_BLOCKS)),
+            Purpose::LargeFile { blocks, .. } if blocks >= 2 * TRACK_BLOCKS => (blocks, GROUP_BLOCKS),
+            _ => (blocks, blocks.max(TRACK_BLOCKS)),
         };
         let mut run = match goal.filter(|&goal| self.area.contains(goal)) {
             Some(goal) => {
@@ -252,6 +256,10 @@ impl Allocator {
         let span = Span::new(run.start, run.len.min(longest.max(1)));
         self.windows.push(Window { owner: purpose, span, used: self.takes });
         Ok(true)
+    }
+
+    pub fn close_all_windows(&mut self) {
+        self.windows.drain(..).for_each(|window| self.search.reconsider(window.span));
     }
 
     /// Leaves room for one more window.

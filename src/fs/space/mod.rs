@@ -6,7 +6,8 @@ mod search;
 #[cfg(test)]
 mod tests;
 
-pub use allocator::{Allocator, Purpose};
+pub use allocator::{Allocator, Purpose, is_scarce};
+pub use search::TRACK_BLOCKS;
 
 /// How far into the reserve an operation may reach. The reserve lets a full filesystem be
 /// overwritten and emptied, both of which need new blocks before they free old ones.

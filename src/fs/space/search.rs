@@ -4,14 +4,19 @@ use super::bitmap::{self, GROUP_BLOCKS, REGION_GROUPS};
 use crate::address::Span;
 use crate::fs::tree::{Nodes, Step};
 
-/// The lengths of free run that a first fit looks for, the best first.
-const CLASSES: [u64; 7] = [GROUP_BLOCKS, 1024, 256, 64, 16, 4, 1];
-/// A best fit is looked for in this many regions, and among this many of their groups.
+/// About what passes the head in one turn, on any drive of this century. Reading it takes as long as
+/// a seek does, so it is the measure of what is short and what is long. The allocator needs no more
+/// of the drive than that, which keeps a layout good when an image moves to another.
+pub const TRACK_BLOCKS: u64 = 256;
+/// A seek adds a quarter to reading this. While space is scarce, such runs are kept for the files that need them.
+pub(super) const LONG_RUN_BLOCKS: u64 = 4 * TRACK_BLOCKS;
+
+/// The lengths of free run that a first fit looks for, the best first. Each has a cursor of its own.
+const CLASSES: [u64; 7] = [GROUP_BLOCKS, LONG_RUN_BLOCKS, TRACK_BLOCKS, 64, 16, 4, 1];
+/// A best fit is looked for in this many regions, and among this many of their groups. That bounds
+/// its hold on the tree to a few leaves, whatever the size of the volume.
 const SEARCHED_REGIONS: u64 = 16;
 const SEARCHED_GROUPS: usize = 8;
-
-/// While space is scarce, runs of this many blocks are kept for the files that need them.
-pub(super) const LONG_RUN_BLOCKS: u64 = 1024;
 
 /// Gives the runs of a group that may be handed out.
 pub(super) type FreeRuns<'a> = &'a dyn Fn(u64) -> Step<Vec<Span>>;
@@ -21,7 +26,7 @@ pub(super) type FreeRuns<'a> = &'a dyn Fn(u64) -> Step<Vec<Span>>;
 fn rank(len: u64, wanted: u64) -> (u8, u64) {
     match len >= wanted {
         true => (if len < LONG_RUN_BLOCKS { 0 } else { 2 }, len),
-        false => (if len >= wanted / 2 && len < LONG_RUN_BLOCKS / 4 { 1 } else { 3 }, GROUP_BLOCKS - len),
+        false => (if len >= wanted / 2 && len < TRACK_BLOCKS { 1 } else { 3 }, GROUP_BLOCKS - len),
     }
 }
 

@@ -2,6 +2,7 @@
 
 use super::cost::USUAL_READS;
 use super::demand::Demand;
+use super::free;
 use super::job::{Job, Tidying};
 use super::leaves;
 use super::mover::{Move, Mover};
@@ -41,8 +42,8 @@ pub struct Tidier<'a> {
     pub tidied: FxHashSet<Ino>,
     /// The run that was laid down last.
     pub last_run: Option<Span>,
-    /// The blocks that would have moved if there had been a run for them.
-    pub cramped_blocks: u64,
+    /// The blocks that would have moved if there had been a run for them, and their gain.
+    pub waiting: (u64, f64),
     /// Set once no longer runs are to be had.
     pub takes_second_best: bool,
     /// Blocks dealt with, and blocks known to be due.
@@ -119,6 +120,7 @@ impl Tidier<'_> {
                 let (reads, samples) = outcome.break_even.unwrap_or_default();
                 (record.excess_us, record.best_us) =
                     (excess_us.into(), ((survey.best_ms(region) * 1000.0) as u32).into());
+                record.lacks_room = outcome.is_cramped.into();
                 record.break_even = ((reads * 1000.0).ceil() as u32).into();
                 record.samples = samples.map(|block| block.0.into());
             }
@@ -135,6 +137,9 @@ impl Tidier<'_> {
         batches.sort_by_key(|batch| Reverse(((batch.gain_ms / batch.best_ms) as u64).checked_ilog(4)));
         self.advance(0, batches.iter().map(Batch::blocks).sum());
         let (store, now_ms) = (&self.mover.reader.filesystem.store, self.now_ms);
+        let rewritten = batches.iter().filter(|batch| batch.homes.is_none()).map(Batch::blocks).sum();
+        let room_ms =
+            self.mover.reader.tolerate(free::price_of_room(&self.mover.reader, rewritten))?.unwrap_or(0.0);
         for batch in batches {
             let (mut regions, mut presumed, mut since_ms) = (Vec::new(), 0.0, 0);
             for (region, share) in batch.shares() {
@@ -146,16 +151,26 @@ impl Tidier<'_> {
             let strays: Vec<Block> = batch.strays().map(|piece| piece.span.start).collect();
             let samples =
                 [1, 3, 5, 7].map(|eighth| strays.get(strays.len() * eighth / 8).copied().unwrap_or_default());
+            // Sliding moves many blocks for each that it wins, so it is done only for a sure gain: one reading's.
+            let room_ms =
+                if batch.homes.is_none() { USUAL_READS * room_ms * batch.blocks() as f64 } else { 0.0 };
             // How many reads must be seen, beyond those that are presumed.
-            let lacking = if self.job.force { 0.0 } else { batch.moving_ms / batch.gain_ms - presumed };
-            let pays = lacking <= 0.0 || self.demand.reads(samples, since_ms) >= lacking;
+            let lacking = |cost_ms: f64| cost_ms / batch.gain_ms - presumed;
+            let repays = |cost_ms| {
+                self.job.force
+                    || lacking(cost_ms) <= 0.0
+                    || self.demand.reads(samples, since_ms) >= lacking(cost_ms)
+            };
+            let (pays_with_room, pays) = (repays(batch.moving_ms), repays(batch.moving_ms + room_ms));
             let copied = if pays { self.carry_out(&batch)? } else { None };
             *match copied {
                 Some(_) => &mut self.report.saved_ms,
-                None if pays => &mut self.report.cramped_ms,
+                None if pays_with_room => &mut self.report.cramped_ms,
                 None => &mut self.report.unprofitable_ms,
             } += batch.gain_ms;
-            self.cramped_blocks += if pays && copied.is_none() { batch.blocks() } else { 0 };
+            if pays && copied.is_none() {
+                self.waiting = (self.waiting.0 + batch.blocks(), self.waiting.1 + batch.gain_ms);
+            }
             self.report.moved_bytes += copied.unwrap_or(0) * BLOCK_BYTES;
             self.report.moving_ms += copied.map_or(0.0, |_| batch.moving_ms);
             for (region, share, own) in regions {
@@ -166,8 +181,12 @@ impl Tidier<'_> {
                     *if is_directory { &mut report.directories } else { &mut report.files } +=
                         u64::from(self.tidied.insert(region.ino()));
                 } else {
-                    let reads = if pays { 0.0 } else { own + lacking };
-                    outcome.is_cramped |= pays;
+                    let reads = if pays {
+                        f64::MAX
+                    } else {
+                        own + lacking(batch.moving_ms + if pays_with_room { room_ms } else { 0.0 })
+                    };
+                    outcome.is_cramped |= pays_with_room;
                     outcome.excess_ms += share * batch.gain_ms;
                     outcome.break_even =
                         outcome.break_even.filter(|it| it.0 <= reads).or(Some((reads, samples)));
@@ -203,8 +222,9 @@ impl Tidier<'_> {
             let mut runs =
                 loan.extend(Purpose::Moved, self.last_run.map(Span::end), batch.blocks(), most_runs)?;
             if runs.is_none() {
-                // What earlier batches have left may serve.
+                // What earlier batches have left may serve, or what is set aside for files to grow into.
                 drop(loan);
+                reader.filesystem.store.close_windows();
                 reader.filesystem.store.reclaim()?;
                 loan = reader.filesystem.store.lend()?;
                 runs = loan.extend(Purpose::Moved, None, batch.blocks(), most_runs)?;

@@ -3,8 +3,8 @@
 use super::reader::Reader;
 use crate::address::{Block, Span};
 use crate::fs::Result;
-use crate::fs::space::Need;
 use crate::fs::space::bitmap::{self, Bitmap, GROUP_BLOCKS};
+use crate::fs::space::{Need, is_scarce};
 use crate::fs::tree::{Key, Kind};
 use std::collections::BTreeMap;
 
@@ -15,6 +15,28 @@ const LARGEST_FILE: u64 = 20;
 const SEEK_SHARE: f64 = 20.0;
 /// But none is long below two groups, of which the allocator may see one as whole.
 const SHORTEST_RUN: u64 = 2 * GROUP_BLOCKS;
+
+/// The time to slide one block.
+pub fn sliding_ms(reader: &Reader) -> f64 {
+    let most = reader.filesystem.store.most_lent();
+    reader.costs.copying_ms(most) / most as f64
+}
+
+/// The time to win back each block of long runs, if `blocks` more of them are used. It is none while
+/// there are enough.
+pub fn price_of_room(reader: &Reader, blocks: u64) -> Result<f64> {
+    let (area, FreeSpace { free_blocks, wanted, .. }) =
+        (reader.filesystem.store.area(), FreeSpace::new(reader, 0));
+    let is_tight = blocks > 0
+        && is_scarce(free_blocks, area)
+        && (wanted + blocks > free_blocks
+            || FreeSpace::new(reader, wanted + blocks).scattered(reader)?.is_some());
+    Ok(if is_tight {
+        sliding_ms(reader) * (area.len - free_blocks) as f64 / free_blocks.max(1) as f64
+    } else {
+        0.0
+    })
+}
 
 pub struct FreeSpace {
     pub free_blocks: u64,

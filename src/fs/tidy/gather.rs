@@ -2,7 +2,7 @@
 
 use super::cost::USUAL_READS;
 use super::files::Tidier;
-use super::free::FreeSpace;
+use super::free::{self, FreeSpace};
 use super::slide;
 use crate::address::{BLOCK_BYTES, Span};
 use crate::fs::Result;
@@ -13,9 +13,9 @@ const MOST_SLIDES: usize = 3;
 impl Tidier<'_> {
     /// Makes runs for the files that lacked one, if reading those repays it. Returns the blocks moved.
     pub fn gather_for_files(&mut self) -> Result<u64> {
-        let space = FreeSpace::new(&self.mover.reader, self.cramped_blocks);
-        let served = (space.wanted as f64 / self.cramped_blocks as f64).min(1.0);
-        self.gather(&space, self.repaid_blocks(served * self.report.cramped_ms))
+        let space = FreeSpace::new(&self.mover.reader, self.waiting.0);
+        let served = (space.wanted as f64 / self.waiting.0 as f64).min(1.0);
+        self.gather(&space, self.repaid_blocks(served * self.waiting.1))
     }
 
     /// Makes runs for files to come, for as many moved blocks as programs have written. Finding what
@@ -40,8 +40,7 @@ impl Tidier<'_> {
     }
 
     fn moving_ms(&self, blocks: u64) -> f64 {
-        let most = self.mover.reader.filesystem.store.most_lent();
-        self.mover.reader.costs.copying_ms(most) * blocks as f64 / most as f64
+        free::sliding_ms(&self.mover.reader) * blocks as f64
     }
 
     /// How many more blocks can move before the round costs what it saves, with `gain_ms` still to come.

@@ -4,6 +4,7 @@ use super::agenda;
 use super::cost::Costs;
 use super::demand::Demand;
 use super::files::Tidier;
+use super::free::FreeSpace;
 use super::job::{Job, Tidying};
 use super::mover::Mover;
 use super::reader::Reader;
@@ -12,7 +13,7 @@ use crate::fs::region::{Record, Region};
 use crate::fs::{Filesystem, Ino, Result};
 
 /// On a volume with little room, files and free space take turns at most this often.
-const MOST_TURNS: usize = 8;
+const MOST_TURNS: usize = 32;
 
 pub fn tidy(filesystem: &Filesystem, job: &Job) -> Result<Tidying> {
     let costs = Costs::new(job.profile, filesystem.store.area());
@@ -25,16 +26,18 @@ pub fn tidy(filesystem: &Filesystem, job: &Job) -> Result<Tidying> {
         now_ms: filesystem.now_ms(),
         tidied: <_>::default(),
         last_run: None,
-        cramped_blocks: 0,
+        waiting: (0, 0.0),
         takes_second_best: false,
         progress: (0, 0),
     };
     tidier.tidy_unrecorded()?;
     let reader = tidier.mover.reader;
+    let space = FreeSpace::new(&reader, 0);
+    let has_more_room = space.free_blocks > tidier.ledger()?.free_then.get().saturating_add(space.wanted / 8);
     for turn in 1..=MOST_TURNS {
-        (tidier.report.cramped_ms, tidier.cramped_blocks) = (0.0, 0);
-        tidier.tidy_recorded()?;
-        if tidier.cramped_blocks == 0 || tidier.takes_second_best || turn == MOST_TURNS {
+        tidier.waiting = (0, 0.0);
+        tidier.tidy_recorded(turn > 1 || has_more_room)?;
+        if tidier.waiting.0 == 0 || tidier.takes_second_best || turn == MOST_TURNS {
             break;
         }
         tidier.takes_second_best = reader.tolerate(tidier.gather_for_files())?.unwrap_or(0) == 0;
@@ -62,26 +65,29 @@ impl Tidier<'_> {
     }
 
     /// Tidies what has changed, and what was left earlier and has since become worth it.
-    fn tidy_recorded(&mut self) -> Result<()> {
+    fn tidy_recorded(&mut self, has_more_room: bool) -> Result<()> {
         let (reader, mut next, now_ms) = (self.mover.reader, Some(Region(0)), self.now_ms);
-        self.report.unprofitable_ms = 0.0;
+        (self.report.unprofitable_ms, self.report.cramped_ms) = (0.0, 0.0);
         while let Some(first) = next {
             let (records, mut due, mut expired) = (agenda::records(&reader, first)?, Vec::new(), Vec::new());
-            let mut waiting = Vec::new();
+            let mut left_ms = [0.0; 2];
             for (region, record) in records.0 {
                 if record.state != Record::SURVEYED
+                    || (record.lacks_room != 0 && has_more_room)
                     || (record.excess_us > 0 && self.has_come_to_pay(region, &record))
                 {
                     due.push(region);
                 } else if record.excess_us > 0 {
-                    waiting.push(f64::from(record.excess_us.get()) / 1000.0);
+                    left_ms[usize::from(record.lacks_room != 0)] +=
+                        f64::from(record.excess_us.get()) / 1000.0;
                 } else if record.recent_tidyings(now_ms) == 0 {
                     expired.push((region, ()));
                 }
             }
             self.edit_records(&expired, |record, _, ()| record.tidyings = 0)?;
             if due.is_empty() {
-                self.report.unprofitable_ms += waiting.iter().sum::<f64>();
+                self.report.unprofitable_ms += left_ms[0];
+                self.report.cramped_ms += left_ms[1];
             } else {
                 self.tidy_regions(&due)?;
             }
