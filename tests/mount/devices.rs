@@ -178,6 +178,9 @@ fn a_write_protected_device_is_mounted_read_only_and_claimed() {
 fn a_preallocated_image_keeps_its_space_until_it_is_trimmed() {
     needs!();
     let image = crate::habit::scattered();
+    let mount = image.mount_with("interval=1h");
+    crate::habit::practise(&mount, 5, 12);
+    mount.unmount();
     let is_whole = || stat(&image.path).blocks() * 512 >= stat(&image.path).len();
     rustix::fs::fallocate(open(&image.path), rustix::fs::FallocateFlags::empty(), 0, stat(&image.path).len())
         .unwrap();
