@@ -41,9 +41,4 @@ pub trait Device: Send + Sync {
 
     /// In bytes.
     fn size(&self) -> u64;
-
-    /// Whether a small read would now keep its caller's core busy until it has ended.
-    fn is_polling(&self) -> bool {
-        false
-    }
 }

@@ -1,9 +1,9 @@
 //! The adapter between the kernel and `fs`: mounting, the threads that serve, and the operations.
 
+mod colocation;
 pub mod control;
 mod convert;
 mod destroy;
-mod escort;
 mod flags;
 mod kernel;
 mod listings;

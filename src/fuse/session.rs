@@ -47,7 +47,7 @@ impl Session {
         });
         let watched = mount.workers.clone();
         let watcher = std::thread::Builder::new().name("watcher".into()).spawn(move || {
-            watched.escort.guard();
+            watched.colocation.guard();
             daemon.shut_down();
         })?;
         let served = requests.run();

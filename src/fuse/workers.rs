@@ -4,7 +4,7 @@
 //! would wake a cold one. So most are parked, and one is called in whenever the last listening
 //! thread is about to wait for the disk. No request waits behind another's seek.
 
-use super::escort::Escort;
+use super::colocation::Colocation;
 use parking_lot::{Condvar, Mutex};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use std::cell::{Cell, OnceCell};
@@ -31,7 +31,7 @@ pub(super) struct Workers {
     most_awake: usize,
     lingers: bool,
     connection: Arc<OwnedFd>,
-    pub escort: Escort,
+    pub colocation: Colocation,
 }
 
 /// A thread that has served a request. One always listens or is about to, so when the connection
@@ -60,7 +60,7 @@ pub(super) fn step_aside() {
         let Some(Member { workers, .. }) = crew.get().filter(|_| !HAS_STEPPED_ASIDE.replace(true)) else {
             return;
         };
-        workers.escort.leave();
+        workers.colocation.leave();
         let mut state = workers.state.lock();
         state.awake -= 1;
         if state.awake == 0
@@ -74,7 +74,7 @@ pub(super) fn step_aside() {
 
 /// Announces a request that is worth overlapping with its program's own work.
 pub(super) fn share_cores() {
-    CREW.with(|crew| crew.get().iter().for_each(|member| member.workers.escort.leave()));
+    CREW.with(|crew| crew.get().iter().for_each(|member| member.workers.colocation.leave()));
 }
 
 /// Before a wait that is hardly longer than waking a thread: steps aside only if a request is waiting.
@@ -96,7 +96,7 @@ impl Workers {
             state,
             most_awake: (cores / 4).clamp(1, 4),
             lingers: cores > 1,
-            escort: Escort::new(),
+            colocation: Colocation::new(),
             connection,
         }
     }
@@ -128,7 +128,7 @@ impl Workers {
                 bell.wait(&mut state);
             } else if state.awake == 1 && self.lingers && !has_waited {
                 drop(state);
-                if !self.escort.follow(caller) {
+                if !self.colocation.follow(caller) {
                     self.linger();
                 }
             }
@@ -161,7 +161,7 @@ impl Workers {
     pub(super) fn dismiss(&self) {
         let mut state = self.state.lock();
         state.is_dismissed = true;
-        self.escort.dismiss();
+        self.colocation.dismiss();
         state.awake += state.parked.len();
         for bell in state.parked.drain(..) {
             bell.notify_one();

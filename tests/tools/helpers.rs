@@ -102,3 +102,24 @@ fn a_block_device_is_mounted_and_remounted_under_every_type_name() {
     "#;
     script(&[LoopDevices, Fuse, Program("fsck")], &format!("{INSTALL}{steps}"));
 }
+
+#[test]
+fn the_udev_rule_gives_a_device_its_links_also_while_it_is_mounted() {
+    let steps = r#"
+        uuid=0f8e2c1a-5b7d-4e39-9a64-c2d1f03b7e58
+        mkfs-annealfs -qf -U $uuid -L 'old games/é' disk.img
+        device=$(losetup --find --show disk.img)
+        trap 'umount -l /sbin; losetup --detach $device' EXIT
+        mount -t annealfs -o log=log $device files
+        # udevadm acts on what it finds, so it gets a /run and a /dev of its own.
+        said=$(unshare -m bash -ec "
+            mkdir dev; cp -a $device /dev/null dev; mount -t tmpfs none /run; mount --bind dev /dev
+            mkdir -p /run/udev; cp -r lib/udev/rules.d /run/udev
+            udevadm test /sys/block/${device##*/} 2>/dev/null")
+        umount files
+        [[ $said == *"/dev/disk/by-uuid/$uuid"* && $said == *'/dev/disk/by-label/old\x20games\x2fé'* ]]
+        [[ $said == *ID_FS_TYPE=annealfs* ]]
+        exits 1 'not an annealfs image' annealfs identify log
+    "#;
+    script(&[LoopDevices, Fuse, Program("fsck"), Program("udevadm")], &format!("{INSTALL}{steps}"));
+}

@@ -4,8 +4,9 @@
 //! most requests do. So the listening thread visits that core in the idle scheduling class, which
 //! makes the kernel wake the program right there. The two then take turns, and no core spins.
 //!
-//! A thread of that class starves beside any other work. So a guard makes every change of class, shares
-//! no lock with the visitor, and ends the visit as soon as a tick passes with no request served.
+//! A thread of that class starves beside any other work. So no visit begins while every core has other
+//! work, and a guard makes every change of class, shares no lock with the visitor, and ends the visit as
+//! soon as a tick passes with no request served.
 
 use super::processes;
 use rustix::thread::{CpuSet, Pid, gettid, sched_getaffinity, sched_setaffinity};
@@ -21,7 +22,7 @@ const STREAK: u32 = 64;
 const WORTHWHILE_REQUESTS: u32 = 256;
 const LONGEST_STREAK: u32 = 1 << 14;
 
-pub(super) struct Escort {
+pub(super) struct Colocation {
     /// The thread that made the last requests, and how many it has made in a row.
     caller: AtomicU32,
     streak: AtomicU32,
@@ -49,7 +50,16 @@ fn may_return() -> bool {
         && thread::Builder::new().spawn(there_and_back).is_ok_and(|probe| probe.join().unwrap_or(false))
 }
 
-impl Escort {
+/// Whether the program and the listener can have a core to themselves.
+fn has_spare_core(cores: &CpuSet) -> bool {
+    let load = std::fs::read_to_string("/proc/loadavg").unwrap_or_default();
+    let runnable =
+        load.split_whitespace().nth(3).and_then(|field| field.split('/').next()?.parse::<u32>().ok());
+    // The guard is among those, and so is at least one of the two.
+    runnable.is_some_and(|runnable| runnable.saturating_sub(2) < cores.count())
+}
+
+impl Colocation {
     pub(super) fn new() -> Self {
         Self {
             caller: 0.into(),
@@ -109,7 +119,10 @@ impl Escort {
 
     /// Carries out one visit, and returns how many requests were served in it and whether it had to be cut short.
     fn watch(&self, visitor: Pid) -> (u32, bool) {
-        let Ok(cores) = sched_getaffinity(None) else { return (0, true) };
+        let Some(cores) = sched_getaffinity(None).ok().filter(has_spare_core) else {
+            self.leave();
+            return (0, true);
+        };
         let (first, mut place) = (self.streak.load(SeqCst), None);
         let mut seen = first;
         let is_wanted = || self.visitor.load(SeqCst) == visitor.as_raw_nonzero().get();
