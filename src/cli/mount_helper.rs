@@ -59,7 +59,7 @@ fn is_started_as(prefix: &str) -> bool {
 /// `annealfs IMAGE DIR -o OPTIONS`.
 pub fn is_called() -> bool {
     let arguments: Vec<_> = std::env::args_os().collect();
-    let is_from_fuse = matches!(&arguments[..], [_, image, _, flag, _] if flag == "-o" && image.as_encoded_bytes().contains(&b'/'));
+    let is_from_fuse = matches!(&arguments[..], [_, image, _, flag, _] if flag == "-o" && (image.as_encoded_bytes().contains(&b'/') || Path::new(image).is_file()));
     is_from_fuse || is_started_as("mount.") || is_started_as("umount.")
 }
 

@@ -229,7 +229,9 @@ impl Filesystem for Operations {
             // umount(8) asks this first.
             it.observer.let_go();
             let usage = it.fs.usage();
-            let (room, size) = (usage.available_blocks * (BLOCK_BYTES / BYTES_PER_INODE), BLOCK_BYTES as u32);
+            // It is only an estimate, and a count beyond 32 bits would fail an old program's call.
+            let most = u64::from(u32::MAX).checked_sub(usage.inodes).unwrap_or(u64::MAX);
+            let (room, size) = (most.min(usage.available_blocks * (BLOCK_BYTES / BYTES_PER_INODE)), BLOCK_BYTES as u32);
             let (inodes, longest) = (usage.inodes.saturating_add(room), LONGEST_NAME as u32);
             reply.statfs(usage.blocks, usage.free_blocks, usage.available_blocks, inodes, room, size, longest, size);
         });

@@ -102,6 +102,7 @@ fn the_largest_image_mounts_and_stays_sparse() {
     program("mkfs-annealfs").args(["--size", "64T"]).arg(&image.path).succeeds();
     let mount = image.mount();
     assert!(available_bytes(&mount) > 60 << 40);
+    assert!(rustix::fs::statvfs(&*mount).unwrap().f_files < 1 << 32);
     fs::write(mount.join("file"), noise(1, 2 * MIB)).unwrap();
     assert_holds(remount(&image, mount).join("file"), &noise(1, 2 * MIB));
     assert!(stat(&image.path).blocks() * 512 < 64 * MIB as u64);
@@ -192,4 +193,21 @@ fn a_preallocated_image_keeps_its_space_until_it_is_trimmed() {
     assert!(is_whole());
     annealfs("trim").arg(&image.path).succeeds();
     assert!(!is_whole());
+}
+
+#[test]
+fn sync_reaches_the_daemon_where_the_kernel_sends_it() {
+    needs!(LoopDevices);
+    let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+    let is_sent = release.split(['.', '-']).take(2).map(|it| it.parse::<u32>().unwrap()).ge([6, 18]);
+    let backing = Image::absent();
+    let device = Loop::new(&backing, "512");
+    let image = device.formatted();
+    let mount = image.mount();
+    for name in ["first", "second", "third"] {
+        let (before, file) = (flushes(&device), open(mount.join(name)));
+        rustix::fs::syncfs(&file).unwrap();
+        assert!(flushes(&device) > before || !is_sent);
+    }
+    finish(&image, mount);
 }

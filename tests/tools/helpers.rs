@@ -123,3 +123,34 @@ fn the_udev_rule_gives_a_device_its_links_also_while_it_is_mounted() {
     "#;
     script(&[LoopDevices, Fuse, Program("fsck"), Program("udevadm")], &format!("{INSTALL}{steps}"));
 }
+
+#[test]
+fn an_image_is_mounted_and_remounted_with_no_helper_of_ours() {
+    let steps = r#"
+        mkdir sbin files
+        cp -L /sbin/mount.fuse "$(command -v annealfs)" sbin
+        mount --bind sbin /sbin
+        trap 'umount -l /sbin' EXIT
+        mkfs-annealfs --size 16M disk.img
+        mount -t fuse.annealfs -o log=log disk.img files
+        mount -o remount,ro files
+        exits 1 'read-only' annealfs optimize files
+        mount -o remount,rw,adapt=off files
+        touch files/new
+        annealfs umount files
+    "#;
+    script(&[Root, Fuse, Program("mount.fuse")], steps);
+}
+
+#[test]
+fn an_image_file_is_waited_for_through_a_loop_device() {
+    let steps = r#"
+        mount -t annealfs -o loop,log=log disk.img files
+        [ "$(findmnt -no FSTYPE files)" = fuseblk.annealfs ]
+        echo kept >files/new
+        umount files
+        annealfs export disk.img out
+        grep -q kept out/new
+    "#;
+    script(&[LoopDevices, Fuse, Program("fsck")], &format!("{INSTALL}{steps}"));
+}

@@ -3,7 +3,7 @@
 use crate::daemon::control;
 use crate::daemon::options::MountOptions;
 use crate::fuse::{self, Flags, mounts};
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use std::io::ErrorKind;
 use std::path::Path;
 
@@ -29,15 +29,15 @@ pub fn run(
     if !is_urgent && checked.is_err() {
         return checked;
     }
-    if flags != mount.flags {
-        // This makes the daemon end its own use of the mount.
-        let _ = rustix::fs::statfs(&mount.directory);
-        fuse::remount(&mount.directory, &flags).map_err(|error| match error.kind() {
-            ErrorKind::ResourceBusy => {
-                anyhow!("{name} is busy; close the files that are open for writing or deleted")
-            }
-            _ => anyhow::Error::new(error).context(format!("cannot remount {name}")),
-        })?;
+    // This makes the daemon end its own use of the mount.
+    let _ = rustix::fs::statfs(&mount.directory);
+    match fuse::remount(&mount.directory, &flags) {
+        // A mount's owner may change the daemon's options, though not the kernel's.
+        Err(error) if error.kind() == ErrorKind::PermissionDenied && flags == mount.flags => {}
+        Err(error) if error.kind() == ErrorKind::ResourceBusy => {
+            bail!("{name} is busy; close the files that are open for writing or deleted")
+        }
+        other => other.with_context(|| format!("cannot remount {name}"))?,
     }
     let followed = control::remount(&mount, &written, Some(&flags));
     if followed.is_err() && mount.flags.read_only && !flags.read_only {
