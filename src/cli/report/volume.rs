@@ -36,8 +36,9 @@ fn gain(verdict: Verdict) -> Option<String> {
 }
 
 fn tidied(tidying: Tidying) -> Option<String> {
-    let (size, saved_ms) = (format_size(tidying.moved_bytes), tidying.saved_ms);
-    tidying.moves().then(|| format!("put {size} in order, which saves {saved_ms:.0} ms at each reading"))
+    tidying
+        .moves()
+        .then(|| format!("put {} of files and metadata in order", format_size(tidying.moved_bytes)))
 }
 
 impl Volume {
@@ -99,7 +100,7 @@ impl Volume {
         page.verdict(&self.gained());
         page.verdict(&self.still_to_gain());
         page.paragraph(&format!(
-            "Times are modelled on the drive {}, from cold, and with the mount's reading ahead both before and after. \
+            "Starts are modelled on the drive {}, from cold, and with the mount's reading ahead both before and after. \
              A program's own work comes on top of them, or overlaps them.",
             self.survey.drive
         ));
@@ -183,11 +184,12 @@ impl Volume {
             "Age",
             &format!("Today, {}.", summary.lines().map(str::trim).collect::<Vec<_>>().join("; ")),
         );
+        page.paragraph("Reading ahead hides some disorder, so what the order of files costs here and above is an upper bound.");
         let row = |Disorder { path, best_ms, excess_ms }: &Disorder| {
             [path.clone(), format!("{best_ms:.0} ms"), format!("{:.0} ms", best_ms + excess_ms)]
         };
         if !age.worst.is_empty() {
-            page.table(["most out of order", "read at best", "read now"], age.worst.iter().map(row));
+            page.table(["most out of order", "read at best", "read now, at most"], age.worst.iter().map(row));
         }
     }
 }
