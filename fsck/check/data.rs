@@ -72,21 +72,41 @@ impl Verifier {
     }
 }
 
-/// Takes the bad blocks that have a sound copy in the hot area off the list, and returns those copies.
-pub fn rescue(reader: &Reader, bad: &mut Vec<Expected>, findings: &mut Findings) -> Vec<(Block, Buffer)> {
-    let mut rescued = Vec::new();
-    bad.retain(|lost| {
+/// Gives the bad blocks that have a sound copy in the hot area new blocks that are not `taken`, since
+/// their sectors may be beyond cure. Takes them off the list, and returns what to write where.
+pub fn rescue(
+    reader: &Reader,
+    tree: &mut Tree,
+    bad: &mut Vec<Expected>,
+    taken: &mut BlockSet,
+    findings: &mut Findings,
+) -> Result<Vec<(Block, Buffer)>> {
+    let (mut rescued, mut free) = (Vec::new(), taken.absent(reader.area));
+    for lost in std::mem::take(bad) {
         let is_sound = |copy: &Buffer| checksum(&copy[..lost.bytes.into()]) == lost.checksum;
-        let Some(copy) = reader.volume.copies_of(lost.block).into_iter().find(is_sound) else { return true };
-        let offset = lost.number * BLOCK_BYTES;
+        let Some(copy) = reader.volume.copies_of(lost.block).into_iter().find(is_sound) else {
+            bad.push(lost);
+            continue;
+        };
+        let (offset, target) = (lost.number * BLOCK_BYTES, free.next().unwrap_or(lost.block));
         findings.safe(
             lost.ino,
             format!("the block at byte {offset} is damaged, and the hot area has a sound copy"),
         );
-        rescued.push((lost.block, copy));
-        false
-    });
-    rescued
+        point_at(reader, tree, &lost, target)?;
+        rescued.push((target, copy));
+    }
+    drop(free);
+    taken.insert_each(rescued.iter().map(|&(target, _)| target));
+    Ok(rescued)
+}
+
+fn point_at(reader: &Reader, tree: &mut Tree, block: &Expected, target: Block) -> Result<()> {
+    for part in carve(reader, tree, block.ino, block.number..block.number + 1)? {
+        let moved = Extent { span: Span::new(target, 1), ..part };
+        tree.edits.insert(block.ino.key(Kind::Extent, moved.first), Some(moved.encode()));
+    }
+    Ok(())
 }
 
 /// Takes written blocks out of a file, and returns the parts of extents that held them.
@@ -160,10 +180,7 @@ pub fn separate(
         if last_copied.replace(rival.ino) != Some(rival.ino) {
             findings.lossy(rival.ino, "it shares blocks with another file; a repair gives it copies");
         }
-        for part in carve(reader, tree, rival.ino, rival.number..rival.number + 1)? {
-            let moved = Extent { span: Span::new(target, 1), ..part };
-            tree.edits.insert(rival.ino.key(Kind::Extent, moved.first), Some(moved.encode()));
-        }
+        point_at(reader, tree, &rival, target)?;
         copies.push((rival.block, target));
     }
     drop(free);

@@ -38,7 +38,7 @@ pub struct Examination<'a> {
     /// The blocks that a repair must not put anything new in: what it could need if it is run again.
     pub taken: BlockSet,
     pub bad_blocks: Vec<Block>,
-    /// Damaged blocks of files, each with what it should hold.
+    /// The new blocks for damaged ones of files, each with what it should hold.
     pub rescued: Vec<(Block, Buffer)>,
     /// The source and the target of each block to be copied.
     pub copies: Vec<(Block, Block)>,
@@ -104,11 +104,12 @@ impl Examination<'_> {
         findings.problems.append(&mut tally.findings.problems);
         findings.edits = std::mem::take(&mut tally.findings.edits);
         self.taken.extend(&tally.data);
-        self.rescued = data::rescue(&self.reader, &mut verifier.bad, &mut findings);
         let mut is_changed = self.accept(&tally, findings, false)?;
         if !verifier.bad.is_empty() {
             self.bad_blocks = verifier.bad.iter().map(|bad| bad.block).collect();
-            let mut findings = Findings::default();
+            let (tree, mut findings) = (&mut self.survey.tree, Findings::default());
+            self.rescued =
+                data::rescue(&self.reader, tree, &mut verifier.bad, &mut self.taken, &mut findings)?;
             data::give_up(&self.reader, &mut self.survey.tree, &verifier.bad, &mut findings)?;
             self.accept(&tally, findings, false)?;
             is_changed = true;

@@ -13,7 +13,9 @@ fn a_new_large_file_on_an_old_and_nearly_full_volume_reads_almost_as_on_a_fresh_
         lab.churn(10, 0.9, largest_bytes).unwrap();
         assert_eq!(lab.age().unwrap().is_free_space_scattered, Some(true));
         let (old_ms, report) = (lab.read_ms(Ino::ROOT).unwrap(), lab.tidy().unwrap());
-        assert!(report.gathering_bytes > 0 && lab.read_ms(Ino::ROOT).unwrap() <= old_ms);
+        assert!(report.gathering_bytes > 0, "{report:?}");
+        // The old files keep their order, though a seek between them may now miss a turn that it caught.
+        assert!(lab.read_ms(Ino::ROOT).unwrap() < 1.05 * old_ms);
         assert_eq!(lab.age().unwrap().is_free_space_scattered, Some(false));
         let ratio = fresh_ms / lab.new_file_ms(16 * MIB).unwrap();
         assert!(ratio > 0.9, "{ratio} of the fresh rate");

@@ -1,7 +1,9 @@
 //! Directories, and the leaves that hold them.
 
+use crate::check;
 use crate::lab::{Lab, MIB};
-use annealfs::fs::region::Ledger;
+use annealfs::address::Span;
+use annealfs::fs::region::{Ledger, Region};
 use annealfs::fs::space::Need;
 use annealfs::fs::tree::{Key, Kind, Nodes, NodesMut, arrange};
 use annealfs::fs::{Ino, Rename};
@@ -125,4 +127,34 @@ fn a_volume_that_kept_no_records_of_its_changes_is_surveyed_once() {
     lab.remount().unwrap();
     assert_eq!(lab.tidy().unwrap().surveyed_items, 0);
     lab.assert_settled();
+}
+
+#[test]
+fn fsck_gives_up_a_malformed_record_and_the_next_round_then_surveys_everything() {
+    let (mut lab, top, fresh_ms) = edited(12, 6);
+    lab.fs.store().transact(Need::Removal, |tree| tree.put(Region::of_entry(top, 0).key(), &[9; 7])).unwrap();
+    lab.fs.close().unwrap();
+    let outcome = check::run(lab.device.clone(), check::Mode::Preen, false, &()).unwrap();
+    assert!(outcome.is_repaired && outcome.problems.len() == 1, "{outcome:?}");
+    lab.restart().unwrap();
+    assert_eq!(lab.fs.store().query(Ledger::load).unwrap().unrecorded_from, 0);
+    lab.tidy().unwrap();
+    assert!(lab.read_ms(top).unwrap() < 1.1 * fresh_ms);
+    lab.assert_settled();
+}
+
+#[test]
+fn a_lost_leaf_keeps_only_its_own_files_from_being_tidied() {
+    let (mut lab, top, _) = edited(12, 7);
+    let large = lab.add(Ino::ROOT, "large", 16 * MIB).unwrap();
+    let large_ms = lab.read_ms(large).unwrap();
+    lab.scatter(large, 500);
+    lab.remount().unwrap();
+    let siblings = lab.fs.store().query(|tree| arrange::siblings(tree, top.key(Kind::Inode, 0))).unwrap();
+    let lost = siblings.leaves[siblings.leaves.len() - 2].1;
+    lab.restart().unwrap();
+    for copy in lost.copies() {
+        lab.device.memory.spoil(lab.fs.volume().locate(Span::new(copy, 1))[0].start.offset());
+    }
+    assert!(lab.tidy().unwrap().directories > 50 && lab.read_ms(large).unwrap() < 1.1 * large_ms);
 }

@@ -198,5 +198,6 @@ fn moving_through_the_hot_area(session: &mut Session) {
     session.make_hot(&[old, idle].concat(), meddling(60)).unwrap();
     session.make_hot(&[], |_| true).unwrap();
     // A table of one block has no flush of its own before it.
-    session.make_hot(&session.spans("old"), |_| true).unwrap();
+    session.checkpoint();
+    session.make_hot(&session.spans("other"), |_| true).unwrap();
 }

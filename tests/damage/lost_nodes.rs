@@ -24,6 +24,17 @@ fn losing_an_interior_node_or_the_root_loses_no_file_and_revives_none() {
 }
 
 #[test]
+fn a_node_that_is_lost_in_both_copies_is_restored_from_the_hot_area() {
+    let disk = sample::clean(DEEP);
+    let (listing, root, volume) = (list(&disk).unwrap(), nodes(&disk)[0].pointer(), volume(&disk, false));
+    root.copies().into_iter().for_each(|block| overwrite(&disk, crate::raw::locate(&volume, block)));
+    let (outcome, found) = repair(&disk, "root");
+    assert!(says(&outcome, "its copy in the hot area is whole"), "{outcome:?}");
+    assert_eq!(nodes(&disk)[0].pointer(), root);
+    assert_same(&listing, &found, "root");
+}
+
+#[test]
 fn losing_both_copies_of_the_anchor_loses_no_file() {
     let disk = sample::clean(SHALLOW);
     let (listing, superblock) = (list(&disk).unwrap(), volume(&disk, false).superblock().clone());

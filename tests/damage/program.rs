@@ -1,6 +1,6 @@
 //! `fsck-annealfs` as a person or fsck(8) runs it.
 
-use crate::raw::{self, locate, open, overwrite};
+use crate::raw::{self, open};
 use crate::sample::{self, SHALLOW};
 use crate::support::image::Image;
 use crate::support::machine::{Need, has};
@@ -12,12 +12,12 @@ use std::os::fd::FromRawFd;
 use std::process::{Command, Stdio};
 use std::ptr::{null, null_mut};
 
-/// An image in which the third block of `/large`, a hot one, is overwritten.
+/// An image in which the third block of `/large` is overwritten, and so is its hot copy.
 fn damaged() -> Image {
     let (disk, image) = (sample::clean(SHALLOW), Image::absent());
     let filesystem = open(&disk, false).unwrap();
     let large = sample::extents(&filesystem, sample::find(&filesystem, "large"))[0].span;
-    overwrite(&disk, locate(filesystem.volume(), large.start + 2));
+    raw::erase(&disk, large.start + 2);
     raw::save(&disk, &image.path);
     image
 }

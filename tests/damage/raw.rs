@@ -70,10 +70,17 @@ pub fn nodes(disk: &Disk) -> Vec<Node> {
     nodes
 }
 
-/// Overwrites both copies of a node.
-pub fn destroy(disk: &Disk, node: &Node) {
+/// Overwrites a block, and its copies in the hot area.
+pub fn erase(disk: &Disk, block: Block) {
     let volume = volume(disk, false);
-    node.pointer().copies().into_iter().for_each(|block| overwrite(disk, locate(&volume, block)));
+    let placement = volume.current_placement();
+    let copies = placement.hot.within(Span::new(block, 1)).map(|run| run.copy(placement.hot_area).start);
+    copies.chain([block]).for_each(|block| overwrite(disk, locate(&volume, block)));
+}
+
+/// Overwrites every copy of a node.
+pub fn destroy(disk: &Disk, node: &Node) {
+    node.pointer().copies().into_iter().for_each(|block| erase(disk, block));
 }
 
 /// Changes items with nothing to keep them consistent, and with every checksum right.

@@ -15,6 +15,8 @@ enum Role {
     /// A superblock or a copy of a record, which cannot move.
     Fixed,
     Node,
+    /// A block of a file that has a copy in the hot area.
+    Copied,
     /// The block of this file at this offset.
     Data(Ino, u64),
 }
@@ -32,7 +34,10 @@ fn roles(disk: &Disk, listing: &Listing) -> BTreeMap<Physical, Role> {
     }
     for item in listing.values() {
         for extent in sample::extents(&filesystem, item.ino).iter().filter(|it| it.is_written()) {
-            let role = |(block, number)| (locate(volume, block), Role::Data(item.ino, number * BLOCK_BYTES));
+            let role = |(block, number)| match volume.copies_of(block).is_empty() {
+                true => (locate(volume, block), Role::Data(item.ino, number * BLOCK_BYTES)),
+                false => (locate(volume, block), Role::Copied),
+            };
             roles.extend(extent.span.blocks().zip(extent.first..).map(role));
         }
     }
@@ -43,6 +48,7 @@ fn sweep(is_unreadable: bool) {
     let original = sample::clean(SHALLOW);
     let listing = list(&original).unwrap();
     let roles = roles(&original, &listing);
+    assert!(roles.values().any(|&role| role == Role::Copied));
     let sectors = raw::written_sectors(&original);
     assert!(roles.keys().all(|place| sectors.contains(place)) && sectors.len() > roles.len());
     for place in sectors {

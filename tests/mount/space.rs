@@ -2,7 +2,7 @@
 
 use crate::calls::*;
 use crate::support::image::Image;
-use crate::support::programs::{Outcome, program};
+use crate::support::programs::{Outcome, annealfs, program};
 use crate::support::{MIB, noise, wait_until};
 use rustix::fs::{FallocateFlags, fallocate, statvfs};
 use rustix::io::Errno;
@@ -166,4 +166,31 @@ fn a_full_host_disk_is_an_error_and_spoils_nothing() {
     assert_holds(mount.join("early"), &noise(1, MIB));
     assert!(data.starts_with(&fs::read(mount.join("late")).unwrap()));
     finish(&moved, mount);
+}
+
+#[test]
+fn a_file_that_is_open_and_mapped_is_named_by_status_and_tidied_by_optimize() {
+    needs!();
+    let image = Image::new("256M");
+    let mount = image.mount();
+    let (path, mut content) = (mount.join("table"), noise(1, 16 * MIB));
+    fs::write(&path, &content).unwrap();
+    let (file, mut map) = (open(&path), crate::mappings::map(&path, content.len()));
+    for at in (0..300).map(|turn| turn * 1237 % 4096 * 4096) {
+        content[at..][..4096].fill(7);
+        file.write_all_at(&[7; 4096], at as u64).unwrap();
+    }
+    let facts =
+        || file.metadata().map(|it| (it.ino(), it.mtime_nsec(), it.ctime_nsec(), it.blocks())).unwrap();
+    let before = facts();
+    assert_eq!(mount.status("age")["worst"][0]["path"], "/table");
+    let optimize =
+        |flags: &[&str]| annealfs("optimize").args(["--only", "files"]).args(flags).arg(&*mount).succeeds();
+    assert!(optimize(&["--dry-run"]).contains("1 large file") && mount.status("age")["moved_bytes"] == 0);
+    assert!(optimize(&[]).contains("1 large file") && mount.status("age")["worst"][0].is_null());
+    assert_eq!(facts(), before);
+    assert!(optimize(&[]).contains("nothing to move"));
+    (map[5], content[5]) = (9, 9);
+    drop((file, map));
+    assert_holds(remount(&image, mount).join("table"), &content);
 }

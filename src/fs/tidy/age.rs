@@ -23,7 +23,7 @@ use std::time::{Duration, Instant};
 const PATIENCE: Duration = Duration::from_millis(500);
 const NAMED: usize = 5;
 
-/// How far a filesystem is from its best order. Times are modelled.
+/// How far a filesystem is from its best order. Times are modelled, for reads that are not made ahead.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Age {
     /// The time to read everything at best, and how much of the present time tidying could save.
@@ -63,7 +63,10 @@ impl fmt::Display for Age {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (bound, ratio) =
             (if self.is_complete { "" } else { "at least " }, slowdown(self.best_ms, self.excess_ms));
-        write!(formatter, "reading everything takes {bound}{ratio:.2} times the best (modelled)")?;
+        write!(
+            formatter,
+            "reading everything takes {bound}{ratio:.2} times the best (modelled, without reading ahead)"
+        )?;
         if self.is_free_space_scattered == Some(true) {
             write!(formatter, "; free space is scattered")?;
         }

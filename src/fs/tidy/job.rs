@@ -73,7 +73,7 @@ impl fmt::Display for Tidying {
         let clauses = [
             (self.moves(), format!("{moves} (modelled), for {}", purposes.join(", "))),
             (!self.moves(), "nothing to move".into()),
-            (self.saved_ms >= 1.0, format!("that saves {} on each reading", time(self.saved_ms))),
+            (self.saved_ms >= 1.0, format!("that saves up to {} on each reading", time(self.saved_ms))),
             (
                 self.unprofitable_ms >= 1.0,
                 format!("saving {} is not yet worth its moves", time(self.unprofitable_ms)),

@@ -115,6 +115,10 @@ impl Device for Tape {
         self.record(Event::Discard { offset, length })
     }
 
+    fn release_if_sparse(&self, offset: u64, length: u64) -> io::Result<()> {
+        self.discard(offset, length)
+    }
+
     fn size(&self) -> u64 {
         self.disk.size()
     }
