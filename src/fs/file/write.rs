@@ -257,10 +257,11 @@ impl Filesystem {
                 extent::insert(transaction, &mut inode, extent)?;
                 extent.written().into_iter().for_each(|written| transaction.depend_on(written));
             }
-            if inode.links > 0 {
-                for block in [blocks.start, blocks.end - 1] {
-                    Region::holding(&inode, block).mark(transaction)?;
-                }
+            let [first, last] = [blocks.start, blocks.end - 1].map(|block| Region::holding(&inode, block));
+            for region in
+                [first].into_iter().chain((last != first).then_some(last)).filter(|_| inode.links > 0)
+            {
+                region.mark(transaction)?;
             }
             if counted > 0 {
                 Ledger::edit(transaction, |ledger| ledger.add_written(counted))?;
