@@ -69,6 +69,9 @@ pub mod scrub;
 pub mod adapt;
 
 #[doc(hidden)]
+pub mod baselines;
+
+#[doc(hidden)]
 pub mod replay;
 
 #[doc(hidden)]

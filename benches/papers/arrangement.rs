@@ -3,7 +3,8 @@
 use crate::report::Report;
 use crate::workload;
 use annealfs::address::Cylinder;
-use annealfs::layout::{Algorithm, Cost, Markov};
+use annealfs::baselines::Algorithm;
+use annealfs::layout::{Cost, Markov};
 use anyhow::Result;
 use rand::prelude::*;
 

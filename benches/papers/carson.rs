@@ -2,7 +2,8 @@
 
 use crate::report::{Report, with_share};
 use crate::workload::{self, USERS_NEW_FILES};
-use annealfs::layout::{Algorithm, Cost, CylinderMap, Markov};
+use annealfs::baselines::Algorithm;
+use annealfs::layout::{Cost, CylinderMap, Markov};
 use anyhow::Result;
 
 const CYLINDERS: u32 = 842;

@@ -3,7 +3,8 @@
 
 use crate::report::{Report, with_share};
 use crate::workload::{self, USERS_NEW_FILES};
-use annealfs::layout::{Algorithm, Cost, CylinderMap, Markov, order_tests};
+use annealfs::baselines::{Algorithm, order_tests};
+use annealfs::layout::{Cost, CylinderMap, Markov};
 use annealfs::replay::{Disk, Layout, Replay, Settings, generate};
 use anyhow::Result;
 

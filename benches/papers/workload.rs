@@ -1,8 +1,9 @@
 //! What the experiments run on, in place of the papers' own traces.
 
 use annealfs::address::Cylinder;
+use annealfs::baselines::{Algorithm, arrange};
 use annealfs::drive::Profile;
-use annealfs::layout::{Algorithm, Cost, CylinderMap, Effort, arrange};
+use annealfs::layout::{Cost, CylinderMap, Effort};
 use annealfs::trace::{Access, Op, Trace};
 use anyhow::{Context, Result};
 use rand::distr::weighted::WeightedIndex;

@@ -2,12 +2,10 @@
 
 mod cylinder_map;
 mod cylinders;
-mod hot_list;
 mod hot_table;
 mod placement;
 
 pub use cylinder_map::CylinderMap;
 pub use cylinders::*;
-pub use hot_list::{BlockCounts, HotOrder};
 pub use hot_table::{Comparison, HotRun, HotTable, NO_CHAIN};
 pub use placement::{Piece, Placement};

@@ -144,6 +144,11 @@ impl Log {
         page
     }
 
+    /// Without a head, the first store would have to search the whole ring.
+    pub(super) fn start(&self, disk: &Disk) -> Result<()> {
+        disk.write(self.head, self.sealed_page(0, &[]).as_bytes())
+    }
+
     /// Moves what is queued to the ring, over its oldest pages.
     pub(super) fn store(&self, disk: &Disk) -> Result<()> {
         let mut next = self.next.lock();

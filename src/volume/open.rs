@@ -57,6 +57,7 @@ impl Volume {
                 .then(|| stored::encode_map(&CylinderMap::default(), &Progress::default()));
             Mirrored::new(&superblock, record).write(&disk, &map.unwrap_or_default())?;
         }
+        Log::new(&superblock).start(&disk)?;
         Self::load(device, superblock, options, true)
     }
 

@@ -8,7 +8,7 @@ const IMPURE: &[&str] =
     &["std::fs", "std::net", "std::thread", "std::time", "rustix", "libc", "crossbeam_channel"];
 
 /// From the ground up: each folder, and the paths that it must not use although they lie below it.
-const LAYERS: [(&str, &[&str]); 18] = [
+const LAYERS: [(&str, &[&str]); 19] = [
     ("address", &[]),
     ("drive", &["std::fs", "std::io::Read", "std::io::Write", "rustix", "libc"]),
     ("trace", &[]),
@@ -29,6 +29,7 @@ const LAYERS: [(&str, &[&str]); 18] = [
     ),
     ("scrub", &[]),
     ("adapt", &[]),
+    ("baselines", IMPURE),
     ("replay", &[]),
     ("walker", &["crate::device", "crate::volume", "crate::fs", "crate::adapt"]),
     ("fuse", &["zerocopy", "crate::fs::tree", "crate::fs::blob", "crate::fs::file::extent"]),

@@ -6,9 +6,9 @@ mod output;
 pub use methods::Methods;
 pub use output::{COLUMNS, describe, row};
 
+use crate::baselines::order_tests;
 use crate::console::progress;
 use crate::daemon::input::{TraceOptions, create_output};
-use crate::layout::order_tests;
 use crate::replay::{self, Disk, Replay, Run, Score, ScratchFile, Settings};
 use anyhow::{Context, Result};
 use output::Findings;

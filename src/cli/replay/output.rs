@@ -1,7 +1,7 @@
 //! The results of a replay as a table, as JSON, and request by request.
 
+use crate::baselines::OrderTest;
 use crate::console::units::{format_seconds, format_size};
-use crate::layout::OrderTest;
 use crate::replay::{FileTiming, Layout, Outcome, Replay, Score};
 use serde_json::json;
 use std::io::{self, BufWriter, Write};

@@ -7,11 +7,11 @@ use rustc_hash::FxHashMap;
 use std::ops::Range;
 
 /// A node and the position that it goes to.
-pub(super) type Move = (u32, u32);
+pub(crate) type Move = (u32, u32);
 
 /// What the energy is made of.
 #[derive(Clone)]
-pub(super) struct Rules<'a> {
+pub(crate) struct Rules<'a> {
     pub graph: &'a Graph,
     pub cost: &'a Cost,
     pub places: Range<u32>,
@@ -30,7 +30,7 @@ impl<'a> Rules<'a> {
 
 /// No two nodes share a position, and `energy` is that of `positions`.
 #[derive(Clone)]
-pub(super) struct Assignment<'a> {
+pub(crate) struct Assignment<'a> {
     pub rules: &'a Rules<'a>,
     positions: Vec<u32>,
     occupants: FxHashMap<u32, u32>,

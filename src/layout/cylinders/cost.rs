@@ -37,7 +37,7 @@ impl Cost {
     }
 
     #[inline]
-    pub(super) fn between(&self, from: u32, to: u32) -> f64 {
+    pub(crate) fn between(&self, from: u32, to: u32) -> f64 {
         match *self {
             Self::Distance => f64::from(from.abs_diff(to)),
             Self::Time(ref times) => times.seek_ms(from.abs_diff(to)),
@@ -53,7 +53,7 @@ impl Cost {
 
     /// The cost of `edge`, in both directions, with its node at `here` and the neighbour at `there`.
     #[inline]
-    pub(super) fn of_edge(&self, edge: &Edge, here: u32, there: u32) -> f64 {
+    pub(crate) fn of_edge(&self, edge: &Edge, here: u32, there: u32) -> f64 {
         match self {
             Self::Distance | Self::Time(_) => f64::from(edge.weight) * self.between(here, there),
             Self::Circular { .. } | Self::Platter { .. } => {

@@ -7,7 +7,7 @@ use std::hash::BuildHasher;
 
 /// The traffic between a node and one neighbour.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Edge {
+pub(crate) struct Edge {
     pub neighbour: u32,
     /// In both directions together.
     pub weight: f32,
@@ -17,7 +17,7 @@ pub(super) struct Edge {
 
 /// Every edge is listed at both its ends, and none joins a node to itself.
 #[derive(Clone, Debug)]
-pub(super) struct Graph {
+pub(crate) struct Graph {
     starts: Vec<usize>,
     edges: Vec<Edge>,
 }
@@ -141,7 +141,7 @@ impl Graph {
 }
 
 /// For each node, its index in `order`.
-pub(super) fn places_of(order: &[u32]) -> Vec<u32> {
+pub(crate) fn places_of(order: &[u32]) -> Vec<u32> {
     let mut places = vec![0; order.len()];
     (0..).zip(order).for_each(|(place, &node)| places[node as usize] = place);
     places

@@ -62,7 +62,7 @@ impl Markov {
         self.transitions.get(&(from, to)).map_or(0.0, |weight| weight / self.departures[&from])
     }
 
-    pub(super) fn crossing_weight(&self, from: Cylinder) -> f64 {
+    pub(crate) fn crossing_weight(&self, from: Cylinder) -> f64 {
         self.crossings.get(&from).copied().unwrap_or(0.0)
     }
 

@@ -1,24 +1,18 @@
 //! The cylinder tier: a model of where the head goes, and searches for the permutation that suits it.
 
-mod algorithm;
 mod anneal;
-mod assignment;
-mod carson;
-mod chi_squared;
-mod corbett;
+pub(crate) mod assignment;
 mod cost;
-mod geist;
-mod graph;
-mod linear;
+pub(crate) mod graph;
+pub(crate) mod greedy;
+pub(crate) mod linear;
 mod markov;
-mod plan;
+pub(crate) mod plan;
 mod ring;
-mod search;
+pub(crate) mod search;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 
-pub use algorithm::{Algorithm, arrange};
-pub use chi_squared::{OrderTest, order_tests};
 pub use cost::Cost;
 pub use markov::Markov;
 pub use plan::{CylinderPlan, plan_cylinders};

@@ -4,7 +4,7 @@ use super::anneal::anneal;
 use super::assignment::{Assignment, Rules};
 use super::graph::Graph;
 use super::search::Search;
-use super::{Cost, Effort, Markov, corbett, linear, ring};
+use super::{Cost, Effort, Markov, greedy, linear, ring};
 use crate::address::{BLOCK_BYTES, Cylinder, Position};
 use crate::drive::Profile;
 use crate::layout::{CylinderMap, Placement};
@@ -66,7 +66,7 @@ pub fn plan_cylinders(
 }
 
 /// `map` with each of `cylinders` on its position. Others move only if they are in the way.
-pub(super) fn remapped(map: &CylinderMap, cylinders: &[Cylinder], positions: &[u32]) -> CylinderMap {
+pub(crate) fn remapped(map: &CylinderMap, cylinders: &[Cylinder], positions: &[u32]) -> CylinderMap {
     let mut map = map.clone();
     for (&cylinder, &position) in cylinders.iter().zip(positions) {
         map.exchange(cylinder, map.cylinder_at(Position(position)));
@@ -77,7 +77,7 @@ pub(super) fn remapped(map: &CylinderMap, cylinders: &[Cylinder], positions: &[u
 /// Anneals from `homes`, and again from the busy nodes gathered in one stretch: seek time is concave,
 /// so no single move draws two distant groups together. Returns the better result. `fares` holds
 /// what each node pays for leaving home.
-pub(super) fn improve<'a>(
+pub(crate) fn improve<'a>(
     rules: &'a Rules<'a>,
     homes: &[u32],
     fares: &[f64],
@@ -94,7 +94,7 @@ pub(super) fn improve<'a>(
         Cost::Distance | Cost::Time(_) => search
             .unrecorded(|search| linear::arrange(rules.graph, linear::Use::Start, search, search.phase(0.3))),
         Cost::Circular { .. } | Cost::Platter { .. } => {
-            ring::arrange(rules.graph, corbett::chain(rules.graph), search, search.phase(0.7))
+            ring::arrange(rules.graph, greedy::chain(rules.graph), search, search.phase(0.7))
         }
     };
     let orders = [as_now, fitted];

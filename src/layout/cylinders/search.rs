@@ -30,12 +30,12 @@ impl Effort<'_> {
 
 /// A stretch of the budget, as shares of the whole.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Phase {
+pub(crate) struct Phase {
     from: f64,
     until: f64,
 }
 
-pub(super) struct Search<'a> {
+pub(crate) struct Search<'a> {
     pub random: Xoshiro256PlusPlus,
     pace: Option<&'a (dyn Fn(f64) -> f64 + Sync)>,
     allowed_work: f64,
@@ -136,6 +136,6 @@ impl<'a> Search<'a> {
 }
 
 /// The temperature at `progress` on a geometric schedule.
-pub(super) fn cooled(hot: f64, cold: f64, progress: f64) -> f64 {
+pub(crate) fn cooled(hot: f64, cold: f64, progress: f64) -> f64 {
     if hot > cold && cold > 0.0 { hot * (cold / hot).powf(progress) } else { hot * (1.0 - progress) }
 }

@@ -52,7 +52,7 @@ struct Schedule {
 
 /// What an order is for, which says how much memory its coarser levels may take.
 #[derive(Clone, Copy)]
-pub(super) enum Use {
+pub(crate) enum Use {
     /// It is the plan, which a command makes: up to about 150 MiB.
     Result,
     /// Another search starts from it, perhaps in a mount: up to about 20 MiB.
@@ -60,7 +60,7 @@ pub(super) enum Use {
 }
 
 /// The best order of `graph`'s nodes found during `phase`.
-pub(super) fn arrange(graph: &Graph, purpose: Use, search: &mut Search, phase: Phase) -> Vec<u32> {
+pub(crate) fn arrange(graph: &Graph, purpose: Use, search: &mut Search, phase: Phase) -> Vec<u32> {
     let cheap_edges = match purpose {
         Use::Result => 1 << 20,
         Use::Start => 1 << 17,

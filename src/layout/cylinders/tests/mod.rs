@@ -1,4 +1,3 @@
-mod algorithms;
 mod model;
 mod plan;
 
@@ -6,12 +5,12 @@ use crate::address::Cylinder;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-fn cylinders(numbers: impl IntoIterator<Item = u32>) -> Vec<Cylinder> {
+pub(crate) fn cylinders(numbers: impl IntoIterator<Item = u32>) -> Vec<Cylinder> {
     numbers.into_iter().map(Cylinder).collect()
 }
 
 /// `len` visits, each chosen by `next` from the two before it and a random number below 1000.
-fn walk(len: usize, next: impl Fn([u32; 2], u32) -> u32) -> Vec<Cylinder> {
+pub(crate) fn walk(len: usize, next: impl Fn([u32; 2], u32) -> u32) -> Vec<Cylinder> {
     let mut random = Xoshiro256PlusPlus::seed_from_u64(7);
     let mut last = [0, 0];
     cylinders((0..len).map(|_| {

@@ -2,6 +2,7 @@
 
 use super::{cylinders, walk};
 use crate::address::{Cylinder, Position};
+use crate::baselines::order_tests;
 use crate::drive::Profile;
 use crate::layout::*;
 

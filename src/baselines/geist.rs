@@ -1,7 +1,7 @@
 //! The annealing schedule of Geist and others, as their paper prints it.
 
-use super::assignment::Assignment;
-use super::search::Search;
+use crate::layout::assignment::Assignment;
+use crate::layout::search::Search;
 
 /// The paper's factor from one temperature to the next.
 const COOLING: f64 = 0.8;

@@ -1,16 +1,10 @@
-//! The methods of Corbett and others: a greedy chain, and annealing that heats up again.
+//! The greedy chain of Corbett and others, which is also where the search on a ring starts.
 
-use super::assignment::Assignment;
 use super::graph::Graph;
-use super::search::{Search, cooled};
-
-/// Each heating here is a quarter as hot as the last, so a fourth
-/// would start about where they all end.
-const HEATINGS: u32 = 3;
 
 /// Starts with the most frequent pair, and goes on to the most frequent successor not yet placed.
 /// Where there is none, the chain starts anew with the most frequent pair that is left.
-pub(super) fn chain(graph: &Graph) -> Vec<u32> {
+pub(crate) fn chain(graph: &Graph) -> Vec<u32> {
     let heaviest = |node: u32| graph.edges(node).iter().map(|edge| edge.outward).fold(0.0, f32::max);
     let mut starts: Vec<(f32, u32)> = graph.nodes().map(|node| (heaviest(node), node)).collect();
     starts.sort_by(|first, second| second.0.total_cmp(&first.0));
@@ -31,20 +25,4 @@ pub(super) fn chain(graph: &Graph) -> Vec<u32> {
         }
     }
     order
-}
-
-/// Anneals by blind swaps, cooling and heating again, each time less, and keeps the best.
-pub(super) fn anneal<'a>(mut best: Assignment<'a>, search: &mut Search) -> Assignment<'a> {
-    for heating in 0..HEATINGS {
-        let mut assignment = best.clone();
-        let per_node = assignment.energy() / assignment.positions().len() as f64;
-        let hot = per_node / f64::from(4 << (2 * heating));
-        let phase = search.phase(1.0 / f64::from(HEATINGS - heating));
-        while let Some(progress) = search.progress(phase) {
-            assignment.attempt_blind_swap(cooled(hot, per_node / 1000.0, progress), search);
-            search.record(assignment.energy());
-        }
-        best = best.or_better(assignment);
-    }
-    best
 }

@@ -1,7 +1,7 @@
 //! Akyürek and Salem's method: count references to blocks, and place the most frequent.
 
-use super::{HotRun, HotTable, NO_CHAIN};
 use crate::address::{Block, Slot, Span};
+use crate::layout::{HotRun, HotTable, NO_CHAIN};
 use rustc_hash::FxHashMap;
 use std::cmp::Reverse;
 use std::collections::BTreeMap;

@@ -1,8 +1,9 @@
 //! The named algorithms.
 
-use super::{cylinders, walk};
+use super::*;
 use crate::address::{Cylinder, Position};
 use crate::drive::Profile;
+use crate::layout::tests::{cylinders, walk};
 use crate::layout::*;
 
 const EFFORT: Effort = Effort::new(200_000, 5);

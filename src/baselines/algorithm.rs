@@ -1,13 +1,14 @@
 //! Every way of ordering cylinders, by name, behind one entry point.
 
-use super::assignment::{Assignment, Rules};
 use super::carson::{self, Row, Transitions, Visits};
-use super::graph::{Graph, places_of};
-use super::plan::{improve, remapped};
-use super::search::Search;
-use super::{Cost, CylinderPlan, Effort, Markov, corbett, geist, linear};
+use super::{corbett, geist};
 use crate::address::Cylinder;
 use crate::layout::CylinderMap;
+use crate::layout::assignment::{Assignment, Rules};
+use crate::layout::graph::{Graph, places_of};
+use crate::layout::plan::{improve, remapped};
+use crate::layout::search::Search;
+use crate::layout::{Cost, CylinderPlan, Effort, Markov, greedy, linear};
 use rustc_hash::FxHashMap;
 use std::collections::VecDeque;
 
@@ -154,10 +155,10 @@ impl Problem<'_> {
             Algorithm::CarsonAnnealVisits => {
                 self.in_row(Visits::new(&requests(), self.counts), search, carson::anneal)
             }
-            Algorithm::CorbettChain => (self.positions(&corbett::chain(&graph())), None),
+            Algorithm::CorbettChain => (self.positions(&greedy::chain(&graph())), None),
             Algorithm::CorbettAnneal => {
                 let graph = graph();
-                self.by_swaps(&graph, &corbett::chain(&graph), search, corbett::anneal)
+                self.by_swaps(&graph, &greedy::chain(&graph), search, corbett::anneal)
             }
             Algorithm::CorbettPlatter => self.by_swaps(&graph(), &in_place(), search, corbett::anneal),
         }

@@ -1,8 +1,8 @@
 //! The four methods of Carson and Reynolds, which only ever swap two adjacent cylinders: greedily or
 //! by annealing, on transition probabilities (ρ) or on visit probabilities alone (π).
 
-use super::graph::Graph;
-use super::search::{Search, cooled};
+use crate::layout::graph::Graph;
+use crate::layout::search::{Search, cooled};
 
 /// The first temperature, in typical rises. The paper gives none.
 const HEAT: f64 = 5.0;
