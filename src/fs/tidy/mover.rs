@@ -201,9 +201,10 @@ impl<'a> Mover<'a> {
                 waiting_ms += piece_ms;
             }
         }
-        Ok(if waiting_ms > 0.0 {
-            volume.flush()?
-        })
+        if waiting_ms > 0.0 {
+            volume.flush()?;
+        }
+        Ok(())
     }
 
     fn burst_ms(&mut self) -> f64 {
