@@ -205,7 +205,8 @@ impl Lab {
             let blocks = self.fs.store().area().len as f64;
             while (self.fs.store().totals().used_blocks.get() as f64) < blocks * share {
                 let (name, bytes) = (self.random.random::<u64>().to_string(), self.size_up_to(largest_bytes));
-                self.add(Ino::ROOT, &name, bytes)?;
+                let room = (blocks * share) as u64 + 1 - self.fs.store().totals().used_blocks.get();
+                self.add(Ino::ROOT, &name, bytes.min(room * BLOCK_SIZE as u64))?;
                 names.push(name);
             }
         }

@@ -246,6 +246,9 @@ impl Allocator {
         let mut search = self.search;
         if run.is_none() && is_scarce {
             run = search.best_fit(tree, &|group| self.free_runs(tree, group), needed.min(GROUP_BLOCKS))?;
+            if let Some(part) = run.filter(|_| !matches!(purpose, Purpose::Nodes | Purpose::Mirrors)) {
+                run = Some(self.head_of(tree, part)?);
+            }
         }
         if run.is_none() {
             run = search.first_fit(tree, &|group| self.free_runs(tree, group), wanted)?;
@@ -275,6 +278,23 @@ impl Allocator {
             .iter()
             .filter(|window| !window.span.is_empty())
             .for_each(|window| self.search.reconsider(window.span));
+    }
+
+    /// The first part of a run that crosses groups, so that a file that starts there can go on through
+    /// all of it. If that is far off, `part` is long enough to stand alone, or lies at the run's end.
+    fn head_of(&self, tree: &impl Nodes, part: Span) -> Step<Span> {
+        const MOST_GROUPS: usize = 8;
+        let mut head = part;
+        for _ in 0..MOST_GROUPS {
+            let group = (head.start.0 / GROUP_BLOCKS)
+                .checked_sub(1)
+                .filter(|_| head.start.0.is_multiple_of(GROUP_BLOCKS));
+            let before =
+                group.map(|group| self.free_runs(tree, group)).transpose()?.and_then(|mut runs| runs.pop());
+            let Some(before) = before.filter(|before| before.end() == head.start) else { return Ok(head) };
+            head = before;
+        }
+        Ok(part)
     }
 
     fn run_from(&self, tree: &impl Nodes, start: Block) -> Step<Option<Span>> {

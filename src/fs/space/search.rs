@@ -22,11 +22,11 @@ const SEARCHED_GROUPS: usize = 8;
 pub(super) type FreeRuns<'a> = &'a dyn Fn(u64) -> Step<Vec<Span>>;
 
 /// How well a run of `len` serves for `wanted` blocks. Lower is better: a hole that fits, the closest
-/// first; a small one that holds half; a long run; a crumb.
+/// first; one that holds half; a long run; a crumb.
 fn rank(len: u64, wanted: u64) -> (u8, u64) {
     match len >= wanted {
         true => (if len < LONG_RUN_BLOCKS { 0 } else { 2 }, len),
-        false => (if len >= wanted / 2 && len < TRACK_BLOCKS { 1 } else { 3 }, GROUP_BLOCKS - len),
+        false => (if len >= wanted / 2 && len < LONG_RUN_BLOCKS { 1 } else { 3 }, GROUP_BLOCKS - len),
     }
 }
 
