@@ -78,11 +78,7 @@ pub(super) fn share_cores() {
 }
 
 /// Before a wait that is hardly longer than waking a thread: steps aside only if a request is waiting.
-/// A thread that `polls` needs a core of its own.
-pub(super) fn step_aside_if_wanted(polls: bool) {
-    if polls {
-        share_cores();
-    }
+pub(super) fn step_aside_if_wanted() {
     if CREW.with(|crew| crew.get().is_some_and(|member| member.workers.has_request())) {
         step_aside();
     }

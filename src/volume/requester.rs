@@ -18,9 +18,8 @@ pub struct Requester {
     pub asker: Asker,
     /// Called before the thread waits for the disk, so that another can take the next request.
     pub before_waiting: fn(),
-    /// Called instead before a read from a device that has long shown no seeks, with whether the thread
-    /// will poll for it.
-    pub before_waiting_briefly: fn(bool),
+    /// Called instead before a read from a device that has long shown no seeks.
+    pub before_waiting_briefly: fn(),
 }
 
 thread_local! {
@@ -33,7 +32,7 @@ impl Requester {
         Self {
             asker: Asker::Program([(stream, 0), (0, 0)]),
             before_waiting: || {},
-            before_waiting_briefly: |_| {},
+            before_waiting_briefly: || {},
         }
     }
 
@@ -91,7 +90,7 @@ impl QuickReads {
         let Some(requester) = current() else { return read() };
         let is_proven = self.is_proven();
         if is_proven {
-            (requester.before_waiting_briefly)(false)
+            (requester.before_waiting_briefly)()
         } else {
             (requester.before_waiting)()
         }

@@ -18,14 +18,11 @@ pub fn scattered() -> Image {
     let mount = image.mount_with("adapt=off");
     fs::create_dir(mount.join("habit")).unwrap();
     for number in 0..FILES {
-        // Reserved space keeps the files apart, and leaves the image sparse.
+        // Reserved space keeps the files apart, also from tidying, and leaves the image sparse.
         let file = open(mount.join(format!("habit/{number}")));
-        fallocate(&file, FallocateFlags::empty(), 0, 16 * MIB as u64).unwrap();
+        fallocate(&file, FallocateFlags::KEEP_SIZE, 0, 16 * MIB as u64).unwrap();
         std::io::Write::write_all(&mut &file, &noise(number, FILE_BYTES)).unwrap();
-        file.set_len(FILE_BYTES as u64).unwrap();
-        fallocate(open(mount.join("habit/gaps")), FallocateFlags::empty(), number << 24, 1 << 24).unwrap();
     }
-    fs::remove_file(mount.join("habit/gaps")).unwrap();
     mount.unmount();
     image
 }
