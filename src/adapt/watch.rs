@@ -3,7 +3,7 @@
 use super::Adapter;
 use crate::fs::habit::{Demand, Paths};
 use crate::learn::{Process, Sighting, Sightings};
-use crate::volume::{has_needed_blocks, unobserved};
+use crate::volume::{take_cost, unobserved};
 use rustc_hash::FxHashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -53,7 +53,7 @@ impl Adapter {
 
     /// Notes what the first of `lineage`, whose parent is the second, has asked for.
     pub fn saw(self: &Arc<Self>, lineage: &[Process; 2], is_pupil: bool, demand: Demand) {
-        let (needed_disk, process, now_s) = (has_needed_blocks(), lineage[0].id, self.now_s());
+        let (cost, process, now_s) = (take_cost(), lineage[0].id, self.now_s());
         // The kernel asks for attributes again after every read, so they matter only where it was made to forget.
         if !is_pupil && (!self.volume.is_logging() || matches!(demand, Demand::Attributes(_))) {
             return;
@@ -77,7 +77,7 @@ impl Adapter {
             return lesson.sighting.push(step);
         }
         let sighting = watch.sightings.note(lineage, now_s, step);
-        sighting.needed_disk |= needed_disk;
+        sighting.cost += cost;
         sighting.walked =
             sighting.walked.or_else(|| lineage.iter().find_map(|it| watch.walked.get(&it.id).copied()));
         if bytes > CROWDED_BYTES && !self.is_digesting.swap(true, SeqCst) {

@@ -70,6 +70,22 @@ pub struct Plan<T> {
     /// To be looked up, and given to [`Policy::stream`].
     pub coming: Option<Coming>,
     pub following: Option<Following>,
+    pub cost: HomeCost,
+}
+
+/// What requests of a program would cost the drive with nothing in the hot area.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct HomeCost {
+    /// Passing over the blocks that were asked for, and everything else.
+    pub transfer_ms: f64,
+    pub overhead_ms: f64,
+}
+
+impl std::ops::AddAssign for HomeCost {
+    fn add_assign(&mut self, other: Self) {
+        self.transfer_ms += other.transfer_ms;
+        self.overhead_ms += other.overhead_ms;
+    }
 }
 
 pub struct Policy<T> {
@@ -127,12 +143,20 @@ impl<T: Default> Policy<T> {
 
     /// The blocks stay in the buffer until they are released, for others who ask meanwhile.
     pub fn read(&mut self, request: &Request) -> Plan<T> {
-        let mut plan =
-            Plan { now: Vec::new(), held: Vec::new(), later: Vec::new(), coming: None, following: None };
+        let mut plan = Plan {
+            now: Vec::new(),
+            held: Vec::new(),
+            later: Vec::new(),
+            coming: None,
+            following: None,
+            cost: HomeCost::default(),
+        };
         let (mut wider, mut home_ms) = (None, 0.0);
         for &span in request.spans.iter().filter(|_| matches!(request.asker, Asker::Program(_))) {
             let advice = self.neighbours.observe(&self.costs, request.time_s, Op::Read, span);
             (wider, home_ms) = (advice.wider.filter(|_| request.spans.len() == 1), home_ms + advice.home_ms);
+            let transfer_ms = self.costs.transfer_ms(span.len);
+            plan.cost += HomeCost { transfer_ms, overhead_ms: advice.home_ms - transfer_ms };
         }
         if let (Subject::Node { with_cluster: true }, [span]) = (&request.subject, request.spans) {
             wider = wider.or(Some(neighbours::widened(*span, CLUSTER_BLOCKS)));

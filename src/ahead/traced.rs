@@ -1,6 +1,6 @@
 //! The policy on a trace: from a request to the ranges of the drive that a mount would read for it.
 
-use super::{Asker, Fetch, Piece, Policy, Request, Subject};
+use super::{Asker, Fetch, HomeCost, Piece, Policy, Request, Subject};
 use crate::address::{BLOCK_BYTES, Block, Span, SpanSet};
 use crate::drive::Profile;
 use crate::layout::Placement;
@@ -22,6 +22,7 @@ pub struct Route {
     pub fetches: Vec<(u64, Range<u64>)>,
     /// Whether it waits for one of those.
     pub waits: bool,
+    pub cost: HomeCost,
 }
 
 impl Route {
@@ -78,6 +79,7 @@ impl Traced {
         );
         route.uses.extend(plan.held.iter().map(|held| held.fetch.number));
         route.uses.dedup();
+        route.cost += plan.cost;
         route.waits |= !plan.now.is_empty();
         let streamed = plan.coming.map(|coming| {
             let span = Span::between(Block(coming.near.start), Block(coming.near.end));

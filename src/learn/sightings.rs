@@ -1,6 +1,7 @@
 //! Cuts what processes ask for into sightings: one start of one program each, as far as can be told.
 
 use super::{Ask, MOST_STEPS, Step};
+use crate::ahead::HomeCost;
 use rustc_hash::FxHashMap;
 use std::sync::Arc;
 
@@ -23,8 +24,7 @@ pub struct Process {
 pub struct Sighting {
     pub program: Arc<str>,
     pub steps: Vec<Step>,
-    /// Whether any step went to the disk. Without one, there is nothing to speed up.
-    pub needed_disk: bool,
+    pub cost: HomeCost,
     /// The chain of the habit that was walked ahead of it, which hides the steps of that habit.
     pub walked: Option<u32>,
     pub last_s: f64,
@@ -50,14 +50,16 @@ impl Sighting {
         self.steps.extend((self.steps.len() < MOST_STEPS).then_some(step));
     }
 
-    /// No start both has more steps than a habit can hold and reads a block for each of them.
-    fn is_backup(&self) -> bool {
-        self.steps.len() == MOST_STEPS && self.steps.iter().map(Step::weight).sum::<u64>() > MOST_STEPS as u64
+    /// Whether a habit could halve the disk's time for it. A backup, a scan and a warm start lack that.
+    /// A start that was walked ahead looks warm.
+    fn is_telling(&self) -> bool {
+        self.steps.len() >= FEWEST_STEPS / 2
+            && (self.cost.overhead_ms > self.cost.transfer_ms || self.walked.is_some())
     }
 
     fn absorb(&mut self, other: Self) {
         other.steps.into_iter().for_each(|step| self.push(step));
-        self.needed_disk |= other.needed_disk;
+        self.cost += other.cost;
         (self.walked, self.last_s) = (self.walked.or(other.walked), self.last_s.max(other.last_s));
     }
 }
@@ -125,9 +127,7 @@ impl Sightings {
             });
             taken[pool].absorb(sighting);
         }
-        taken.retain(|sighting| {
-            sighting.needed_disk && sighting.steps.len() >= FEWEST_STEPS / 2 && !sighting.is_backup()
-        });
+        taken.retain(Sighting::is_telling);
         taken
     }
 }

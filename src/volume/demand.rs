@@ -132,7 +132,7 @@ impl Volume {
     /// Begins to serve a read of `spans`, and starts on what is likely to be wanted next.
     pub fn demand(&self, subject: Subject, spans: &[Span]) -> Result<Demand<'_>> {
         spans.iter().try_for_each(|span| self.span(span.start, bytes(span.len)).map(drop))?;
-        let (asker, time_us) = (requester::note_demand(), self.now_us());
+        let (asker, time_us) = (requester::asker(), self.now_us());
         let in_flight = (asker != Asker::Upkeep).then(|| self.activity.begin());
         if let (Asker::Program([(process, _), _]), true) = (asker, self.is_logging()) {
             spans.iter().for_each(|&span| self.log.record(time_us, Op::Read, span, process));
@@ -147,6 +147,7 @@ impl Volume {
             self.enqueue(std::mem::take(&mut plan.later));
         }
         drop(reading);
+        requester::note_cost(plan.cost);
         for fetch in &plan.now {
             self.quick_reads.wait_for(|| self.fetch(fetch));
         }

@@ -30,7 +30,7 @@ pub use format::Format;
 pub use migrate::Supervisor;
 pub use open::{Clock, Options};
 pub use record::Health;
-pub use requester::{Requester, before_waiting, has_needed_blocks, unobserved};
+pub use requester::{Requester, before_waiting, take_cost, unobserved};
 pub use stored::Progress;
 pub use superblock::{FORMAT_VERSION, Record, Superblock};
 

@@ -3,7 +3,7 @@
 //! Only a thread that serves a program has its reads logged and counted as foreground work. That
 //! keeps the rearranger's, the checker's and the prefetcher's traffic out of the log.
 
-use crate::ahead::Asker;
+use crate::ahead::{Asker, HomeCost};
 use std::cell::Cell;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -24,7 +24,7 @@ pub struct Requester {
 
 thread_local! {
     static CURRENT: Cell<Option<Requester>> = const { Cell::new(None) };
-    static HAS_DEMANDED: Cell<bool> = const { Cell::new(false) };
+    static COST: Cell<HomeCost> = Cell::default();
 }
 
 impl Requester {
@@ -49,16 +49,18 @@ pub(super) fn current() -> Option<Requester> {
     CURRENT.get()
 }
 
-/// Notes that this thread reads blocks, and returns for whom.
-pub(super) fn note_demand() -> Asker {
-    let asker = current().map_or(Asker::Upkeep, |requester| requester.asker);
-    HAS_DEMANDED.set(HAS_DEMANDED.get() || matches!(asker, Asker::Program(_)));
-    asker
+pub(super) fn asker() -> Asker {
+    current().map_or(Asker::Upkeep, |requester| requester.asker)
 }
 
-/// Whether this thread has read blocks for a program since it last asked.
-pub fn has_needed_blocks() -> bool {
-    HAS_DEMANDED.replace(false)
+pub(super) fn note_cost(mut cost: HomeCost) {
+    cost += COST.get();
+    COST.set(cost);
+}
+
+/// The cost of what this thread has read for programs since it last asked.
+pub fn take_cost() -> HomeCost {
+    COST.take()
 }
 
 /// Runs `work` on nobody's behalf. If it waits for the disk, that is still announced.
