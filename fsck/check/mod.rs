@@ -7,6 +7,7 @@
 mod allocation;
 mod block_set;
 mod census;
+mod copies;
 mod count;
 mod data;
 mod examine;
@@ -109,6 +110,9 @@ pub fn run(
     };
     let mut outcome = std::mem::take(&mut examination.outcome);
     let worst = outcome.problems.iter().map(|problem| problem.risk).max();
+    if verify_data && worst.is_none() {
+        copies::check(&examination, (mode != Mode::ReadOnly).then_some(&device))?;
+    }
     match (mode, worst) {
         (Mode::ReadOnly, _) => return Ok(outcome),
         (Mode::Repair, Some(worst)) if !observer.confirm(worst) => return Ok(outcome),

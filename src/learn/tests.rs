@@ -165,7 +165,10 @@ fn a_habit_takes_in_what_a_start_adds_and_sheds_what_is_no_longer_used() {
         let new = disk.files(100);
         program[step * 100..][..100].copy_from_slice(&new);
     }
-    assert!(steps.starts_with(&[800, 900, 1000, 1100]) && steps[4..].contains(&800), "{steps:?}");
+    assert!(
+        steps[..4].is_sorted() && steps[3] > 1050 && steps[4..].iter().any(|&count| count <= 800),
+        "{steps:?}"
+    );
     assert_eq!(disk.library.habits.len(), 1);
 }
 

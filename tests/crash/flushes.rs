@@ -62,7 +62,9 @@ fn without_any_one_flush_a_power_cut_does_harm() {
         let cuts = Cuts { ignored: Some(site), ..Cuts::everywhere(0) };
         let asks = |session: &&crate::rig::Session| sites(&session.tape).any(|other| other == site);
         let harm = sessions.iter().filter(asks).find_map(|session| cuts.check(&[session]).err());
-        let harm = harm.or_else(|| cut_formatting(&formatting, cuts).err());
+        // Only a cut that loses all three superblocks does harm, and few do.
+        let harm = harm
+            .or_else(|| (0..32).find_map(|seed| cut_formatting(&formatting, Cuts { seed, ..cuts }).err()));
         println!("without {site}: {:#}", harm.unwrap_or_else(|| panic!("no test needs the flush at {site}")));
     }
 }

@@ -7,6 +7,7 @@ pub mod support;
 
 mod contradictions;
 mod hostile;
+mod hot_area;
 mod listing;
 mod lost_nodes;
 mod old_images;

@@ -3,16 +3,9 @@
 #[path = "../support/mod.rs"]
 pub mod support;
 
-/// Begins a test that needs FUSE and whatever else is listed.
-macro_rules! needs {
-    ($($need:expr),*) => {{
-        use $crate::support::machine::{Need::*, has, isolate};
-        isolate();
-        if !has(&[Fuse, $($need),*]) {
-            return;
-        }
-    }};
-}
+#[macro_use]
+#[path = "../support/needs.rs"]
+mod needs;
 
 mod program;
 mod steering;
