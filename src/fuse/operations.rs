@@ -79,6 +79,7 @@ impl Filesystem for Operations {
     fn statx(&self, request: &Request, number: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
         self.0.handle(request, |it| match it.inspect(request, ino(number)) {
             Ok((inode, lifetime)) => {
+                it.observer.saw(request.pid(), Demand::Birth(inode.ino));
                 let btime = inode.is_birth_known.then(|| inode.born.into());
                 reply.statx(&lifetime, &StatxAttr { btime, ..convert::attributes(&inode).into() });
             }

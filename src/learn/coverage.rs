@@ -7,8 +7,8 @@ use std::collections::BTreeMap;
 
 #[derive(Default)]
 struct Asked {
-    /// The first step that looks the path up, lists it, and reads its link.
-    whole: [Option<usize>; 3],
+    /// The first step that looks the path up, lists it, reads its link, and asks when it was born.
+    whole: [Option<usize>; 4],
     blocks: SpanSet,
     /// The steps that first read blocks, by the first of those.
     readers: BTreeMap<Block, usize>,
@@ -27,6 +27,7 @@ fn part(step: &Step) -> Part {
         Ask::Look => Part::Whole(0),
         Ask::List => Part::Whole(1),
         Ask::Link(_) => Part::Whole(2),
+        Ask::Stat => Part::Whole(3),
         Ask::Read { blocks, .. } => Part::Blocks(Span::between(Block(blocks.start), Block(blocks.end))),
     }
 }

@@ -24,6 +24,8 @@ pub type Path = Arc<[u8]>;
 pub enum Ask {
     /// The name was looked up, whether or not it was there.
     Look,
+    /// Its time of birth was asked for, which takes a request of its own.
+    Stat,
     List,
     /// The symlink was read, and had this target.
     Link(Box<[u8]>),

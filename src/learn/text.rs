@@ -100,6 +100,7 @@ pub fn printable(name: &str) -> String {
 pub(super) fn write_step(text: &mut String, step: &Step) {
     match &step.ask {
         Ask::Look => text.push_str("look "),
+        Ask::Stat => text.push_str("stat "),
         Ask::List => text.push_str("list "),
         Ask::Link(_) => text.push_str("link "),
         Ask::Read { blocks, to_end } => {
@@ -130,6 +131,7 @@ fn parse_range(text: &str) -> Option<Ask> {
 pub(super) fn parse_step(line: &str) -> Result<Step, String> {
     let (ask, path) = match split(line) {
         ("look", path) => (Ask::Look, path),
+        ("stat", path) => (Ask::Stat, path),
         ("list", path) => (Ask::List, path),
         ("link", rest) => {
             let (path, target) = rest.split_once(ARROW).ok_or("expected `link PATH -> TARGET`")?;
@@ -145,7 +147,9 @@ pub(super) fn parse_step(line: &str) -> Result<Step, String> {
         }
         (word, _) => {
             let word: String = word.escape_debug().take(40).collect();
-            return Err(format!("`{word}` is none of habit, program, starts, look, list, link and read"));
+            return Err(format!(
+                "`{word}` is none of habit, program, starts, look, stat, list, link and read"
+            ));
         }
     };
     Ok(Step { path: parse_path(path)?, ask })

@@ -6,6 +6,8 @@
 
 use crate::address::BLOCK_BYTES;
 use crate::learn::{Ask, Habit, Step};
+use parking_lot::Mutex;
+use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::fs::{
     Advice, AtFlags, Mode, OFlags, RawDir, ResolveFlags, StatxFlags, fadvise, fstat, openat, openat2,
@@ -13,6 +15,7 @@ use rustix::fs::{
 };
 use std::collections::VecDeque;
 use std::fs::File;
+use std::hash::BuildHasher;
 use std::mem::MaybeUninit;
 use std::num::NonZeroU64;
 use std::ops::Range;
@@ -28,6 +31,10 @@ pub const PAUSED: u8 = 3;
 const ADVICE_BLOCKS: u64 = 32;
 /// So many files may be on their way at once.
 const FILES_IN_FLIGHT: usize = 8;
+/// Starting a thread, and the daemon's finding out whose it is, take as long as listing a few directories.
+const DIRECTORIES_PER_THREAD: usize = 16;
+/// As many as a drive's queue holds requests, which is what programs size their pools by.
+const MOST_THREADS: usize = 32;
 
 /// The walker for those steps that read `blocks`, counted from the habit's start. It waits until its
 /// standard error is closed.
@@ -49,14 +56,21 @@ pub fn walk_if_called() -> Option<ExitCode> {
     if !disarm(root) {
         return Some(ExitCode::FAILURE);
     }
-    let (mut walker, mut passed) = (Walker { root, directory: None, reading: VecDeque::new() }, 0);
+    let (mut walker, mut passed, mut names) = (Walker::new(root), 0, Vec::new());
     let mut steps = Habit::unpack(std::io::stdin().lock()).peekable();
     while let Some(step) = steps.next_if(|_| passed < end) {
-        if passed >= first {
-            walker.take(&step);
-        }
+        let is_due = passed >= first;
         passed += step.weight();
+        match step.ask {
+            _ if !is_due => {}
+            Ask::Read { .. } => {
+                walker.take_names(&std::mem::take(&mut names));
+                walker.take(&step);
+            }
+            _ => names.push(step),
+        }
     }
+    walker.take_names(&names);
     walker.settle(0);
     Some(if steps.peek().is_some() { PAUSED.into() } else { ExitCode::SUCCESS })
 }
@@ -87,21 +101,60 @@ struct Walker<'a> {
     root: BorrowedFd<'a>,
     /// The directory of the latest step.
     directory: Option<(Vec<u8>, OwnedFd)>,
+    /// Hashes of the names that a listing of it has given the kernel.
+    listed: FxHashSet<u64>,
     /// Files that the kernel is reading, each with the last byte that it was asked for.
     reading: VecDeque<(OwnedFd, u64)>,
 }
 
-impl Walker<'_> {
+/// The directory in which a step is taken, and the name in it.
+fn place(step: &Step) -> (&[u8], &[u8]) {
+    match step.path.iter().rposition(|&byte| byte == b'/').filter(|_| step.ask != Ask::List) {
+        Some(at) => (&step.path[..at], &step.path[at + 1..]),
+        None => (&step.path, b"."),
+    }
+}
+
+impl<'a> Walker<'a> {
+    fn new(root: BorrowedFd<'a>) -> Self {
+        Self { root, directory: None, listed: FxHashSet::default(), reading: VecDeque::new() }
+    }
+
+    /// Takes steps that read no file, a directory at a time. The kernel serves threads in turn, so only
+    /// many threads can overtake a program that looks through a tree with many.
+    fn take_names(&mut self, steps: &[Step]) {
+        let mut firsts = FxHashMap::default();
+        let mut steps: Vec<(usize, &Step)> = steps
+            .iter()
+            .enumerate()
+            .map(|(index, step)| (*firsts.entry(place(step).0).or_insert(index), step))
+            .collect();
+        steps.sort_by_key(|&(first, _)| first);
+        let directories = Mutex::new(steps.chunk_by(|left, right| left.0 == right.0));
+        let take_all = |walker: &mut Self| {
+            std::iter::from_fn(|| directories.lock().next())
+                .flatten()
+                .for_each(|(_, step)| _ = walker.take(step));
+        };
+        let root = self.root;
+        std::thread::scope(|scope| {
+            for _ in 1..(firsts.len() / DIRECTORIES_PER_THREAD).min(MOST_THREADS) {
+                // The others do the share of one that cannot be started.
+                _ = std::thread::Builder::new().spawn_scoped(scope, move || take_all(&mut Self::new(root)));
+            }
+            take_all(self);
+        });
+    }
+
     /// A step that fails is one that the program would not have gained from.
     fn take(&mut self, step: &Step) -> Option<()> {
-        let split = step.path.iter().rposition(|&byte| byte == b'/');
-        let (above, name) =
-            split.map_or((&b""[..], &b"."[..]), |at| (&step.path[..at], &step.path[at + 1..]));
+        let (above, name) = place(step);
         if self.directory.as_ref().is_none_or(|(known, _)| known != above) {
             let (flags, inside) =
                 (OFlags::PATH | OFlags::DIRECTORY, ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS);
             let directory = openat2(self.root, [b".", above].concat(), flags, Mode::empty(), inside).ok()?;
             self.directory = Some((above.to_vec(), directory));
+            self.listed.clear();
         }
         let directory = &self.directory.as_ref()?.1;
         let open = |flags| {
@@ -118,12 +171,16 @@ impl Walker<'_> {
                 .ok()
         };
         match step.ask {
+            Ask::Look if self.listed.contains(&FxBuildHasher.hash_one(name)) => Some(()),
             Ask::Look => look().map(drop),
+            Ask::Stat => statx(directory, name, AtFlags::SYMLINK_NOFOLLOW, StatxFlags::ALL).ok().map(drop),
             Ask::Link(_) => readlinkat(directory, name, Vec::new()).ok().map(drop),
             Ask::List => {
                 let (listed, mut room) = (open(OFlags::DIRECTORY)?, [MaybeUninit::uninit(); 32 << 10]);
                 let mut entries = RawDir::new(&listed, &mut room);
-                while entries.next().is_some_and(|entry| entry.is_ok()) {}
+                while let Some(Ok(entry)) = entries.next() {
+                    self.listed.insert(FxBuildHasher.hash_one(entry.file_name().to_bytes()));
+                }
                 fstat(&listed).ok().map(drop)
             }
             Ask::Read { .. } => {

@@ -89,3 +89,45 @@ fn a_daemon_that_is_killed_in_the_middle_of_a_walk_ends() {
     drop(mount);
     image.check();
 }
+
+#[test]
+fn a_wide_tree_is_walked_by_many_threads_so_that_its_names_and_births_need_no_daemon() {
+    needs!(Root);
+    let (image, leaves) = (installed(), || (0..200).map(|number| format!("wide/{number}/leaf")));
+    let mount = image.mount_with("adapt=off");
+    for leaf in leaves().map(|leaf| mount.join(leaf)).chain([mount.join("end")]) {
+        fs::create_dir_all(leaf.parent().unwrap()).and_then(|()| fs::write(leaf, [1; 5000])).unwrap();
+    }
+    mount.unmount();
+    let (image, text) = (trained(image), tempfile::NamedTempFile::new().unwrap());
+    let mut habit = annealfs("habits").arg(&image.path).args(["--export", "-"]).succeeds();
+    habit.extend(leaves().map(|leaf| format!("list /{}\nstat /{leaf}\n", leaf.replace("/leaf", ""))));
+    fs::write(&text, habit + "read 0-0+ /end\n").unwrap();
+    annealfs("habits").arg(&image.path).arg("--import").arg(text.path()).succeeds();
+
+    let mount = image.mount_with("adapt=on");
+    let mut program = begin(&mount);
+    wait_until("the walker has reached the end", || is_cached(&mount.join("end")));
+    mount.signal(Signal::STOP);
+    let mut stat = Command::new("timeout");
+    let births = stat.args(["-sKILL", "10", "stat", "-c%W"]).args(leaves().map(|it| mount.join(it))).output();
+    mount.signal(Signal::CONT);
+    let births = String::from_utf8(births.unwrap().stdout).unwrap();
+    assert_eq!(births.lines().filter(|birth| birth.parse::<u64>().unwrap() > 0).count(), 200);
+    drop(program.stdin.take());
+    program.wait().unwrap();
+    mount.unmount();
+    assert_eq!(habits(&image.path).len(), 1, "the walker's threads were taken for a program");
+}
+
+#[test]
+fn a_program_that_asks_for_births_has_that_in_its_habit() {
+    needs!(Root);
+    let image = installed();
+    let mount = image.mount_with("adapt=on");
+    let modules = used().map(|number| mount.join("app").join(module(number)));
+    annealfs("learn").arg(&*mount).args(["--", "stat", "-c%W"]).args(modules).succeeds();
+    let habit = annealfs("habits").arg(&*mount).args(["--export", "-"]).succeeds();
+    assert_eq!(habit.lines().filter(|line| line.starts_with("stat /app/part")).count(), MODULES as usize);
+    mount.unmount();
+}

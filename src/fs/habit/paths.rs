@@ -14,6 +14,7 @@ const MOST_REMEMBERED: usize = 512;
 pub enum Demand<'a> {
     Lookup { directory: Ino, name: &'a [u8], found: Option<Ino> },
     Attributes(Ino),
+    Birth(Ino),
     Listing(Ino),
     Link(Ino),
     Read { file: Ino, bytes: Range<u64> },
@@ -65,6 +66,7 @@ impl Paths {
                 return Some(Step { path, ask: Ask::Look });
             }
             Demand::Attributes(ino) => (ino, Ask::Look),
+            Demand::Birth(ino) => (ino, Ask::Stat),
             Demand::Listing(ino) => (ino, Ask::List),
             Demand::Link(ino) => (ino, Ask::Link(filesystem.read_link(ino).ok()?.into())),
             Demand::Read { bytes, .. } if bytes.is_empty() => return None,

@@ -42,17 +42,18 @@ impl Observer {
     }
 
     pub fn requester(&self, thread: u32) -> Requester {
-        let asker = match self.walks.chain_of(thread) {
-            Some(chain) => Asker::Walker(chain),
-            None if thread == 0 => return Requester::new(0),
-            None => self.processes.of(thread, self.adapter.teacher()).asker,
-        };
+        if thread == 0 {
+            return Requester::new(0);
+        }
+        let lineage = self.processes.of(thread, self.adapter.teacher());
+        let asker = self.walks.chain_of(lineage.processes[0].id).map_or(lineage.asker, Asker::Walker);
         Requester { asker, ..Requester::new(thread) }
     }
 
     /// Called before the demand is answered.
     pub fn saw(&self, thread: u32, demand: Demand) {
-        if let Some(lineage) = self.processes.known(thread).filter(|_| self.walks.chain_of(thread).is_none())
+        if let Some(lineage) =
+            self.processes.known(thread).filter(|it| self.walks.chain_of(it.processes[0].id).is_none())
         {
             let is_pupil = lineage.teacher.is_some() && lineage.teacher == self.adapter.teacher();
             self.adapter.saw(&lineage.processes, is_pupil, demand);
