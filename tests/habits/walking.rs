@@ -4,10 +4,10 @@ use crate::program::*;
 use crate::support::programs::{Outcome, annealfs};
 use crate::support::wait_until;
 use rustix::mount::{UnmountFlags, unmount};
-use rustix::process::Signal;
+use rustix::process::{Pid, Signal};
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 const BEGINNING: usize = 12;
@@ -88,6 +88,38 @@ fn a_daemon_that_is_killed_in_the_middle_of_a_walk_ends() {
     program.kill().and_then(|()| program.wait()).unwrap();
     drop(mount);
     image.check();
+}
+
+/// How many children of `parent` are alive at once.
+fn children(parent: Pid) -> usize {
+    let line = format!("PPid:\t{}\n", parent.as_raw_nonzero());
+    let is_child =
+        |path: &PathBuf| fs::read_to_string(path.join("status")).is_ok_and(|it| it.contains(&line));
+    let found: Vec<_> =
+        fs::read_dir("/proc").unwrap().flatten().map(|it| it.path()).filter(is_child).collect();
+    // One may have ended before the next was found.
+    found.into_iter().filter(is_child).count()
+}
+
+#[test]
+fn a_program_that_begins_two_habits_has_one_walker_at_a_time() {
+    needs!(Root);
+    let (image, text) = (trained(installed()), tempfile::NamedTempFile::new().unwrap());
+    let reads: String = used().map(|number| format!("read 0-0+ /app/{}\n", module(number + 3))).collect();
+    fs::write(&text, format!("annealfs habits 1\nhabit other\nprogram cat\n{reads}")).unwrap();
+    annealfs("habits").arg(&image.path).arg("--import").arg(text.path()).succeeds();
+
+    let mount = image.mount_with("adapt=on,emulate=fujitsu-eagle,drive=modern");
+    let modules = used().flat_map(|number| [number, number + 3]).map(|it| mount.join("app").join(module(it)));
+    let mut program = Command::new("cat").args(modules).stdout(Stdio::null()).spawn().unwrap();
+    let mut most = 0;
+    wait_until("the program has ended", || {
+        most = most.max(children(mount.pid()));
+        program.try_wait().unwrap().is_some()
+    });
+    assert!(program.wait().unwrap().success());
+    mount.unmount();
+    assert_eq!(most, 1);
 }
 
 #[test]

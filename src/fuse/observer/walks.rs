@@ -108,14 +108,13 @@ impl Walks {
         if state.starts.len() >= MOST_REMEMBERED_STARTS {
             state.starts.retain(|_, start| start.is_walking);
         }
-        let (is_free, recalls) = (!state.is_barred && state.clones < MOST_WALKS, state.recalls);
+        // A program's habits share many steps. Two walkers would take those twice, and listings that
+        // overlap are dropped from the kernel's cache.
+        let is_led = state.starts.iter().any(|(&(_, process), start)| process == key.1 && start.is_walking);
+        let (is_free, recalls) = (!is_led && !state.is_barred && state.clones < MOST_WALKS, state.recalls);
         let start = state.starts.entry(key).or_default();
         // Each walker costs a process, so the next waits until the program has used half of the lead.
-        if !is_free
-            || start.is_walking
-            || following.reach <= start.walked
-            || 2 * following.passed < start.walked
-        {
+        if !is_free || following.reach <= start.walked || 2 * following.passed < start.walked {
             return;
         }
         let blocks = start.walked..following.reach;
