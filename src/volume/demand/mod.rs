@@ -1,11 +1,15 @@
 //! Carries out the reads that the policy in `ahead` asks for.
 
+#[cfg(test)]
+mod tests;
+
 use super::{Result, Volume, before_waiting, requester};
 use crate::address::{BLOCK_SIZE, Span};
 use crate::ahead::{self, Asker, Coming, Following, Piece, Request, Subject};
 use crate::device::Buffer;
 use crate::trace::Op;
 use parking_lot::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 
 const MOST_SPARES: usize = 8;
@@ -15,9 +19,13 @@ const MOST_SPARES: usize = 8;
 static SPARES: Mutex<Vec<Buffer>> = Mutex::new(Vec::new());
 const LARGE_BYTES: usize = 256 << 10;
 
-/// Set when the read has ended; `None` if it failed.
 #[derive(Default)]
-pub struct Fetched(OnceLock<Option<Buffer>>);
+pub struct Fetched {
+    /// Set by whoever sees to it that the read is made. Nobody may wait for it before that.
+    is_begun: AtomicBool,
+    /// Set when the read has ended; `None` if it failed.
+    result: OnceLock<Option<Buffer>>,
+}
 
 pub(super) type Fetch = Arc<ahead::Fetch<Fetched>>;
 /// Is told, before its request is answered, that a program has begun its habit.
@@ -41,7 +49,7 @@ fn give_back(buffer: Buffer) {
 
 impl Drop for Fetched {
     fn drop(&mut self) {
-        self.0.take().flatten().into_iter().for_each(give_back);
+        self.result.take().flatten().into_iter().for_each(give_back);
     }
 }
 
@@ -55,7 +63,7 @@ pub struct Held(ahead::Held<Fetched>);
 impl Held {
     /// Waits for the read, and returns these blocks unless it failed.
     pub fn wait(&self) -> Option<&[u8]> {
-        let result = &self.0.fetch.data.0;
+        let result = &self.0.fetch.data.result;
         if result.get().is_none() {
             before_waiting();
         }
@@ -68,7 +76,7 @@ impl Held {
 pub struct Demand<'a> {
     volume: &'a Volume,
     held: Vec<ahead::Held<Fetched>>,
-    /// Begun once the request's own reads at home have ended.
+    /// Begun once the request's own reads at home have ended, or when any request needs them.
     later: Vec<Fetch>,
     pub coming: Option<Coming>,
     _in_flight: Option<super::activity::InFlight<'a>>,
@@ -91,6 +99,9 @@ impl Demand<'_> {
         let part = |part: Span| bytes(part.start - span.start)..bytes(part.end() - span.start);
         let mut next = span.start;
         for held in self.held.iter().filter_map(|held| Some(Held(held.narrowed(held.home.overlap(span)?)))) {
+            if !held.0.fetch.data.is_begun.load(SeqCst) {
+                self.volume.enqueue(self.later.iter().chain([&held.0.fetch]).cloned());
+            }
             let (home, Some(data)) = (held.0.home, held.wait()) else { continue };
             if home == span {
                 return Ok(Some(held));
@@ -118,7 +129,7 @@ impl Volume {
                 if Arc::strong_count(&fetch) > 1 && !volume.activity.is_closed() {
                     volume.fetch(&fetch);
                 }
-                fetch.data.0.get_or_init(|| None);
+                fetch.data.result.get_or_init(|| None);
             }
         })?;
         self.fetch_queue.get_or_init(|| sender);
@@ -140,6 +151,7 @@ impl Volume {
         let request = Request { time_s: time_us as f64 / 1e6, asker, subject, spans };
         let mut reading = self.reading.lock();
         let mut plan = reading.policy.read(&request);
+        plan.now.iter().for_each(|fetch| fetch.data.is_begun.store(true, SeqCst));
         // Reads ahead keep the policy's order, and let the request's own go first.
         let is_held = plan.held.iter().map(|held| held.home.len).sum::<u64>()
             == spans.iter().map(|span| span.len).sum::<u64>();
@@ -173,12 +185,13 @@ impl Volume {
         self.enqueue(fetches);
     }
 
-    /// A fetch that finds the queue full counts as failed, and its blocks are read when asked for.
-    fn enqueue(&self, fetches: Vec<Fetch>) {
-        for fetch in fetches {
+    /// Begins those that have not begun. One that finds the queue full counts as failed, and its blocks
+    /// are read when asked for.
+    fn enqueue(&self, fetches: impl IntoIterator<Item = Fetch>) {
+        for fetch in fetches.into_iter().filter(|fetch| !fetch.data.is_begun.swap(true, SeqCst)) {
             match self.fetch_queue.get().map(|queue| queue.try_send(fetch.clone())) {
                 Some(Ok(())) => {}
-                Some(Err(_)) => drop(fetch.data.0.set(None)),
+                Some(Err(_)) => drop(fetch.data.result.set(None)),
                 None => self.fetch(&fetch),
             }
         }
@@ -197,6 +210,6 @@ impl Volume {
             }
             give_back(std::mem::replace(&mut swept, kept));
         }
-        fetch.data.0.get_or_init(|| is_read.then_some(swept));
+        fetch.data.result.get_or_init(|| is_read.then_some(swept));
     }
 }
