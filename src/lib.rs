@@ -69,10 +69,7 @@ pub mod scrub;
 pub mod adapt;
 
 #[doc(hidden)]
-pub mod baselines;
-
-#[doc(hidden)]
-pub mod replay;
+pub mod lab;
 
 #[doc(hidden)]
 pub mod walker;

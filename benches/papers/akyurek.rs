@@ -4,8 +4,8 @@
 use crate::report::{Report, with_share};
 use crate::workload::{self, BLOCK_BYTES, USERS_NEW_FILES};
 use annealfs::drive::Policy;
-use annealfs::replay::{HotSize, Layout, Periods, Replay, Score, Settings};
-use annealfs::trace::Trace;
+use annealfs::lab::formats::Trace;
+use annealfs::lab::replay::{HotSize, Layout, Periods, Replay, Score, Settings};
 use anyhow::Result;
 use rustc_hash::FxHashMap;
 

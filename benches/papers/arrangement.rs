@@ -3,7 +3,7 @@
 use crate::report::Report;
 use crate::workload;
 use annealfs::address::Cylinder;
-use annealfs::baselines::Algorithm;
+use annealfs::lab::baselines::Algorithm;
 use annealfs::layout::{Cost, Markov};
 use anyhow::Result;
 use rand::prelude::*;

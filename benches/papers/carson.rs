@@ -2,7 +2,7 @@
 
 use crate::report::{Report, with_share};
 use crate::workload::{self, USERS_NEW_FILES};
-use annealfs::baselines::Algorithm;
+use annealfs::lab::baselines::Algorithm;
 use annealfs::layout::{Cost, CylinderMap, Markov};
 use anyhow::Result;
 

@@ -3,9 +3,9 @@
 use crate::report::{Report, with_share};
 use crate::workload::{self, BLOCK_BYTES, USERS_NEW_FILES};
 use annealfs::address::Cylinder;
-use annealfs::baselines::Algorithm;
+use annealfs::lab::baselines::Algorithm;
+use annealfs::lab::replay::{Cache, Eviction, Layout, Replay, Settings};
 use annealfs::layout::{Cost, CylinderMap, Markov};
-use annealfs::replay::{Cache, Eviction, Layout, Replay, Settings};
 use anyhow::Result;
 use rand::prelude::*;
 

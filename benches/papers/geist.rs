@@ -3,9 +3,9 @@
 
 use crate::report::{Report, with_share};
 use crate::workload::{self, USERS_NEW_FILES};
-use annealfs::baselines::{Algorithm, order_tests};
+use annealfs::lab::baselines::{Algorithm, order_tests};
+use annealfs::lab::replay::{Disk, Layout, Replay, Settings, generate};
 use annealfs::layout::{Cost, CylinderMap, Markov};
-use annealfs::replay::{Disk, Layout, Replay, Settings, generate};
 use anyhow::Result;
 
 const CYLINDERS: u32 = 2181;

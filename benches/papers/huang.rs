@@ -5,8 +5,9 @@
 use crate::report::Report;
 use crate::workload;
 use annealfs::drive::Policy;
-use annealfs::replay::{Layout, Replay, Score, Settings};
-use annealfs::trace::{Access, Op, Trace};
+use annealfs::lab::formats::Trace;
+use annealfs::lab::replay::{Layout, Replay, Score, Settings};
+use annealfs::trace::{Access, Op};
 use anyhow::Result;
 use rand::RngExt;
 

@@ -1,10 +1,11 @@
 //! What the experiments run on, in place of the papers' own traces.
 
 use annealfs::address::Cylinder;
-use annealfs::baselines::{Algorithm, arrange};
 use annealfs::drive::Profile;
+use annealfs::lab::baselines::{Algorithm, arrange};
+use annealfs::lab::formats::Trace;
 use annealfs::layout::{Cost, CylinderMap, Effort};
-use annealfs::trace::{Access, Op, Trace};
+use annealfs::trace::{Access, Op};
 use anyhow::{Context, Result};
 use rand::distr::weighted::WeightedIndex;
 use rand::prelude::*;

@@ -1,9 +1,9 @@
 //! `annealfs plan`: a permutation of cylinders fitted to a trace.
 
 use crate::address::Cylinder;
-use crate::baselines::{Algorithm, OrderTest, arrange, order_tests};
 use crate::console::{drive, progress, units};
 use crate::daemon::input::{TraceOptions, create_output};
+use crate::lab::baselines::{Algorithm, OrderTest, arrange, order_tests};
 use crate::layout::{Cost, CylinderMap, Effort, Markov};
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};

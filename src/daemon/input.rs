@@ -3,7 +3,8 @@
 use crate::adapt::{Reply, Request};
 use crate::console::progress;
 use crate::daemon::control::Target;
-use crate::trace::{self, Access, ReadOptions, Trace};
+use crate::lab::formats::{self, ReadOptions, Trace};
+use crate::trace::Access;
 use anyhow::{Context, Result, bail, ensure};
 use parking_lot::Mutex;
 use std::fs::File;
@@ -46,7 +47,7 @@ impl TraceOptions {
             if io::stdin().is_terminal() {
                 bail!("standard input is a terminal; pipe a trace in, or name a file");
             }
-            trace::read(io::stdin().lock(), &options).context("standard input")?
+            formats::read(io::stdin().lock(), &options).context("standard input")?
         } else if Target::is_named_by(path) {
             let accesses = accesses(path)?;
             ensure!(!accesses.is_empty(), "{} has logged no accesses yet", path.display());
@@ -54,7 +55,7 @@ impl TraceOptions {
         } else {
             let file = File::open(path).with_context(|| format!("cannot open {}", path.display()))?;
             let bar = progress::bar("reading", file.metadata()?.len());
-            trace::read(bar.wrap_read(file), &options).with_context(|| path.display().to_string())?
+            formats::read(bar.wrap_read(file), &options).with_context(|| path.display().to_string())?
         };
         for note in &trace.notes {
             eprintln!("note: {note}");

@@ -1,12 +1,18 @@
 //! The encodings in which systems save text, and small files decoded whole.
 
-use super::Error;
+/// Why bytes are no text.
+#[derive(Debug, thiserror::Error)]
+#[error("line {line}: {problem}")]
+pub struct NotText {
+    line: u64,
+    problem: &'static str,
+}
 
 /// DOS ends a text with this.
-pub(super) const END_OF_FILE_MARK: u8 = 0x1a;
+pub(crate) const END_OF_FILE_MARK: u8 = 0x1a;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Encoding {
+pub(crate) enum Encoding {
     /// UTF-8 or a code page: they agree on all that a trace's values are written in.
     Bytes,
     Wide {
@@ -55,7 +61,7 @@ impl Encoding {
 /// A small file in UTF-8, UTF-16 or UTF-32, as a text whose lines end in `\n` and keep their numbers.
 /// Byte-order marks, DOS's end mark and the fences around pasted text are gone. A code page is
 /// refused, because nothing says which one it is.
-pub fn decode_text(bytes: &[u8]) -> Result<String, Error> {
+pub fn decode_text(bytes: &[u8]) -> Result<String, NotText> {
     decode(bytes, |line| match str::from_utf8(line) {
         Ok(line) => Ok(line.into()),
         Err(_) => Err("expected Unicode text, found a code page or damage; save the file as UTF-8"),
@@ -63,11 +69,11 @@ pub fn decode_text(bytes: &[u8]) -> Result<String, Error> {
 }
 
 /// Like [`decode_text`], for a file in which only ASCII matters: a code page's other letters become `�`.
-pub fn decode_text_lossy(bytes: &[u8]) -> Result<String, Error> {
+pub fn decode_text_lossy(bytes: &[u8]) -> Result<String, NotText> {
     decode(bytes, |line| Ok(String::from_utf8_lossy(line).into()))
 }
 
-fn decode(bytes: &[u8], decode_line: fn(&[u8]) -> Result<String, &'static str>) -> Result<String, Error> {
+fn decode(bytes: &[u8], decode_line: fn(&[u8]) -> Result<String, &'static str>) -> Result<String, NotText> {
     let mut utf8 = Encoding::of(bytes).to_utf8(bytes.to_vec());
     utf8.pop_if(|last| *last == END_OF_FILE_MARK);
     let mut before = 0;
@@ -76,7 +82,7 @@ fn decode(bytes: &[u8], decode_line: fn(&[u8]) -> Result<String, &'static str>) 
     for (bytes, line) in utf8.split(|byte| b"\r\n".contains(byte)).zip(1..) {
         let text =
             if bytes.contains(&0) { Err("expected text, found binary data") } else { decode_line(bytes) };
-        let text = text.map_err(|problem| Error::Line { line, problem: problem.into() })?;
+        let text = text.map_err(|problem| NotText { line, problem })?;
         let text = text.trim_start_matches('\u{feff}');
         lines.push(if text.starts_with("```") { String::new() } else { text.to_owned() });
     }

@@ -1,7 +1,7 @@
 //! Corbett's caches and his read-ahead.
 
 use crate::workloads::*;
-use annealfs::replay::{Cache, Eviction, Settings};
+use annealfs::lab::replay::{Cache, Eviction, Settings};
 
 fn cached(eviction: Eviction, blocks: u64, read_ahead: bool) -> Settings {
     Settings { caches: vec![Some(Cache { eviction, bytes: blocks * BLOCK, read_ahead })], ..as_traced() }

@@ -1,7 +1,7 @@
 //! The commands as a user runs them.
 
 use crate::workloads::*;
-use annealfs::replay::Layout;
+use annealfs::lab::replay::Layout;
 use annealfs::trace::write_csv;
 use serde_json::Value;
 use std::fs::{self, File};

@@ -2,8 +2,9 @@
 
 use crate::workloads::*;
 use annealfs::drive::{Drive, Policy, Profile};
-use annealfs::replay::{IdleMove, Settings};
-use annealfs::trace::{Access, Pacing, Trace};
+use annealfs::lab::formats::{Pacing, Trace};
+use annealfs::lab::replay::{IdleMove, Settings};
+use annealfs::trace::Access;
 
 fn at_once(trace: Trace) -> Trace {
     trace.accesses.into_iter().map(|access| Access { time_s: 0.0, ..access }).collect::<Vec<_>>().into()

@@ -2,8 +2,8 @@
 
 use crate::workloads::*;
 use annealfs::drive::Profile;
+use annealfs::lab::replay::{Disk, HotSize, Layout, Periods, Replay, Settings, generate};
 use annealfs::layout::Markov;
-use annealfs::replay::{Disk, HotSize, Layout, Periods, Replay, Settings, generate};
 use annealfs::trace::Access;
 use std::time::Duration;
 

@@ -1,7 +1,7 @@
 //! Timing a real file.
 
 use crate::workloads::*;
-use annealfs::replay::ScratchFile;
+use annealfs::lab::replay::ScratchFile;
 use annealfs::trace::Op;
 use std::cell::Cell;
 use std::fs;

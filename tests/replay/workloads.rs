@@ -1,8 +1,9 @@
 //! Seeded traces, and short ways to replay them.
 
 use annealfs::drive::Profile;
-use annealfs::replay::{Layout, Outcome, Replay, Score, Settings};
-use annealfs::trace::{Access, Op, Trace};
+use annealfs::lab::formats::Trace;
+use annealfs::lab::replay::{Layout, Outcome, Replay, Score, Settings};
+use annealfs::trace::{Access, Op};
 use rand::prelude::*;
 
 pub const BLOCK: u64 = 4096;

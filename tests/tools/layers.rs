@@ -8,7 +8,7 @@ const IMPURE: &[&str] =
     &["std::fs", "std::net", "std::thread", "std::time", "rustix", "libc", "crossbeam_channel"];
 
 /// From the ground up: each folder, and the paths that it must not use although they lie below it.
-const LAYERS: [(&str, &[&str]); 19] = [
+const LAYERS: [(&str, &[&str]); 18] = [
     ("address", &[]),
     ("drive", &["std::fs", "std::io::Read", "std::io::Write", "rustix", "libc"]),
     ("trace", &[]),
@@ -29,8 +29,7 @@ const LAYERS: [(&str, &[&str]); 19] = [
     ),
     ("scrub", &[]),
     ("adapt", &[]),
-    ("baselines", IMPURE),
-    ("replay", &[]),
+    ("lab", &["crate::volume", "crate::fs", "crate::scrub", "crate::adapt"]),
     ("walker", &["crate::device", "crate::volume", "crate::fs", "crate::adapt"]),
     ("fuse", &["zerocopy", "crate::fs::tree", "crate::fs::blob", "crate::fs::file::extent"]),
     ("host", &[]),
@@ -66,6 +65,7 @@ fn violations(layer: &str, depth: usize, code: &str) -> Vec<String> {
     let mut banned: Vec<String> =
         LAYERS[place + 1..].iter().map(|(above, _)| format!("crate::{above}")).collect();
     banned.extend(LAYERS[place].1.iter().map(|path| path.to_string()));
+    banned.extend(matches!(layer, "walker" | "fuse" | "host").then(|| "crate::lab".into()));
     banned.extend(["crate::api", "crate::Image"].map(String::from));
     banned.extend((layer != "fuse").then(|| "fuser".into()));
     let from_root = |path: String| match path.strip_prefix(&"super::".repeat(depth)) {
@@ -97,7 +97,10 @@ fn no_import_goes_against_the_layers() {
         let [layer, .., name] = parts[..] else { continue };
         let text = fs::read_to_string(&file).unwrap();
         let code = text.split("#[cfg(test)]\nmod tests {").next().unwrap();
-        let wrong = violations(layer, parts.len() - usize::from(name == "mod.rs"), code);
+        let mut wrong = violations(layer, parts.len() - usize::from(name == "mod.rs"), code);
+        if let ["lab", "baselines", ..] = parts[..] {
+            wrong.extend(paths(code).into_iter().filter(|path| IMPURE.iter().any(|it| path.starts_with(it))));
+        }
         found.extend(wrong.iter().map(|path| format!("src/{} uses {path}", parts.join("/"))));
         layers.push(layer.to_owned());
     }

@@ -3,8 +3,9 @@
 use crate::address::BLOCK_BYTES;
 use crate::console::{drive, units};
 use crate::drive::{Policy, Profile};
-use crate::replay::{Cache, Eviction, HotSize, IdleMove, Layout, Periods, Replay, Settings};
-use crate::trace::{Access, Trace};
+use crate::lab::formats::Trace;
+use crate::lab::replay::{Cache, Eviction, HotSize, IdleMove, Layout, Periods, Replay, Settings};
+use crate::trace::Access;
 use anyhow::{Result, ensure};
 use clap::ValueEnum;
 use clap::builder::{PossibleValue, PossibleValuesParser};

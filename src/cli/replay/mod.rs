@@ -6,10 +6,10 @@ mod output;
 pub use methods::Methods;
 pub use output::{COLUMNS, describe, row};
 
-use crate::baselines::order_tests;
 use crate::console::progress;
 use crate::daemon::input::{TraceOptions, create_output};
-use crate::replay::{self, Disk, Replay, Run, Score, ScratchFile, Settings};
+use crate::lab::baselines::order_tests;
+use crate::lab::replay::{self, Disk, Replay, Run, Score, ScratchFile, Settings};
 use anyhow::{Context, Result};
 use output::Findings;
 use std::io;

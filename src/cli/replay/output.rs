@@ -1,8 +1,8 @@
 //! The results of a replay as a table, as JSON, and request by request.
 
-use crate::baselines::OrderTest;
 use crate::console::units::{format_seconds, format_size};
-use crate::replay::{FileTiming, Layout, Outcome, Replay, Score};
+use crate::lab::baselines::OrderTest;
+use crate::lab::replay::{FileTiming, Layout, Outcome, Replay, Score};
 use serde_json::json;
 use std::io::{self, BufWriter, Write};
 

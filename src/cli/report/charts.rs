@@ -1,7 +1,7 @@
 //! The pictures of a report, each as an SVG element.
 
 use super::zoom::Zoom;
-use crate::replay::Score;
+use crate::lab::replay::Score;
 use anyhow::Result;
 use plotters::coord::Shift;
 use plotters::coord::ranged1d::ValueFormatter;

@@ -4,7 +4,7 @@ use super::charts::{self, Svg};
 use super::html::Page;
 use super::pictures::{Picture, Pictures};
 use crate::cli::replay::{COLUMNS, describe, row, run_with_bar};
-use crate::replay::{Layout, Replay, Run, Score};
+use crate::lab::replay::{Layout, Replay, Run, Score};
 use anyhow::{Context, Result};
 
 pub(super) struct Replayed {

@@ -2,8 +2,8 @@
 
 use super::{cylinders, walk};
 use crate::address::{Cylinder, Position};
-use crate::baselines::order_tests;
 use crate::drive::Profile;
+use crate::lab::baselines::order_tests;
 use crate::layout::*;
 
 #[test]

@@ -3,7 +3,7 @@
 use super::moves::{Mover, Moves};
 use super::{Disk, Layout, Settings};
 use crate::address::{BLOCK_BYTES, Cylinder, Span};
-use crate::baselines::{BlockCounts, HotOrder, arrange};
+use crate::lab::baselines::{BlockCounts, HotOrder, arrange};
 use crate::layout::{Cost, Effort, Placement};
 use crate::learn::{
     CylinderSettings, HotSettings, Library, PLANNED_ACCESSES, learn_from_trace, plan_cylinder_tier,

@@ -9,7 +9,8 @@ use super::idle::{self, IdleMove};
 use super::router::Router;
 use crate::ahead::Route;
 use crate::drive::{Drive, Policy, Queue};
-use crate::trace::{Access, Op, Pacing, Trace};
+use crate::lab::formats::{Pacing, Trace};
+use crate::trace::{Access, Op};
 use rustc_hash::FxHashMap;
 use std::ops::Range;
 

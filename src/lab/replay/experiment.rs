@@ -5,7 +5,7 @@ use super::plan::Planner;
 use super::simulate::{Dispatch, Simulation};
 use super::{Cache, Disk, Error, HotSize, IdleMove, Layout, Outcome, Periods, Plan, Score};
 use crate::drive::{Policy, Profile};
-use crate::trace::Trace;
+use crate::lab::formats::Trace;
 use std::ops::Range;
 
 /// What to compare, and how. Each list is swept.

@@ -1,6 +1,6 @@
 //! The layouts that a replay compares, by name.
 
-use crate::baselines::Algorithm;
+use crate::lab::baselines::Algorithm;
 
 /// A way of deciding where data lies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

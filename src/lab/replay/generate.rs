@@ -2,8 +2,9 @@
 
 use super::Disk;
 use crate::address::Cylinder;
+use crate::lab::formats::Trace;
 use crate::layout::Markov;
-use crate::trace::{Access, Trace};
+use crate::trace::Access;
 use rand::prelude::*;
 use rand::rngs::Xoshiro256PlusPlus;
 use rustc_hash::FxHashMap;

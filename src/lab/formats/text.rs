@@ -1,6 +1,6 @@
 //! Turns text as any system saves it into UTF-8 lines of bounded length that end in `\n`.
 
-use super::encoding::{END_OF_FILE_MARK, Encoding};
+use crate::trace::encoding::{END_OF_FILE_MARK, Encoding};
 use std::io::{self, BufRead, Read};
 
 const LONGEST_LINE_BYTES: usize = 1 << 16;

@@ -1,7 +1,7 @@
 mod biosnoop;
-mod encoding;
 
 use super::*;
+use crate::trace::write_csv;
 use rand::prelude::*;
 use std::io::Write;
 

@@ -1,0 +1,5 @@
+//! Experiments on block traces, for `plan`, `replay` and `report`. No mount runs any of it.
+
+pub mod baselines;
+pub mod formats;
+pub mod replay;
