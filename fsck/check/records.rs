@@ -4,7 +4,7 @@ use super::Observer;
 use super::findings::Findings;
 use annealfs::address::Physical;
 use annealfs::fs::store::{Anchor, JOURNAL_BLOCKS, Recovered, recover};
-use annealfs::volume::{Health, Record, Superblock, Volume};
+use annealfs::volume::{CopyState, Record, Superblock, Volume};
 use zerocopy::FromZeros;
 
 /// What must be written again outside the tree.
@@ -19,7 +19,7 @@ pub fn check_copies(volume: &Volume, observer: &dyn Observer, findings: &mut Fin
     for place in volume.superblock().places() {
         match Superblock::read_copy(volume.device(), place) {
             Ok(copy) if copy == *volume.superblock() => continue,
-            Ok(copy) if copy.uuid == volume.superblock().uuid => {
+            Ok(copy) if copy.is_of(&volume.superblock()) => {
                 observer.note(&format!("an update of the superblock in block {place} was interrupted"));
             }
             _ => findings.safe(None, format!("the superblock in block {place} is damaged; another is whole")),
@@ -27,16 +27,16 @@ pub fn check_copies(volume: &Volume, observer: &dyn Observer, findings: &mut Fin
         stale.superblocks.push(place);
     }
     for record in Record::ALL {
-        let (health, name) = (volume.health(record), record.name());
+        let (health, name) = (volume.record_state(record), record.name());
         if record == Record::Learned {
-            stale.has_learned = health.contains(&Health::Damaged);
+            stale.has_learned = health.contains(&CopyState::Damaged);
             if stale.has_learned {
                 observer.note(&format!("a copy of the {name} is damaged, which can cost only speed"));
             }
             continue;
         }
-        if let Some(copy) = health.iter().position(|&health| health == Health::Damaged)
-            && health.contains(&Health::Current)
+        if let Some(copy) = health.iter().position(|&health| health == CopyState::Damaged)
+            && health.contains(&CopyState::Current)
         {
             findings.safe(None, format!("copy {} of the {name} is damaged; the other is whole", copy + 1));
         }

@@ -4,7 +4,7 @@ use crate::device::{Buffer, MemoryDevice};
 use crate::fs::habit::Demand;
 use crate::fs::{self, FileKind, Ino, New};
 use crate::learn::Process;
-use crate::volume::{Error, Format, Options, Requester};
+use crate::volume::{Context, Error, Format, Options};
 use std::time::Instant;
 
 const DRY_RUN: Task = Task { dry_run: true, force: false, only: None };
@@ -45,37 +45,40 @@ impl Rig {
 
     /// Starts a program that reads every file, and compares it.
     fn start(&self, id: u32) {
-        let (filesystem, lineage) =
-            (&self.adapter.filesystem, [Process { id, name: "reader".into() }, Process::default()]);
+        let (filesystem, lineage) = (
+            &self.adapter.filesystem.serving(Context::program(id)),
+            [Process { id, name: "reader".into() }, Process::default()],
+        );
         let look = |directory, name: &[u8]| {
             let found = filesystem.lookup(directory, name).unwrap().ino;
-            self.adapter.saw(&lineage, false, Demand::Lookup { directory, name, found: Some(found) });
+            self.adapter.saw(
+                filesystem,
+                &lineage,
+                false,
+                Demand::Lookup { directory, name, found: Some(found) },
+            );
             found
         };
-        Requester::new(id).serve(|| {
-            for number in (0..FILES).map(|step| step * 5 % FILES) {
-                let file = look(look(Ino::ROOT, &[b'a' + number]), &[b'a' + number]);
-                assert_eq!(
-                    filesystem.read(file, 0, FILE_BYTES, &mut Buffer::default()).unwrap(),
-                    [number; FILE_BYTES]
-                );
-                self.adapter.saw(&lineage, false, Demand::Read { file, bytes: 0..FILE_BYTES as u64 });
-            }
-        });
+        for number in (0..FILES).map(|step| step * 5 % FILES) {
+            let file = look(look(Ino::ROOT, &[b'a' + number]), &[b'a' + number]);
+            assert_eq!(
+                filesystem.read(file, 0, FILE_BYTES, &mut Buffer::default()).unwrap(),
+                [number; FILE_BYTES]
+            );
+            self.adapter.saw(filesystem, &lineage, false, Demand::Read { file, bytes: 0..FILE_BYTES as u64 });
+        }
     }
 
     /// Reads near the same far-apart places again and again, with no name for a habit to keep.
     fn wander(&self) {
-        let (volume, mut block) = (&self.adapter.volume, Buffer::zeroed(4096));
+        let (volume, mut block) = (self.adapter.volume.serving(Context::program(1)), Buffer::zeroed(4096));
         for step in 0..120 {
             let span = crate::address::Span::new(
                 Block(volume.usable().start.0 + step * 5 % 12 * 5000 + step * 7 % 100),
                 1,
             );
             let subject = crate::ahead::Subject::Node { with_cluster: false };
-            Requester::new(1)
-                .serve(|| volume.demand(subject, &[span]).unwrap().read(span, &mut block).map(drop))
-                .unwrap();
+            volume.demand(subject, &[span]).unwrap().read(span, &mut block).unwrap();
         }
     }
 

@@ -1,9 +1,9 @@
 //! Watches programs start, and turns what it sees into habits.
 
 use super::Adapter;
+use crate::fs::Filesystem;
 use crate::fs::habit::{Demand, Paths};
 use crate::learn::{Process, Sighting, Sightings};
-use crate::volume::{take_cost, unobserved};
 use rustc_hash::FxHashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -51,9 +51,15 @@ impl Adapter {
         watch.lesson.is_some()
     }
 
-    /// Notes what the first of `lineage`, whose parent is the second, has asked for.
-    pub fn saw(self: &Arc<Self>, lineage: &[Process; 2], is_pupil: bool, demand: Demand) {
-        let (cost, process, now_s) = (take_cost(), lineage[0].id, self.now_s());
+    /// Notes what the first of `lineage`, whose parent is the second, has asked for, and `served` has answered.
+    pub fn saw(
+        self: &Arc<Self>,
+        served: &Filesystem,
+        lineage: &[Process; 2],
+        is_pupil: bool,
+        demand: Demand,
+    ) {
+        let (cost, process, now_s) = (served.volume().take_cost(), lineage[0].id, self.now_s());
         // The kernel asks for attributes again after every read, so they matter only where it was made to forget.
         if !is_pupil && (!self.volume.is_logging() || matches!(demand, Demand::Attributes(_))) {
             return;
@@ -65,7 +71,7 @@ impl Adapter {
         }
         let mut paths = watch.paths.remove(&process).unwrap_or_default();
         drop(watch);
-        let Some(step) = unobserved(|| paths.step(&self.filesystem, demand)) else { return };
+        let Some(step) = paths.step(&served.unobserved(), demand) else { return };
 
         let watch = &mut *self.watch.lock();
         if watch.paths.len() >= MOST_PROCESSES {

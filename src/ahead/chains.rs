@@ -5,7 +5,7 @@
 //! at a chain is paid from a purse that all share, which fills again from savings and from a small
 //! share of all the time spent. So wrong guesses cost that share at most, however bad the habits are.
 
-use super::{Asker, Copies, Costs};
+use super::{Asker, CopyIndex, Costs};
 use crate::address::{Block, Slot, Span, SpanSet};
 use crate::layout::HotRun;
 use rustc_hash::FxHashMap;
@@ -72,7 +72,7 @@ pub(super) struct Sighted<'a> {
     pub head: Block,
     pub hot_area: Span,
     pub buffer_blocks: u64,
-    pub copies: &'a Copies,
+    pub copies: &'a CopyIndex,
     pub costs: &'a Costs,
 }
 

@@ -7,14 +7,14 @@ use std::ops::Range;
 use std::sync::Arc;
 
 #[derive(Default)]
-pub struct Copies {
+pub struct CopyIndex {
     table: Arc<HotTable>,
     stale: SpanSet,
     /// The slots from each chain's first to its last.
     extents: FxHashMap<u32, Range<Slot>>,
 }
 
-impl Copies {
+impl CopyIndex {
     pub fn new(table: Arc<HotTable>) -> Self {
         let mut extents = FxHashMap::<u32, Range<Slot>>::default();
         table
@@ -31,6 +31,11 @@ impl Copies {
             ended |= !self.stale.insert(run.home).is_empty();
         }
         ended
+    }
+
+    /// The table that it was made from.
+    pub(super) fn table(&self) -> &Arc<HotTable> {
+        &self.table
     }
 
     /// The table, less what is stale.

@@ -17,16 +17,15 @@ mod traced;
 
 pub use buffer::{Fetch, Held};
 pub use chains::{Following, chain_number, program_tag};
-pub use copies::Copies;
+pub use copies::CopyIndex;
 pub use costs::Costs;
-pub use neighbours::pause_ms;
+pub use neighbours::{Advice, Neighbours, pause_ms};
 pub use streams::{Coming, Piece};
 pub use traced::{Route, TRACE_BUFFER_BLOCKS, Traced};
 
 use crate::address::{Block, Slot, Span, SpanSet};
 use crate::drive::Profile;
 use crate::layout::HotTable;
-use crate::trace::Op;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -93,10 +92,10 @@ pub struct Policy<T> {
     usable: Span,
     hot_area: Span,
     buffer: buffer::Buffer<T>,
-    copies: Copies,
+    /// The table that `chains` knows.
+    table: Arc<HotTable>,
     chains: chains::Chains,
     streams: streams::Streams,
-    neighbours: neighbours::Neighbours,
     /// The block after the last that was to be read.
     head: Block,
     /// The block after the last that was asked for.
@@ -106,14 +105,12 @@ pub struct Policy<T> {
 impl<T: Default> Policy<T> {
     /// It reads nothing but `usable` and `hot_area`, and holds at most `buffer_blocks`.
     pub fn new(profile: &Profile, usable: Span, hot_area: Span, buffer_blocks: u64) -> Self {
-        let costs = Costs::new(profile);
         Self {
-            neighbours: neighbours::Neighbours::new(profile, &costs, buffer_blocks),
-            costs,
+            costs: Costs::new(profile),
             usable,
             hot_area,
             buffer: buffer::Buffer::new(buffer_blocks),
-            copies: Copies::default(),
+            table: Arc::default(),
             chains: <_>::default(),
             streams: <_>::default(),
             head: Block(0),
@@ -121,47 +118,31 @@ impl<T: Default> Policy<T> {
         }
     }
 
-    pub fn copies(&self) -> &Copies {
-        &self.copies
-    }
-
-    pub fn set_table(&mut self, table: Arc<HotTable>) {
-        self.copies = Copies::new(table);
-        self.chains.forget();
-    }
-
-    /// Takes note that `span` has been written, and returns whether that ended any copy.
-    pub fn outdate(&mut self, span: Span) -> bool {
-        self.buffer.remove(span);
-        self.copies.outdate(span)
-    }
-
-    /// Takes note that the reader now has `span`.
+    /// Takes note that the reader now has `span`, or that it has been written.
     pub fn release(&mut self, span: Span) {
         self.buffer.remove(span);
     }
 
     /// The blocks stay in the buffer until they are released, for others who ask meanwhile.
-    pub fn read(&mut self, request: &Request) -> Plan<T> {
+    pub fn read(&mut self, request: &Request, copies: &CopyIndex, advice: Advice) -> Plan<T> {
+        if !Arc::ptr_eq(&self.table, copies.table()) {
+            self.table = copies.table().clone();
+            self.chains.forget();
+        }
         let mut plan = Plan {
             now: Vec::new(),
             held: Vec::new(),
             later: Vec::new(),
             coming: None,
             following: None,
-            cost: HomeCost::default(),
+            cost: advice.cost,
         };
-        let (mut wider, mut home_ms) = (None, 0.0);
-        for &span in request.spans.iter().filter(|_| matches!(request.asker, Asker::Program(_))) {
-            let advice = self.neighbours.observe(&self.costs, request.time_s, Op::Read, span);
-            (wider, home_ms) = (advice.wider.filter(|_| request.spans.len() == 1), home_ms + advice.home_ms);
-            let transfer_ms = self.costs.transfer_ms(span.len);
-            plan.cost += HomeCost { transfer_ms, overhead_ms: advice.home_ms - transfer_ms };
-        }
+        let (mut wider, home_ms) = (advice.wider, advice.cost.transfer_ms + advice.cost.overhead_ms);
         if let (Subject::Node { with_cluster: true }, [span]) = (&request.subject, request.spans) {
             wider = wider.or(Some(neighbours::widened(*span, CLUSTER_BLOCKS)));
         }
-        let is_in_chain = request.asker != Asker::Upkeep && self.follow_chain(request, home_ms, &mut plan);
+        let is_in_chain =
+            request.asker != Asker::Upkeep && self.follow_chain(request, copies, home_ms, &mut plan);
 
         let missing = self.missing(request.spans);
         if let Some(last) = missing.last() {
@@ -221,7 +202,13 @@ impl<T: Default> Policy<T> {
     }
 
     /// Returns whether the request is served from a chain.
-    fn follow_chain(&mut self, request: &Request, home_ms: f64, plan: &mut Plan<T>) -> bool {
+    fn follow_chain(
+        &mut self,
+        request: &Request,
+        copies: &CopyIndex,
+        home_ms: f64,
+        plan: &mut Plan<T>,
+    ) -> bool {
         let missing = self.missing(request.spans).first().copied();
         let Some(span) = missing.or(request.spans.last().copied()) else { return false };
         let before = std::mem::replace(&mut self.asked_to, request.spans[request.spans.len() - 1].end());
@@ -236,28 +223,26 @@ impl<T: Default> Policy<T> {
             head: self.head,
             hot_area: self.hot_area,
             buffer_blocks: self.buffer.most_blocks,
-            copies: &self.copies,
+            copies,
             costs: &self.costs,
         }) else {
             return false;
         };
         // A walker is in no hurry, and takes its place in the stream.
-        let fetches = self.fetch_copies(reading.chain, &[reading.now]);
+        let fetches = self.fetch_copies(copies, reading.chain, &[reading.now]);
         if matches!(request.asker, Asker::Walker(_)) {
             plan.later = fetches
         } else {
             plan.now = fetches
         }
-        plan.later.extend(self.fetch_copies(reading.chain, &reading.later));
+        plan.later.extend(self.fetch_copies(copies, reading.chain, &reading.later));
         plan.following = reading.following;
         true
     }
 
-    fn fetch_copies(&mut self, chain: u32, slots: &[Range<Slot>]) -> Vec<Arc<Fetch<T>>> {
-        let runs = slots
-            .iter()
-            .flat_map(|slots| self.copies.in_slots(slots.clone()))
-            .filter(|run| run.chain == chain);
+    fn fetch_copies(&mut self, copies: &CopyIndex, chain: u32, slots: &[Range<Slot>]) -> Vec<Arc<Fetch<T>>> {
+        let runs =
+            slots.iter().flat_map(|slots| copies.in_slots(slots.clone())).filter(|run| run.chain == chain);
         self.fetch(runs.map(|run| (run.copy(self.hot_area), run.home.start)).collect(), true)
     }
 

@@ -5,8 +5,8 @@
 //! follows every request on a modelled drive of its own. The real drive does as the ghost that has
 //! lately been quickest.
 
-use super::Costs;
 use super::ghost_buffer::GhostBuffer;
+use super::{Asker, Costs, HomeCost, Request};
 use crate::address::{BLOCK_BYTES, Block, Span};
 use crate::drive::{Drive, Profile};
 use crate::trace::Op;
@@ -24,7 +24,8 @@ struct Ghost {
     lag_ms: f64,
 }
 
-pub(super) struct Neighbours {
+pub struct Neighbours {
+    costs: Costs,
     /// The narrowest first, which reads just what is asked.
     ghosts: [Ghost; 3],
     /// When the latest request came, on the caller's clock and on the drives'.
@@ -32,11 +33,12 @@ pub(super) struct Neighbours {
 }
 
 /// What the quickest ghost made of a request.
-pub(super) struct Advice {
+#[derive(Clone, Copy, Default)]
+pub struct Advice {
     /// To be read, if any of the request must be.
     pub wider: Option<Span>,
     /// What the request cost it.
-    pub home_ms: f64,
+    pub cost: HomeCost,
 }
 
 /// The pause between two requests, cut to a length that costs a drive's clock no precision.
@@ -67,23 +69,37 @@ impl Ghost {
         if is_small {
             self.buffer.remove(span);
         }
-        Advice { wider, home_ms }
+        let transfer_ms = costs.transfer_ms(span.len);
+        Advice { wider, cost: HomeCost { transfer_ms, overhead_ms: home_ms - transfer_ms } }
     }
 }
 
 impl Neighbours {
-    pub fn new(profile: &Profile, costs: &Costs, buffer_blocks: u64) -> Self {
+    pub fn new(profile: &Profile, buffer_blocks: u64) -> Self {
+        let costs = Costs::new(profile);
         let ghost = |window| Ghost {
             window,
             drive: Drive::new(profile),
             buffer: GhostBuffer::new(buffer_blocks),
             lag_ms: 0.0,
         };
-        Self { ghosts: [1, costs.guess(), costs.track].map(ghost), latest: None }
+        Self { ghosts: [1, costs.guess(), costs.track].map(ghost), latest: None, costs }
     }
 
-    /// Takes note of a request, wherever it is served from.
-    pub fn observe(&mut self, costs: &Costs, time_s: f64, op: Op, span: Span) -> Advice {
+    /// Takes note of a request, if it is a program's.
+    pub fn advise(&mut self, request: &Request) -> Advice {
+        let mut all = Advice::default();
+        for &span in request.spans.iter().filter(|_| matches!(request.asker, Asker::Program(_))) {
+            let advice = self.observe(request.time_s, Op::Read, span);
+            all.wider = advice.wider.filter(|_| request.spans.len() == 1);
+            all.cost += advice.cost;
+        }
+        all
+    }
+
+    /// Takes note of an access, wherever it is served from.
+    pub(super) fn observe(&mut self, time_s: f64, op: Op, span: Span) -> Advice {
+        let costs = &self.costs;
         let now_ms = self.latest.map_or(0.0, |(then_s, then_ms)| then_ms + pause_ms(then_s, time_s));
         self.latest = Some((time_s, now_ms));
         let handicapped_ms = |index: &usize| {
@@ -95,7 +111,6 @@ impl Neighbours {
         for ghost in &mut self.ghosts {
             ghost.lag_ms = (ghost.lag_ms - least_ms).min(LONGEST_LAG * costs.revolution_ms);
         }
-        let Advice { wider, home_ms } = advice[best.unwrap_or(0)];
-        Advice { wider, home_ms }
+        advice[best.unwrap_or(0)]
     }
 }

@@ -2,7 +2,7 @@ use super::*;
 use crate::address::{BLOCK_BYTES, Physical};
 use crate::drive::Drive;
 use crate::layout::{HotRun, Placement};
-use crate::trace::Access;
+use crate::trace::{Access, Op};
 use rand::prelude::*;
 
 const BLOCKS: u64 = 1 << 26;
@@ -125,7 +125,7 @@ fn a_block_that_was_written_is_read_at_home_even_if_it_was_read_ahead() {
     traced.route(access(Op::Write), &mut Route::default());
     traced.route(access(Op::Read), &mut route);
     assert_eq!((route.direct.len(), route.uses.len()), (1, 0));
-    assert_eq!(traced.policy.copies().current().blocks(), 199);
+    assert_eq!(traced.copies.current().blocks(), 199);
 }
 
 #[test]
@@ -148,13 +148,13 @@ fn a_scan_goes_over_displaced_blocks_and_fetches_them_in_the_order_of_the_disk()
     for (block, place) in rand::seq::index::sample(&mut random, pieces.len(), 3000).into_iter().zip(0..) {
         pieces[block].span.start = log + place;
     }
-    let (mut policy, mut drive, mut time_ms) =
-        (with_chains(&[]).policy, Drive::new(&Profile::default()), 0.0);
+    let Traced { mut policy, mut neighbours, copies, .. } = with_chains(&[]);
+    let (mut drive, mut time_ms) = (Drive::new(&Profile::default()), 0.0);
     for part in pieces.chunks(32) {
         let spans: Vec<Span> = part.iter().map(|piece| piece.span).collect();
         let subject = Subject::File { object: 1, blocks: part[0].first..part[0].first + 32 };
-        let plan =
-            policy.read(&Request { time_s: 0.0, asker: Asker::Program([(1, 0); 2]), subject, spans: &spans });
+        let request = Request { time_s: 0.0, asker: Asker::Program([(1, 0); 2]), subject, spans: &spans };
+        let plan = policy.read(&request, &copies, neighbours.advise(&request));
         let mut fetches = plan.now;
         if let Some(coming) = plan.coming {
             let wanted = coming.far.clone().unwrap_or(coming.near.clone());

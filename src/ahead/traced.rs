@@ -1,6 +1,6 @@
 //! The policy on a trace: from a request to the ranges of the drive that a mount would read for it.
 
-use super::{Asker, Fetch, HomeCost, Piece, Policy, Request, Subject};
+use super::{Asker, CopyIndex, Fetch, HomeCost, Neighbours, Piece, Policy, Request, Subject};
 use crate::address::{BLOCK_BYTES, Block, Span, SpanSet};
 use crate::drive::Profile;
 use crate::layout::Placement;
@@ -38,6 +38,8 @@ impl Route {
 /// only the reads that it has paid for.
 pub struct Traced {
     pub policy: Policy<()>,
+    pub neighbours: Neighbours,
+    pub copies: CopyIndex,
     /// The tag of the program that makes the requests, if that is known.
     pub program: u16,
     /// The blocks that are known to be nodes. All others count as one large file.
@@ -47,23 +49,28 @@ pub struct Traced {
 impl Traced {
     pub fn new(placement: &Placement, profile: &Profile) -> Self {
         let whole = Span::new(Block(0), u64::from(placement.cylinders) * placement.cylinder_blocks);
-        let mut policy = Policy::new(profile, whole, placement.hot_area, TRACE_BUFFER_BLOCKS);
-        policy.set_table(placement.hot.clone());
-        Self { policy, program: 0, nodes: SpanSet::default() }
+        Self {
+            policy: Policy::new(profile, whole, placement.hot_area, TRACE_BUFFER_BLOCKS),
+            neighbours: Neighbours::new(profile, TRACE_BUFFER_BLOCKS),
+            copies: CopyIndex::new(placement.hot.clone()),
+            program: 0,
+            nodes: SpanSet::default(),
+        }
     }
 
     /// Adds to `route` what `access` needs.
     pub fn route(&mut self, access: Access, route: &mut Route) {
         let (policy, span) = (&mut self.policy, Span::covering(access.offset, access.size.into()));
         if access.op == Op::Write || span.len > TRACE_BUFFER_BLOCKS {
-            policy.neighbours.observe(&policy.costs, access.time_s, access.op, span);
+            self.neighbours.observe(access.time_s, access.op, span);
             policy.head = span.end();
             if access.op == Op::Write {
-                policy.outdate(span);
+                self.copies.outdate(span);
+                policy.release(span);
             }
             return route.direct.push(access.offset..access.end());
         }
-        let plan = policy.read(&Request {
+        let request = Request {
             time_s: access.time_s,
             asker: Asker::Program([(access.stream, self.program), (0, 0)]),
             subject: match !self.nodes.is_empty() && self.nodes.missing(span).is_empty() {
@@ -71,7 +78,8 @@ impl Traced {
                 false => Subject::File { object: 0, blocks: span.start.0..span.end().0 },
             },
             spans: &[span],
-        });
+        };
+        let plan = policy.read(&request, &self.copies, self.neighbours.advise(&request));
         policy.release(Span::between(span.start, Block(access.end() / BLOCK_BYTES)));
         let direct = span.without(plan.held.iter().map(|held| held.home)).into_iter();
         route.direct.extend(

@@ -1,7 +1,7 @@
 //! One lock for each file whose content is being changed, so that no file waits for another.
 
 use super::Ino;
-use crate::volume;
+use crate::volume::Context;
 use parking_lot::{Condvar, Mutex};
 use rustc_hash::FxHashMap;
 use std::ops::Range;
@@ -20,13 +20,13 @@ pub(super) struct ContentGuard<'a> {
 
 impl ContentLocks {
     /// Callers get the lock in the order in which they came.
-    pub fn lock(&self, ino: Ino) -> ContentGuard<'_> {
+    pub fn lock(&self, context: Context, ino: Ino) -> ContentGuard<'_> {
         let mut tickets = self.tickets.lock();
         let queue = tickets.entry(ino).or_default();
         let ticket = queue.end;
         queue.end += 1;
         if queue.start != ticket {
-            parking_lot::MutexGuard::unlocked(&mut tickets, volume::before_waiting);
+            parking_lot::MutexGuard::unlocked(&mut tickets, context.before_waiting);
             self.released.wait_while(&mut tickets, |tickets| tickets[&ino].start != ticket);
         }
         ContentGuard { locks: self, ino }
@@ -61,13 +61,13 @@ mod tests {
     #[test]
     fn a_lock_keeps_others_from_its_own_file_only() {
         let (locks, turns) = (ContentLocks::default(), Mutex::new(()));
-        let held = locks.lock(Ino(7));
+        let held = locks.lock(Context::default(), Ino(7));
         assert!((0..2000).all(|ino| locks.try_lock(Ino(ino)).is_some() == (ino != 7)));
         std::thread::scope(|scope| {
             for _ in 0..4 {
                 scope.spawn(|| {
                     for _ in 0..500 {
-                        let _guard = locks.lock(Ino(7));
+                        let _guard = locks.lock(Context::default(), Ino(7));
                         assert!(turns.try_lock().inspect(|_| std::thread::yield_now()).is_some());
                     }
                 });

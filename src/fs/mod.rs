@@ -38,7 +38,7 @@ pub use xattr::SetMode;
 
 use crate::address::Span;
 use crate::device::Device;
-use crate::volume::{self, Volume};
+use crate::volume::{self, Context, Volume};
 use parking_lot::Mutex;
 use rustc_hash::FxHashSet;
 use space::Need;
@@ -59,9 +59,22 @@ pub struct Usage {
     pub inodes: u64,
 }
 
-/// An open filesystem. Any number of threads may use it at once.
+/// An open filesystem, as one asker uses it. Any number of threads may use it at once.
 pub struct Filesystem {
     store: Store,
+    shared: Arc<Shared>,
+}
+
+impl std::ops::Deref for Filesystem {
+    type Target = Shared;
+
+    fn deref(&self) -> &Shared {
+        &self.shared
+    }
+}
+
+/// What is the same for every asker.
+pub struct Shared {
     index: directory::Index,
     content_locks: locks::ContentLocks,
     holds: Mutex<holds::Holds>,
@@ -83,9 +96,8 @@ impl Filesystem {
         let read_ahead_bytes = cache_bytes / 4;
         let volume = Volume::open(device, volume::Options { read_ahead_bytes, ..options })?;
         let store = Store::open(Arc::new(volume), cache_bytes - read_ahead_bytes)?;
-        let filesystem = Self {
+        let shared = Shared {
             index: directory::Index::new(&store.hash_key()),
-            store,
             content_locks: locks::ContentLocks::default(),
             holds: Mutex::default(),
             reaping: Arc::default(),
@@ -94,12 +106,23 @@ impl Filesystem {
             tails: Mutex::default(),
             uncounted_blocks: AtomicU64::default(),
         };
+        let filesystem = Self { store, shared: Arc::new(shared) };
         if filesystem.volume().check_writable().is_ok()
             && let Err(error) = filesystem.reap_orphans()
         {
             log::error!("cannot look for deleted files: {error}");
         }
         Ok(filesystem)
+    }
+
+    /// The same filesystem, for work in another context.
+    pub fn serving(&self, context: Context) -> Self {
+        Self { store: self.store.serving(context), shared: self.shared.clone() }
+    }
+
+    /// The same filesystem, for what it reads for itself while this context's program waits.
+    pub fn unobserved(&self) -> Self {
+        self.serving(self.volume().context().unobserved())
     }
 
     /// Opens the filesystem for a tool, whose accesses are not logged.
@@ -158,7 +181,7 @@ impl Filesystem {
 
     /// Also finishes a truncation that failed, whose leftovers would show if the file grew.
     fn lock_content(&self, ino: Ino) -> Result<locks::ContentGuard<'_>> {
-        let guard = self.content_locks.lock(ino);
+        let guard = self.content_locks.lock(self.volume().context(), ino);
         if self.unshrunk.lock().remove(&ino) {
             self.finish_shrinking(ino)?;
         }

@@ -85,7 +85,7 @@ impl Filesystem {
         let _reaping = self.reaping.clone();
         loop {
             match self.store.transact_unasked(|transaction| reap_some(transaction, ino)) {
-                Ok(false) => volume::before_waiting(),
+                Ok(false) => self.volume().before_waiting(),
                 Ok(true) | Err(Error::Volume(volume::Error::Stopped | volume::Error::Failed)) => return,
                 Err(error) => {
                     self.unshrunk.lock().insert(ino);
@@ -103,7 +103,7 @@ impl Filesystem {
         while deleted.is_some_and(is_due)
             || (Arc::strong_count(&self.reaping) > 1 && start.elapsed() < FREEING)
         {
-            volume::before_waiting();
+            self.volume().before_waiting();
             std::thread::sleep(Duration::from_micros(200));
         }
         start.elapsed() < FREEING

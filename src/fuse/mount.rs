@@ -4,11 +4,11 @@ use super::control::relay::Relay;
 use super::destroy;
 use super::flags::Flags;
 use super::processes::Call;
-use super::server::Server;
+use super::server::{Server, Serving};
 use super::workers::{self, Workers};
 use crate::adapt::Adapter;
 use crate::fs::Filesystem;
-use crate::volume::Requester;
+use crate::volume::Context;
 use fuser::{Notifier, Request};
 use parking_lot::{RwLock, RwLockWriteGuard};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -132,17 +132,17 @@ impl Mount {
     }
 
     /// Runs a request on its program's behalf.
-    pub(super) fn handle(&self, request: &Request, work: impl FnOnce(&Server)) {
+    pub(super) fn handle(&self, request: &Request, work: impl FnOnce(&Serving)) {
         self.run(request, || self.on_behalf(request, work));
     }
 
     /// The kernel forgets in batches, so this thread is not parked with the rest of one in hand.
-    pub(super) fn handle_part(&self, request: &Request, work: impl FnOnce(&Server)) {
+    pub(super) fn handle_part(&self, request: &Request, work: impl FnOnce(&Serving)) {
         self.workers.run_part(|| self.on_behalf(request, work));
     }
 
     /// Runs a request that changes something. The kernel tells of no remount, so this may be the first sign of one.
-    pub(super) fn change(&self, request: &Request, work: impl FnOnce(&Server)) {
+    pub(super) fn change(&self, request: &Request, work: impl FnOnce(&Serving)) {
         self.run(request, || {
             if self.server.read().flags.read_only {
                 self.set_read_only(false);
@@ -152,7 +152,7 @@ impl Mount {
     }
 
     /// Runs a request to make all durable, which is also the last before a remount to read-only.
-    pub(super) fn synchronize(&self, request: &Request, work: impl FnOnce(&Server)) {
+    pub(super) fn synchronize(&self, request: &Request, work: impl FnOnce(&Serving)) {
         self.run(request, || {
             let call = self.server.read().call(request);
             if call == Some(Call::RemountReadOnly) {
@@ -167,13 +167,13 @@ impl Mount {
         self.daemon.get().into_iter().for_each(|daemon| daemon.set_read_only(read_only));
     }
 
-    fn on_behalf(&self, request: &Request, work: impl FnOnce(&Server)) {
+    fn on_behalf(&self, request: &Request, work: impl FnOnce(&Serving)) {
         let server = self.server.read();
-        Requester {
+        let context = Context {
             before_waiting: workers::step_aside,
             before_waiting_briefly: workers::step_aside_if_wanted,
-            ..server.observer.requester(request.pid())
-        }
-        .serve(|| work(&server));
+            ..server.observer.context(request.pid())
+        };
+        work(&server.serving(context));
     }
 }

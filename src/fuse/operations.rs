@@ -6,7 +6,7 @@
 
 use super::control::relay;
 use super::mount::Mount;
-use super::server::{LIFETIME, Server};
+use super::server::{LIFETIME, Serving};
 use super::{convert, privileges, workers};
 use crate::address::BLOCK_BYTES;
 use crate::fs::directory::LONGEST_NAME;
@@ -79,7 +79,7 @@ impl Filesystem for Operations {
     fn statx(&self, request: &Request, number: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
         self.0.handle(request, |it| match it.inspect(request, ino(number)) {
             Ok((inode, lifetime)) => {
-                it.observer.saw(request.pid(), Demand::Birth(inode.ino));
+                it.saw(request, Demand::Birth(inode.ino));
                 let btime = inode.is_birth_known.then(|| inode.born.into());
                 reply.statx(&lifetime, &StatxAttr { btime, ..convert::attributes(&inode).into() });
             }
@@ -110,7 +110,7 @@ impl Filesystem for Operations {
         self.0.handle(request, |it| match it.fs.read_link(ino(number)) {
             Ok(target) => {
                 it.note_access(ino(number));
-                it.observer.saw(request.pid(), Demand::Link(ino(number)));
+                it.saw(request, Demand::Link(ino(number)));
                 reply.data(&target);
             }
             Err(error) => reply.error(it.failed(number, &error)),
@@ -220,7 +220,7 @@ impl Filesystem for Operations {
     /// Offered only with attributes, which lie beside the entries anyway.
     fn readdirplus(&self, request: &Request, number: INodeNo, _: FileHandle, offset: u64, reply: ReplyDirectoryPlus) {
         self.0.handle(request, |it| {
-            it.observer.saw(request.pid(), Demand::Listing(ino(number)));
+            it.saw(request, Demand::Listing(ino(number)));
             it.send_listing(ino(number), offset, reply);
         });
     }
@@ -286,11 +286,11 @@ impl Filesystem for Operations {
                 }
             });
         }
-        let work = |it: &Server| match it.ioctl(request, ino(number), command, argument) {
+        let work = |it: &Serving| match it.ioctl(request, ino(number), command, argument) {
             Some(Ok(answer)) => reply.ioctl(0, &answer),
             Some(Err(error)) => reply.error(it.failed(number, &error)),
             None => reply.error(Errno::ENOTTY),
         };
-        if Server::is_change(command) { self.0.change(request, work) } else { self.0.handle(request, work) }
+        if Serving::is_change(command) { self.0.change(request, work) } else { self.0.handle(request, work) }
     }
 }

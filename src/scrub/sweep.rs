@@ -6,8 +6,7 @@
 use super::findings::Finding;
 use super::names::Casualties;
 use super::progress::{Scrub, fatal};
-use crate::address::{BLOCK_SIZE, Block, Span};
-use crate::device::Buffer;
+use crate::address::{Block, Span};
 use crate::fs::file::extent::Extent;
 use crate::fs::store::mend::Mending;
 use crate::fs::tree::{Key, Node, Pointer};
@@ -17,8 +16,6 @@ use zerocopy::IntoBytes;
 
 /// The list of one sweep: enough for 200,000 small files, or 14 GiB of large ones.
 const LIST_BYTES: usize = 16 << 20;
-/// A program waits for at most one read, whose transfer takes about as long as a seek.
-const PIECE_BLOCKS: u64 = 256;
 
 /// What some blocks should hold.
 enum Expected {
@@ -79,34 +76,20 @@ impl Sweep {
 
     /// Checks all that was added, and empties the list.
     pub fn run(&mut self, scrub: &Scrub, casualties: &mut Casualties) -> Result<()> {
-        let Self { mut list, .. } = std::mem::take(self);
-        scrub.sort(&mut list, |expected| expected.span().start);
-        let (mut rest, mut buffer) = (&list[..], Buffer::default());
-        while let [first, others @ ..] = rest {
-            // Reading through a gap is quicker than waiting for the platter to come round.
-            let reach = Span::new(first.span().start, PIECE_BLOCKS);
-            let piece;
-            (piece, rest) =
-                rest.split_at(1 + others.iter().take_while(|it| reach.encloses(it.span())).count());
-            let span = Span::between(
-                reach.start,
-                piece.iter().map(|it| it.span().end()).fold(reach.start, Block::max),
-            );
-            scrub.proceed()?;
-            let blocks = buffer.scratch(span.len as usize * BLOCK_SIZE);
-            let is_read = scrub.filesystem.volume().read(span.start, blocks).is_ok();
-            for expected in piece {
-                let own =
-                    blocks[(expected.span().start - span.start) as usize * BLOCK_SIZE..].chunks(BLOCK_SIZE);
-                for (index, block) in own.take(expected.span().len as usize).enumerate() {
-                    if !is_read || !expected.is_met(index, block) {
-                        look_again(scrub, expected, index as u64, casualties)?;
+        let list = std::mem::take(self).list.into_iter().map(|expected| (expected.span(), expected));
+        scrub.filesystem.volume().sweep(
+            list,
+            || scrub.proceed(),
+            |expected, swept| {
+                for (index, block) in swept.blocks().enumerate() {
+                    if !block.is_some_and(|block| expected.is_met(index, block)) {
+                        look_again(scrub, &expected, index as u64, casualties)?;
                     }
                 }
-            }
-            scrub.advance(piece.iter().map(|it| it.span().len).sum());
-        }
-        Ok(())
+                scrub.advance(expected.span().len);
+                Ok(())
+            },
+        )
     }
 }
 

@@ -94,10 +94,6 @@ impl Activity {
         !*self.closed.lock()
     }
 
-    pub(super) fn is_closed(&self) -> bool {
-        *self.closed.lock()
-    }
-
     /// Ends every wait, now and later.
     pub fn close(&self) {
         *self.closed.lock() = true;

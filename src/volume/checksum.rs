@@ -9,13 +9,9 @@ pub fn checksum(data: &[u8]) -> u32 {
 /// A value that ties a block's checksum to one filesystem, so that no block left by an earlier
 /// format passes.
 #[derive(Clone, Copy, Debug)]
-pub struct Seal(u32);
+pub struct Seal(pub(crate) u32);
 
 impl Seal {
-    pub(crate) fn of(uuid: &[u8; 16]) -> Self {
-        Self(checksum(uuid))
-    }
-
     fn value(self, block: &[u8]) -> [u8; 4] {
         (checksum(&block[4..BLOCK_SIZE]) ^ self.0).to_le_bytes()
     }

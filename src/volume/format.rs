@@ -1,7 +1,8 @@
 //! Choosing a new volume's geometry.
 
+use super::disk::{PAYLOAD_SIZE, stored};
 use super::superblock::{CYLINDER_BLOCKS, MOST_CYLINDERS, SIZES, Superblock, Uuid};
-use super::{Error, Result, record, stored};
+use super::{Error, Result};
 use crate::address::BLOCK_BYTES;
 
 const DEFAULT_HOT_PERCENT: u64 = 3;
@@ -29,10 +30,7 @@ impl Format {
             return invalid(format!("{size} bytes is outside the sizes annealfs takes, 16 MiB to 64 TiB"));
         }
         let mut superblock = Superblock::blank(self.uuid);
-        match superblock.label.get_mut(..self.label.len()) {
-            Some(label) => label.copy_from_slice(self.label.as_bytes()),
-            None => return invalid("the label is longer than 64 bytes"),
-        }
+        superblock.set_label(&self.label)?;
         // Both the size and the number of cylinders grow as the root of the device's size.
         let cylinder_bytes = self.cylinder_bytes.unwrap_or((size.isqrt() * 32).next_power_of_two());
         let cylinder_blocks = cylinder_bytes / BLOCK_BYTES;
@@ -50,7 +48,7 @@ impl Format {
         superblock.cylinder_blocks = (cylinder_blocks as u32).into();
         superblock.hot_blocks = (hot_blocks as u32).into();
         superblock.map_blocks = share(2048, 4, 256);
-        superblock.table_blocks = (table_bytes.div_ceil(record::PAYLOAD_SIZE).max(2) as u32).into();
+        superblock.table_blocks = (table_bytes.div_ceil(PAYLOAD_SIZE).max(2) as u32).into();
         superblock.learned_blocks = share(1024, 4, 1024);
         superblock.log_blocks = share(128, 32, 4096);
         let log_end = superblock.log_start().0 + u64::from(superblock.log_blocks.get());

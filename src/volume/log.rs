@@ -2,17 +2,17 @@
 //!
 //! Nothing here is flushed or trusted. A block that fails its checksum is skipped.
 
-use super::Result;
 use super::checksum::Seal;
-use super::disk::Disk;
+use super::disk::RawDisk;
 use super::moved::Moved;
 use super::superblock::Superblock;
+use super::{Context, Result};
 use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Block, Physical, Span};
 use crate::device::Buffer;
 use crate::trace::{Access, Op};
 use crossbeam_channel::{Receiver, Sender};
 use parking_lot::Mutex;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
@@ -47,7 +47,8 @@ struct Page {
     entries: [Entry; BLOCK_ENTRIES],
 }
 
-pub(super) struct Log {
+pub(super) struct AccessLog {
+    is_enabled: AtomicBool,
     head: Physical,
     ring_blocks: u64,
     seal: Seal,
@@ -60,18 +61,27 @@ pub(super) struct Log {
     pub(super) dropped: AtomicU64,
 }
 
-impl Log {
-    pub(super) fn new(superblock: &Superblock) -> Self {
+impl AccessLog {
+    pub(super) fn new(superblock: &Superblock, is_enabled: bool) -> Self {
         Self {
+            is_enabled: is_enabled.into(),
             head: superblock.log_start(),
             ring_blocks: u64::from(superblock.log_blocks.get()) - 1,
-            seal: Seal::of(&superblock.uuid),
+            seal: superblock.seal(),
             usable: superblock.usable(),
             queue: crossbeam_channel::bounded(QUEUE_ENTRIES),
             gathered: Mutex::default(),
             next: Mutex::default(),
             dropped: AtomicU64::new(0),
         }
+    }
+
+    pub(super) fn is_enabled(&self) -> bool {
+        self.is_enabled.load(Relaxed)
+    }
+
+    pub(super) fn set_enabled(&self, is_enabled: bool) {
+        self.is_enabled.store(is_enabled, Relaxed);
     }
 
     /// Never waits: what does not fit the queue is dropped and counted.
@@ -105,6 +115,9 @@ impl Log {
     }
 
     pub(super) fn gather_write(&self, span: Span) {
+        if !self.is_enabled() {
+            return;
+        }
         let mut gathered = self.gathered.lock();
         if gathered.iter_mut().rev().take(4).any(|earlier| join(earlier, span)) {
             return;
@@ -145,12 +158,12 @@ impl Log {
     }
 
     /// Without a head, the first store would have to search the whole ring.
-    pub(super) fn start(&self, disk: &Disk) -> Result<()> {
-        disk.write(self.head, self.sealed_page(0, &[]).as_bytes())
+    pub(super) fn start(&self, disk: &RawDisk) -> Result<()> {
+        disk.write(&Context::default(), self.head, self.sealed_page(0, &[]).as_bytes())
     }
 
     /// Moves what is queued to the ring, over its oldest pages.
-    pub(super) fn store(&self, disk: &Disk) -> Result<()> {
+    pub(super) fn store(&self, disk: &RawDisk) -> Result<()> {
         let mut next = self.next.lock();
         let entries: Vec<Entry> = self.queue.1.try_iter().take(QUEUE_ENTRIES).collect();
         if entries.is_empty() {
@@ -158,8 +171,10 @@ impl Log {
         }
         let sequence = next.get_or_insert_with(|| {
             let mut head = Buffer::zeroed(BLOCK_SIZE);
-            let stored = disk.read(self.head, &mut head).ok().and_then(|()| self.page(&head));
-            let after_last = || self.pages(disk).last().map_or(0, |(last, _)| last.wrapping_add(1));
+            let stored =
+                disk.read(&Context::default(), self.head, &mut head).ok().and_then(|()| self.page(&head));
+            let after_last =
+                || self.pages(&Context::default(), disk).last().map_or(0, |(last, _)| last.wrapping_add(1));
             stored.map_or_else(after_last, |page| page.sequence.get())
         });
         let mut chunks = entries.chunks(BLOCK_ENTRIES);
@@ -170,19 +185,19 @@ impl Log {
             let pages: Vec<Page> = fitting
                 .map(|(index, entries)| self.sealed_page(sequence.wrapping_add(index), entries))
                 .collect();
-            disk.write(self.head + 1 + place, pages.as_bytes())?;
+            disk.write(&Context::default(), self.head + 1 + place, pages.as_bytes())?;
             *sequence = sequence.wrapping_add(pages.len() as u64);
         }
-        disk.write(self.head, self.sealed_page(*sequence, &[]).as_bytes())
+        disk.write(&Context::default(), self.head, self.sealed_page(*sequence, &[]).as_bytes())
     }
 
     /// The ring's good pages, oldest first.
-    fn pages(&self, disk: &Disk) -> Vec<(u64, Vec<Entry>)> {
+    fn pages(&self, context: &Context, disk: &RawDisk) -> Vec<(u64, Vec<Entry>)> {
         let mut pages = Vec::new();
         let mut buffer = Buffer::default();
         for part in Span::new(Block(1), self.ring_blocks).chunks(128) {
             let blocks = buffer.scratch(part.len as usize * BLOCK_SIZE);
-            if disk.read(self.head + part.start.0, blocks).is_ok() {
+            if disk.read(context, self.head + part.start.0, blocks).is_ok() {
                 let entries =
                     |page: &Page| page.entries.iter().take(page.count.get() as usize).copied().collect();
                 let good = blocks.chunks(BLOCK_SIZE).filter_map(|block| self.page(block));
@@ -195,10 +210,10 @@ impl Log {
 
     /// What the ring holds, oldest first, at the places where its data lies now.
     /// Times never go back, even if the clock did.
-    pub(super) fn accesses(&self, disk: &Disk) -> Vec<Access> {
+    pub(super) fn accesses(&self, context: &Context, disk: &RawDisk) -> Vec<Access> {
         let _no_store = self.next.lock();
         let (mut latest_us, mut shift_us) = (0u64, 0u64);
-        let (mut pages, mut moved) = (self.pages(disk), Moved::default());
+        let (mut pages, mut moved) = (self.pages(context, disk), Moved::default());
         for entry in pages.iter_mut().rev().flat_map(|(_, entries)| entries.iter_mut().rev()) {
             let span = Span::new(Block(entry.block.get()), entry.blocks.get().into());
             let to = Span::new(Block(entry.time_us.get()), span.len);
@@ -246,14 +261,18 @@ mod tests {
     #[test]
     fn a_store_that_passes_the_end_of_the_ring_keeps_the_newest_in_order() {
         let superblock = Format::default().superblock(64 << 20).unwrap();
-        let (log, disk) = (Log::new(&superblock), Disk::new(Arc::new(MemoryDevice::new(64 << 20)), true));
+        let (log, disk) =
+            (AccessLog::new(&superblock, true), RawDisk::new(Arc::new(MemoryDevice::new(64 << 20)), true));
         let capacity = log.ring_blocks * BLOCK_ENTRIES as u64;
         let batch = (log.ring_blocks * 2 / 5) * BLOCK_ENTRIES as u64;
         for times in (0..3).map(|number| number * batch..(number + 1) * batch) {
             times.for_each(|time_us| log.record(time_us, Op::Read, Span::new(log.usable.start, 1), 1));
             log.store(&disk).unwrap();
         }
-        let kept = log.accesses(&disk).into_iter().map(|access| (access.time_s * 1e6).round() as u64);
+        let kept = log
+            .accesses(&Context::default(), &disk)
+            .into_iter()
+            .map(|access| (access.time_s * 1e6).round() as u64);
         assert!(kept.eq(3 * batch - capacity..3 * batch));
     }
 }

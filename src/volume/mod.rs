@@ -1,179 +1,187 @@
 //! Logical blocks over a device.
 //!
-//! A logical block keeps its number and its content wherever the cylinder map puts it.
+//! A logical block keeps its number and its content wherever the cylinder map puts it. A volume only
+//! composes its parts, each of which owns one thing and has its own locks:
+//!
+//! | Part | Owns |
+//! |---|---|
+//! | `MappedDisk` | One device, its cylinder map and its records |
+//! | `Copies` | The table of copies in a hot area |
+//! | `Prefetcher` | What is being read ahead |
+//! | `AccessLog` | What programs have asked for |
+//! | `Activity` | Whether programs are using the volume |
 
 mod activity;
-mod check;
 mod checksum;
+mod context;
+mod copies;
 mod demand;
 mod disk;
 mod error;
-mod exchange;
 mod format;
 mod grow;
-mod hot;
 mod log;
-mod migrate;
 mod moved;
 mod open;
-mod record;
-mod requester;
-mod stored;
+mod prefetch;
+mod rearrange;
 mod superblock;
-mod upgrade;
+mod sweep;
 
 pub use activity::Activity;
 pub use checksum::{Seal, checksum};
-pub use demand::{Demand, Held};
+pub use context::Context;
+pub use demand::Demand;
+pub use disk::{CopyState, Progress, Supervisor};
 pub use error::{Error, Result};
 pub use format::Format;
-pub use migrate::Supervisor;
 pub use open::{Clock, Options};
-pub use record::Health;
-pub use requester::{Requester, before_waiting, take_cost, unobserved};
-pub use stored::Progress;
+pub use prefetch::Held;
 pub use superblock::{FORMAT_VERSION, Record, Superblock};
+pub use sweep::Swept;
 
-use crate::address::{BLOCK_BYTES, Block, Cylinder, Span};
+use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Block, Cylinder, Span};
+use crate::ahead::{Following, HomeCost};
 use crate::device::Device;
-use crate::layout::{HotTable, Piece, Placement};
+use crate::layout::{Piece, Placement};
 use crate::trace::Access;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, OnceLock};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 /// The cylinder that holds nothing. Every exchange passes through its place; no plan may move it.
 pub const SPARE: Cylinder = Cylinder(0);
 
-pub struct Volume {
-    disk: disk::Disk,
-    superblock: Superblock,
-    options: Options,
-    /// A reader keeps its `Arc` until its read has ended; a move waits for that.
-    placement: Mutex<Arc<Placement>>,
-    /// A writer holds this lock until its write has ended.
-    transit: RwLock<Option<Arc<migrate::Transit>>>,
-    /// Held by whoever changes the placement or the plan.
-    moving: Mutex<()>,
-    progress: Mutex<Progress>,
-    map_record: Mutex<record::Mirrored>,
-    table_record: Mutex<record::Mirrored>,
-    anchor_record: Mutex<(record::Mirrored, Vec<u8>)>,
-    learned_record: Mutex<record::Mirrored>,
-    log: log::Log,
-    /// The copies of records that were found damaged on opening, until a check has reported them.
-    mended: Mutex<Vec<String>>,
-    reading: Mutex<hot::Reading>,
-    /// The blocks that format 1 moved to the hot area. Empty once the volume has been opened for writing.
-    displaced: HotTable,
-    fetch_queue: OnceLock<crossbeam_channel::Sender<demand::Fetch>>,
-    follower: OnceLock<demand::Follower>,
+fn bytes(blocks: u64) -> usize {
+    blocks as usize * BLOCK_SIZE
+}
+
+struct Parts {
+    disk: Arc<disk::MappedDisk>,
+    copies: copies::Copies,
+    prefetcher: prefetch::Prefetcher,
+    log: log::AccessLog,
     activity: Activity,
-    logging: AtomicBool,
+    clock: Clock,
     write_through: AtomicBool,
     flushes: AtomicU64,
-    quick_reads: requester::QuickReads,
+}
+
+/// An open volume, as one asker uses it.
+pub struct Volume {
+    parts: Arc<Parts>,
+    context: Context,
+    served: Mutex<context::Served>,
 }
 
 impl Volume {
-    pub fn superblock(&self) -> &Superblock {
-        &self.superblock
+    /// The same volume, for work in another context.
+    pub fn serving(&self, context: Context) -> Self {
+        Self { parts: self.parts.clone(), context, served: Mutex::default() }
+    }
+
+    pub fn context(&self) -> Context {
+        self.context
+    }
+
+    /// Announces that this thread is about to wait for the disk, or for a thread that does.
+    pub fn before_waiting(&self) {
+        (self.context.before_waiting)();
+    }
+
+    /// The cost of what has been read in this context since that was last asked.
+    pub fn take_cost(&self) -> HomeCost {
+        std::mem::take(&mut self.served.lock().cost)
+    }
+
+    /// The habit that this context's program was last seen to follow.
+    pub fn take_following(&self) -> Option<Following> {
+        self.served.lock().following.take()
+    }
+
+    pub fn superblock(&self) -> Arc<Superblock> {
+        self.parts.disk.superblock()
     }
 
     pub fn device(&self) -> &dyn Device {
-        &*self.disk.device
+        self.parts.disk.raw.device()
     }
 
     pub fn seal(&self) -> Seal {
-        Seal::of(&self.superblock.uuid)
+        self.superblock().seal()
     }
 
     /// The logical blocks that can be read and written.
     pub fn usable(&self) -> Span {
-        self.superblock.usable()
+        self.parts.disk.usable
     }
 
     /// A copy of where every block is now.
     pub fn current_placement(&self) -> Placement {
-        let hot = if self.displaced.runs().is_empty() {
-            self.hot_table()
-        } else {
-            Arc::new(self.displaced.clone())
-        };
-        Placement { hot, ..Placement::clone(&self.placement()) }
-    }
-
-    fn placement(&self) -> Arc<Placement> {
-        self.placement.lock().clone()
+        let placement = self.parts.disk.placement();
+        let hot =
+            if placement.hot.runs().is_empty() { self.parts.copies.table() } else { placement.hot.clone() };
+        Placement { hot, ..Placement::clone(&placement) }
     }
 
     /// Whether the device has long answered every read sooner than a head could move.
     pub fn shows_no_seeks(&self) -> bool {
-        self.quick_reads.is_proven()
+        self.parts.disk.raw.shows_no_seeks()
     }
 
     pub fn set_logging(&self, logging: bool) {
-        self.logging.store(logging, Relaxed);
+        self.parts.log.set_enabled(logging);
+    }
+
+    pub fn is_logging(&self) -> bool {
+        self.parts.log.is_enabled()
     }
 
     /// Whether each change must be durable before it is answered.
     pub fn is_write_through(&self) -> bool {
-        self.write_through.load(SeqCst)
+        self.parts.write_through.load(SeqCst)
     }
 
     pub fn set_write_through(&self, write_through: bool) {
-        self.write_through.store(write_through, SeqCst);
+        self.parts.write_through.store(write_through, SeqCst);
     }
 
     /// How many have begun.
     pub fn flushes(&self) -> u64 {
-        self.flushes.load(Relaxed)
-    }
-
-    pub fn is_logging(&self) -> bool {
-        self.logging.load(Relaxed)
+        self.parts.flushes.load(Relaxed)
     }
 
     /// Where on the device the current content of `span` is.
     pub fn locate(&self, span: Span) -> Vec<Piece> {
-        self.locate_under(&self.placement(), span)
-    }
-
-    fn locate_under(&self, placement: &Placement, span: Span) -> Vec<Piece> {
-        let mut pieces = Vec::new();
-        self.displaced
-            .redirect(span, placement.hot_area)
-            .into_iter()
-            .for_each(|part| placement.locate_into(part, &mut pieces));
-        pieces
+        self.parts.disk.locate(span)
     }
 
     /// Tells the access log that what lay in `from` now lies from `to` on.
     pub fn note_moved(&self, from: Span, to: Block) {
-        let placement = self.placement();
+        let placement = self.parts.disk.placement();
         // Only the cylinder tier plans from the log.
         if placement.cylinder_of(from.start) != placement.cylinder_of(to) {
-            self.log.record_move(from, to);
+            self.parts.log.record_move(from, to);
         }
     }
 
     pub fn activity(&self) -> &Activity {
-        &self.activity
+        &self.parts.activity
     }
 
     pub fn now(&self) -> SystemTime {
-        (self.options.clock)()
+        (self.parts.clock)()
     }
 
     fn now_us(&self) -> u64 {
         self.now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_micros() as u64)
     }
 
-    /// Fails if the volume was opened read-only, or if a write or a flush has failed.
+    /// Fails if the volume is read-only, or if a write or a flush has failed.
     pub fn check_writable(&self) -> Result<()> {
-        self.disk.check_writable()
+        self.parts.disk.raw.check_writable()
     }
 
     fn span(&self, start: Block, bytes: usize) -> Result<Span> {
@@ -189,68 +197,50 @@ impl Volume {
         if buffer.is_empty() {
             return Ok(());
         }
-        let span = self.span(start, buffer.len())?;
-        self.quick_reads.wait_for(|| self.read_logical(span, buffer))
-    }
-
-    /// Also of the hot area's own blocks.
-    fn read_logical(&self, span: Span, buffer: &mut [u8]) -> Result<()> {
-        let placement = self.placement();
-        self.disk.read_pieces(&self.locate_under(&placement, span), buffer)
+        self.parts.disk.read(&self.context, self.span(start, buffer.len())?, buffer)
     }
 
     /// Writes whole blocks. They are durable after the next [`Volume::flush`].
     pub fn write(&self, start: Block, data: &[u8]) -> Result<()> {
         let span = self.span(start, data.len())?;
-        let _in_flight = requester::current().map(|_| self.activity.begin());
-        if self.is_logging() {
-            self.log.gather_write(span);
-        }
-        let transit = self.transit.read();
-        let here = self.placement().locate(span);
-        let moving = transit.as_ref().map(|transit| (transit, transit.next.locate(span)));
-        let written = match moving.filter(|(_, there)| *there != here) {
-            None => self.disk.write_pieces(&here, data),
-            Some((transit, there)) => {
-                let _no_copy = transit.copying.read();
-                let both =
-                    self.disk.write_pieces(&here, data).and_then(|()| self.disk.write_pieces(&there, data));
-                transit.doubled_writes.fetch_add(1, SeqCst);
-                both
-            }
-        };
+        let _in_flight = self.context.is_for_program.then(|| self.activity().begin());
+        self.parts.log.gather_write(span);
+        let written = self.parts.disk.write(&self.context, span, data);
         self.drop_copies(span);
         written
     }
 
+    /// Stops serving `span` from anywhere but its home.
+    pub fn drop_copies(&self, span: Span) {
+        // In this order, so that a read which has just chosen a copy is found in the buffer.
+        self.parts.copies.outdate(span);
+        self.parts.prefetcher.forget(span);
+    }
+
     #[track_caller]
     pub fn flush(&self) -> Result<()> {
-        let _in_flight = requester::current().map(|_| self.activity.begin());
-        before_waiting();
-        self.flushes.fetch_add(1, Relaxed);
-        self.log.record_gathered(self.now_us());
-        self.disk.flush()
+        let _in_flight = self.context.is_for_program.then(|| self.activity().begin());
+        self.before_waiting();
+        self.parts.flushes.fetch_add(1, Relaxed);
+        self.parts.log.record_gathered(self.now_us());
+        self.parts.disk.raw.flush(&self.context)
     }
 
     /// Gives the storage of blocks that hold nothing back to the device.
     pub fn discard(&self, span: Span) -> Result<()> {
-        self.check_writable()?;
-        let _no_move = self.transit.read();
-        let pieces = self.placement().locate(span);
-        let discard = |piece: &crate::layout::Piece| {
-            self.disk.device.discard(piece.start.offset(), piece.len * BLOCK_BYTES)
-        };
-        Ok(pieces.iter().try_for_each(discard)?)
+        self.drop_copies(span);
+        self.parts.disk.discard(span)
     }
 
     /// Writes the accesses that wait in memory to the log: all, or only if they fill a block.
     pub fn store_log(&self, all: bool) -> Result<()> {
-        if all || self.log.is_due() { self.log.store(&self.disk) } else { Ok(()) }
+        let Parts { log, disk, .. } = &*self.parts;
+        if all || log.is_due() { log.store(&disk.raw) } else { Ok(()) }
     }
 
     /// Whether so many accesses wait in memory that some would soon be dropped.
     pub fn is_log_crowded(&self) -> bool {
-        self.log.is_crowded()
+        self.parts.log.is_crowded()
     }
 
     /// The logged accesses, oldest first, in logical addresses and seconds since 1970.
@@ -258,11 +248,11 @@ impl Volume {
         if self.check_writable().is_ok() {
             self.store_log(true)?;
         }
-        Ok(self.log.accesses(&self.disk))
+        Ok(self.parts.log.accesses(&self.context, &self.parts.disk.raw))
     }
 
     /// How many accesses were left out of the log since the volume was opened.
     pub fn dropped_accesses(&self) -> u64 {
-        self.log.dropped.load(Relaxed)
+        self.parts.log.dropped.load(Relaxed)
     }
 }

@@ -1,6 +1,6 @@
 //! The superblock: what the volume is, and where its unmapped areas lie.
 
-use super::checksum::checksum;
+use super::checksum::{Seal, checksum};
 use super::{Error, Result};
 use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Block, Physical, Span};
 use crate::device::{Buffer, Device};
@@ -9,7 +9,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
 pub type Uuid = [u8; 16];
 
-pub const FORMAT_VERSION: u32 = 2;
+pub const FORMAT_VERSION: u32 = 3;
 const MAGIC: [u8; 8] = *b"ANNEALFS";
 /// The two banks, each a superblock followed by the first block of every record.
 pub(super) const BANKS: [Physical; 2] = [Physical(256), Physical(272)];
@@ -43,7 +43,9 @@ pub struct Superblock {
     pub table_blocks: U32,
     pub learned_blocks: U32,
     pub log_blocks: U32,
-    reserved: [u8; 100],
+    /// From format 3 on, what ties blocks to this volume. It outlasts a change of the UUID.
+    seal: U32,
+    reserved: [u8; 96],
     /// The name of each incompatible feature, so that older programs can say what they lack.
     pub feature_names: [[u8; 32]; 32],
 }
@@ -76,12 +78,39 @@ impl Superblock {
             version: FORMAT_VERSION.into(),
             generation: 1.into(),
             uuid,
+            seal: checksum(&uuid).into(),
             ..Self::new_zeroed()
         }
     }
 
     pub fn label(&self) -> String {
         text(&self.label)
+    }
+
+    pub(super) fn set_label(&mut self, label: &str) -> Result<()> {
+        let mut padded = [0; 64];
+        let room = padded.get_mut(..label.len());
+        room.ok_or_else(|| Error::Invalid("the label is longer than 64 bytes".into()))?
+            .copy_from_slice(label.as_bytes());
+        self.label = padded;
+        Ok(())
+    }
+
+    fn seal_value(&self) -> u32 {
+        if self.version.get() < 3 { checksum(&self.uuid) } else { self.seal.get() }
+    }
+
+    pub fn seal(&self) -> Seal {
+        Seal(self.seal_value())
+    }
+
+    /// Whether both describe one volume, though perhaps at different times.
+    pub fn is_of(&self, other: &Self) -> bool {
+        self.seal_value() == other.seal_value()
+    }
+
+    pub(super) fn upgraded(self) -> Self {
+        Self { version: FORMAT_VERSION.into(), seal: self.seal_value().into(), ..self }
     }
 
     pub(super) fn record_blocks(&self, record: Record) -> u64 {

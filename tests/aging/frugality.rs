@@ -3,7 +3,7 @@
 use crate::lab::{Lab, MIB};
 use crate::{files, trees};
 use annealfs::fs::Ino;
-use annealfs::volume::Requester;
+use annealfs::volume::Context;
 use std::sync::atomic::Ordering::Relaxed;
 
 #[test]
@@ -58,7 +58,7 @@ fn given_up() -> (Lab, Ino) {
 #[test]
 fn a_file_that_is_overwritten_all_day_is_left_until_it_is_read_through() {
     let (mut lab, ino) = given_up();
-    Requester::new(1).serve(|| lab.content(ino));
+    lab.content_as(Context::program(1), ino);
     lab.remount().unwrap();
     assert_eq!(lab.tidy().unwrap().files, 1);
 }

@@ -12,6 +12,7 @@ mod trees;
 
 use annealfs::device::Buffer;
 use annealfs::fs::Ino;
+use annealfs::volume::Context;
 use lab::Lab;
 use rand::RngExt;
 
@@ -26,8 +27,13 @@ impl Lab {
     }
 
     fn content(&self, ino: Ino) -> Vec<u8> {
-        let (size, mut buffer) = (self.fs.inode(ino).unwrap().size, Buffer::default());
-        let read = |at| self.fs.read(ino, at, 1 << 17, &mut buffer).unwrap().to_vec();
+        self.content_as(Context::default(), ino)
+    }
+
+    fn content_as(&self, context: Context, ino: Ino) -> Vec<u8> {
+        let (fs, mut buffer) = (self.fs.serving(context), Buffer::default());
+        let size = fs.inode(ino).unwrap().size;
+        let read = |at| fs.read(ino, at, 1 << 17, &mut buffer).unwrap().to_vec();
         (0..size).step_by(1 << 17).map(read).collect::<Vec<_>>().concat()
     }
 

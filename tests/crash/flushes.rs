@@ -4,7 +4,7 @@
 use crate::rig::{Cuts, Event, MIB, Site, Tape, for_seeds, open, options, superblock};
 use crate::scenarios::{self, furnished};
 use annealfs::fs::{self, Ino};
-use annealfs::volume::{self, Health, Record};
+use annealfs::volume::{self, CopyState, Record};
 use anyhow::{Result, ensure};
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -35,7 +35,7 @@ fn cut_formatting(tape: &Tape, cuts: Cuts) -> Result<()> {
             let is_new = volume.superblock().uuid == superblock(16 * MIB, 1).uuid;
             ensure!(is_new || !is_done, "the old filesystem came back");
             ensure!(filesystem.entries(Ino::ROOT).count() == usize::from(!is_new), "the two are mixed");
-            ensure!(Record::ALL.iter().all(|&record| volume.health(record) == [Health::Current; 2]));
+            ensure!(Record::ALL.iter().all(|&record| volume.record_state(record) == [CopyState::Current; 2]));
         }
         Ok(())
     })

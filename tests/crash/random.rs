@@ -6,7 +6,7 @@ use crate::rig::{Cuts, MIB, Session, for_seeds, recover};
 use annealfs::address::{Block, Cylinder, Span};
 use annealfs::device::Buffer;
 use annealfs::fs::Error;
-use annealfs::volume::{self, Requester};
+use annealfs::volume::{self, Context};
 use rand::rngs::SmallRng;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
@@ -204,7 +204,7 @@ fn readers_of_a_file_that_is_being_overwritten_on_a_full_filesystem_see_whole_re
                 for _ in 0..400 {
                     let written = version.load(SeqCst);
                     let read =
-                        Requester::new(2).serve(|| filesystem.read(*ino, 0, BLOCKS * 4096, &mut buffer));
+                        filesystem.serving(Context::program(2)).read(*ino, 0, BLOCKS * 4096, &mut buffer);
                     for block in read.unwrap().chunks(4096) {
                         assert!(u64::from(block[0]) >= written && *block == [block[0]; 4096]);
                     }

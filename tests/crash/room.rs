@@ -2,7 +2,7 @@
 
 use crate::rig::{MIB, Session};
 use annealfs::fs::{FileKind, Filesystem, Ino, New, Seek, Update};
-use annealfs::volume::Requester;
+use annealfs::volume::Context;
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
@@ -104,8 +104,10 @@ fn work_that_grows_with_a_file_lets_another_thread_listen() {
         let ino = create(&filesystem, "file");
         write_blocks(&filesystem, ino, shuffled(200, 0));
         ANNOUNCED.set(false);
-        Requester { before_waiting: || ANNOUNCED.set(true), ..Requester::new(1) }
-            .serve(|| work(&filesystem, ino));
+        work(
+            &filesystem.serving(Context { before_waiting: || ANNOUNCED.set(true), ..Context::program(1) }),
+            ino,
+        );
         assert!(ANNOUNCED.get());
     }
 }

@@ -5,7 +5,7 @@ use crate::listing::list;
 use crate::raw::{self, Disk, open, volume};
 use crate::repairing::{assert_clean, run};
 use crate::sample::{self, SHALLOW};
-use annealfs::volume::{Record, Requester};
+use annealfs::volume::{Context, Record};
 
 fn hot_blocks(disk: &Disk) -> u64 {
     volume(disk, false).current_placement().hot.blocks()
@@ -18,7 +18,7 @@ fn spoilt_copies_are_never_served_and_a_full_check_gives_them_up() {
     let placement = volume.current_placement();
     let slots = placement.hot.runs().iter().flat_map(|run| run.copy(placement.hot_area).blocks());
     slots.for_each(|slot| raw::overwrite(&disk, raw::locate(&volume, slot)));
-    assert_eq!(Requester::new(1).serve(|| list(&disk)).unwrap(), expected);
+    assert_eq!(crate::listing::list_as(&disk, Context::program(1)).unwrap(), expected);
     assert_clean(&disk, "with spoilt copies");
     assert!(hot_blocks(&disk) > 0);
     assert_eq!((run(&disk, Mode::Repair).exit_code(), hot_blocks(&disk)), (0, 0));
@@ -27,7 +27,7 @@ fn spoilt_copies_are_never_served_and_a_full_check_gives_them_up() {
 #[test]
 fn a_table_that_is_lost_in_both_copies_counts_as_empty() {
     let disk = sample::crashed(SHALLOW);
-    let (expected, superblock) = (list(&disk).unwrap(), volume(&disk, false).superblock().clone());
+    let (expected, superblock) = (list(&disk).unwrap(), (*volume(&disk, false).superblock()).clone());
     (0..2).for_each(|copy| raw::overwrite(&disk, superblock.record_places(Record::HotTable, copy).0));
     assert_eq!(list(&disk).unwrap(), expected);
     open(&disk, true).unwrap().close().unwrap();

@@ -4,6 +4,7 @@ use crate::raw::{Disk, open};
 use annealfs::address::{BLOCK_BYTES, BLOCK_SIZE};
 use annealfs::device::Buffer;
 use annealfs::fs::{Error, FileKind, Filesystem, Ino, Result, Seek};
+use annealfs::volume::Context;
 use std::collections::BTreeMap;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -54,7 +55,11 @@ fn blocks(filesystem: &Filesystem, ino: Ino) -> Result<BTreeMap<u64, Option<u64>
 
 /// Reads all there is through a read-only open. Unreadable metadata is an error.
 pub fn list(disk: &Disk) -> Result<Listing> {
-    let filesystem = open(disk, false)?;
+    list_as(disk, Context::default())
+}
+
+pub fn list_as(disk: &Disk, context: Context) -> Result<Listing> {
+    let filesystem = open(disk, false)?.serving(context);
     let (mut listing, mut waiting) = (Listing::new(), vec![(String::new(), Ino::ROOT)]);
     while let Some((path, directory)) = waiting.pop() {
         for entry in filesystem.entries(directory) {

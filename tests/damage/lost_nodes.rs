@@ -37,7 +37,7 @@ fn a_node_that_is_lost_in_both_copies_is_restored_from_the_hot_area() {
 #[test]
 fn losing_both_copies_of_the_anchor_loses_no_file() {
     let disk = sample::clean(SHALLOW);
-    let (listing, superblock) = (list(&disk).unwrap(), volume(&disk, false).superblock().clone());
+    let (listing, superblock) = (list(&disk).unwrap(), (*volume(&disk, false).superblock()).clone());
     (0..2).for_each(|copy| overwrite(&disk, superblock.record_places(Record::Anchor, copy).0));
     cut_everywhere(&disk, "anchor");
     assert_same(&listing, &repair(&disk, "anchor").1, "anchor");

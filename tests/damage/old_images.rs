@@ -156,7 +156,7 @@ fn a_slot_that_cannot_be_read_in_an_upgrade_does_not_bring_a_stale_node_back() {
 
 fn is_refused(words: &str, change: fn(&mut Superblock)) {
     let (disk, image) = (sample::empty(), Image::absent());
-    let mut superblock = volume(&disk, false).superblock().clone();
+    let mut superblock = (*volume(&disk, false).superblock()).clone();
     change(&mut superblock);
     superblock.write(&*disk).unwrap();
     raw::save(&disk, &image.path);
@@ -181,7 +181,7 @@ fn an_unknown_incompatible_feature_is_refused_by_its_name() {
 #[test]
 fn an_unknown_compatible_feature_is_ignored() {
     let disk = sample::clean(SHALLOW);
-    let mut superblock = volume(&disk, false).superblock().clone();
+    let mut superblock = (*volume(&disk, false).superblock()).clone();
     superblock.compatible = (1 << 5).into();
     superblock.write(&*disk).unwrap();
     assert_clean(&disk, "compatible");

@@ -144,7 +144,7 @@ fn a_full_filesystem_has_room_for_a_repair() {
 #[test]
 fn losing_both_copies_of_the_map_is_reported_and_nothing_is_written() {
     let disk = sample::clean(SHALLOW);
-    let superblock = raw::volume(&disk, false).superblock().clone();
+    let superblock = (*raw::volume(&disk, false).superblock()).clone();
     (0..2).for_each(|copy| overwrite(&disk, superblock.record_places(Record::Map, copy).0));
     let disk = copy(&disk);
     let outcome = run(&disk, Mode::Repair);

@@ -37,7 +37,9 @@ fn a_copy_that_is_only_behind_and_a_lost_model_are_no_damage() {
     (0..2).for_each(|copy| overwrite(&disk, volume.superblock().record_places(Record::Learned, copy).0));
     assert_eq!(run(&disk, Mode::Preen).exit_code(), 0);
     let healed = raw::volume(&disk, false);
-    assert!(Record::ALL.iter().all(|&it| healed.health(it) == [annealfs::volume::Health::Current; 2]));
+    assert!(
+        Record::ALL.iter().all(|&it| healed.record_state(it) == [annealfs::volume::CopyState::Current; 2])
+    );
 }
 
 /// With the first of three exchanges stopped after one of its moves.

@@ -9,7 +9,7 @@ use crate::ahead::Subject;
 use crate::device::Buffer;
 use crate::fs::tree::Kind;
 use crate::fs::{Error, Filesystem, Ino, Inode, Result, blob};
-use crate::volume::{Held, unobserved};
+use crate::volume::Held;
 use std::ops::Range;
 
 /// What a range of a file consists of.
@@ -112,7 +112,7 @@ impl Filesystem {
             }
             let coming = demand.coming.take();
             drop(demand);
-            coming.iter().for_each(|coming| unobserved(|| self.read_ahead(coming)));
+            coming.iter().for_each(|coming| self.unobserved().read_ahead(coming));
         }
         blocks[filled..].fill(0);
         Ok(lent)

@@ -8,7 +8,7 @@ use crate::fs::space::Need;
 use crate::fs::store::Transaction;
 use crate::fs::tree::{Kind, Step};
 use crate::fs::{Error, Filesystem, Ino, Inode, Result, blob, orphan};
-use crate::volume::{before_waiting, checksum};
+use crate::volume::checksum;
 
 /// A change of size, with everything that it needs from the disk.
 pub struct Resize {
@@ -37,7 +37,7 @@ impl Filesystem {
 
     /// Frees the rest of the blocks beyond a file's size. The caller holds the content lock.
     pub(in crate::fs) fn finish_shrinking(&self, ino: Ino) -> Result<Inode> {
-        before_waiting();
+        self.volume().before_waiting();
         loop {
             let step = self.store.transact(Need::Removal, |transaction| {
                 let mut inode = Inode::load(transaction, ino)?;

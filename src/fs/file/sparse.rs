@@ -7,7 +7,6 @@ use crate::fs::inode::LARGEST_FILE_BYTES;
 use crate::fs::space::Need;
 use crate::fs::tree::Kind;
 use crate::fs::{Error, Filesystem, Ino, Inode, Result, blob};
-use crate::volume::before_waiting;
 use std::ops::Range;
 
 const EXTENTS_AT_ONCE: usize = 64;
@@ -35,7 +34,7 @@ impl Filesystem {
         let (mut blocks, mut goal) = (offset / BLOCK_BYTES..bytes.end.div_ceil(BLOCK_BYTES), None);
         while !blocks.is_empty() {
             if goal.is_some() {
-                before_waiting();
+                self.volume().before_waiting();
             }
             let next = self.store.query(|tree| extent::within(tree, ino, &blocks, 1))?.pop();
             if let Some(mapped) = next.as_ref().filter(|next| next.first == blocks.start) {
@@ -85,7 +84,7 @@ impl Filesystem {
                 inode.touch(now);
                 inode.store(transaction).map(|()| next)
             })?;
-            next.inspect(|_| before_waiting());
+            next.inspect(|_| self.volume().before_waiting());
         }
         Ok(())
     }
@@ -130,7 +129,7 @@ impl Filesystem {
             if extents.len() < EXTENTS_AT_ONCE {
                 return if wanted == Seek::Hole { Ok(at(blocks.start)) } else { Err(Error::PastEnd) };
             }
-            before_waiting();
+            self.volume().before_waiting();
         }
     }
 }

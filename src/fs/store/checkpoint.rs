@@ -4,7 +4,7 @@ use super::{Anchor, Store};
 use crate::address::{BLOCK_SIZE, Block};
 use crate::fs::Result;
 use crate::fs::tree::Node;
-use crate::volume::{self, Volume, before_waiting};
+use crate::volume::{self, Volume};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use zerocopy::IntoBytes;
@@ -76,7 +76,7 @@ impl Store {
     }
 
     fn checkpoint_then(&self, stays_open: bool) -> Result<()> {
-        before_waiting();
+        self.volume.before_waiting();
         let wanted = self.journal.marks().changed;
         let mut anchor = self.anchor.lock();
         if anchor.is_open.get() == 0 || (stays_open && self.journal.marks().start >= wanted) {
@@ -94,10 +94,7 @@ impl Store {
         let next = Anchor { start: end.into(), totals, is_open: u32::from(stays_open).into(), ..*anchor };
         write_back(&self.volume, &nodes, &next)?;
         *anchor = next;
-        let mut state = self.state.write();
-        nodes.iter().for_each(|node| state.cache.mark_clean(node));
-        state.checkpoints += 1;
-        drop(state);
+        self.state.write().note_written(&nodes);
         self.journal.advance(end);
         self.release_freed();
         Ok(())

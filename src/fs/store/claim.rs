@@ -5,7 +5,6 @@ use crate::address::{BLOCK_BYTES, Block, Span};
 use crate::fs::space::{Need, Purpose, bitmap};
 use crate::fs::tree::{Abort, Step};
 use crate::fs::{Error, Result};
-use crate::volume::before_waiting;
 use parking_lot::{RwLockReadGuard, RwLockWriteGuard};
 
 /// Blocks that nobody else gets. Unless a transaction has used them, they are free again when this
@@ -109,7 +108,7 @@ impl Store {
             Ok(held)
         };
         let shared = self.claiming.try_read().unwrap_or_else(|| {
-            before_waiting();
+            self.volume.before_waiting();
             self.claiming.read()
         });
         match gather() {
@@ -117,7 +116,7 @@ impl Store {
             held => return Ok(Claim { held: held?, _claiming: shared }),
         }
         // Other claims may be about to free as much as they took, so the verdict waits for them.
-        before_waiting();
+        self.volume.before_waiting();
         let alone = self.claiming.write();
         self.reclaim()?;
         Ok(Claim { held: gather()?, _claiming: RwLockWriteGuard::downgrade(alone) })
@@ -164,7 +163,7 @@ impl Store {
         mut proceed: impl FnMut(Block) -> bool,
     ) -> Result<u64> {
         self.volume.check_writable()?;
-        before_waiting();
+        self.volume.before_waiting();
         self.reclaim()?;
         let mut trimmed = 0;
         for (group, _) in self

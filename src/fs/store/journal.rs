@@ -7,7 +7,7 @@ use super::record::{self, Header};
 use super::{Anchor, Totals};
 use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Span};
 use crate::fs::Result;
-use crate::volume::{Volume, before_waiting};
+use crate::volume::Volume;
 use parking_lot::Mutex;
 
 /// Kept free for the records that only say what is durable, and for the padding of the last block.
@@ -116,7 +116,7 @@ impl Journal {
         if enough(self.marks()) {
             return Ok(());
         }
-        before_waiting();
+        volume.before_waiting();
         let _flushing = self.flushing.lock();
         let before = self.marks();
         if enough(before) {

@@ -21,7 +21,6 @@ pub use anchor::{Anchor, JOURNAL_BLOCKS, Totals};
 pub use checkpoint::write_back;
 pub use claim::Claim;
 pub use loan::Loan;
-pub use preload::{SWEEP_BLOCKS, sweeps};
 pub use record::Written;
 pub use recovery::{Recovered, digest, recover};
 pub use transaction::Transaction;
@@ -30,13 +29,17 @@ use super::space::{Allocator, Need, bitmap};
 use super::tree::{Abort, Key, Node, Nodes, Pointer, Reach, Step};
 use super::{Error, Result};
 use crate::address::{BLOCK_BYTES, Span};
-use crate::volume::{self, Seal, Volume};
+use crate::volume::{self, Context, Seal, Volume};
 use parking_lot::{Mutex, RwLock};
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 
 const MOST_DIRTY_NODES: usize = 32_768;
+
+fn journal_is_damaged() -> Error {
+    Error::damaged("the journal is damaged, so recent changes are lost")
+}
 
 /// Says whether the filesystem is still mounted.
 pub type Attachment = Box<dyn Fn() -> bool + Send + Sync>;
@@ -69,6 +72,12 @@ impl Nodes for State {
 }
 
 impl State {
+    /// Ends a checkpoint that has written `nodes`.
+    fn note_written(&mut self, nodes: &[Arc<Node>]) {
+        nodes.iter().for_each(|node| self.cache.mark_clean(node));
+        self.checkpoints += 1;
+    }
+
     fn shared(&self, pointer: Pointer) -> Step<&Arc<Node>> {
         match self.cache.get(pointer.home()) {
             Some(node) if node.pointer() == pointer => Ok(node),
@@ -103,8 +112,24 @@ impl Space {
     }
 }
 
+/// The store, as one asker uses it.
 pub struct Store {
     volume: Arc<Volume>,
+    shared: Arc<Shared>,
+}
+
+impl std::ops::Deref for Store {
+    type Target = Shared;
+
+    fn deref(&self) -> &Shared {
+        &self.shared
+    }
+}
+
+/// What is the same for every asker.
+pub struct Shared {
+    /// Set while what a read-only opening recovered is only in memory, with whether the journal was damaged.
+    unapplied: Mutex<Option<bool>>,
     seal: Seal,
     area: Span,
     most_dirty: usize,
@@ -129,13 +154,14 @@ impl Store {
         let mut recovered = recover(&volume)?;
         if volume.check_writable().is_ok() {
             if recovered.is_damaged {
-                return Err(Error::damaged("the journal is damaged, so recent changes are lost"));
+                return Err(journal_is_damaged());
             }
             recovered.apply(&volume)?;
         } else if recovered.is_damaged {
             log::error!("the journal is damaged, so recent changes are missing; run fsck-annealfs");
         }
-        let Recovered { mut anchor, nodes, .. } = recovered;
+        let Recovered { mut anchor, nodes, is_damaged, .. } = recovered;
+        let unapplied = (anchor.is_open.get() != 0).then_some(is_damaged);
         anchor.start = anchor.start.get().next_multiple_of(BLOCK_BYTES).into();
         // A new salt, which nobody without the key can guess, disowns every record of earlier mounts.
         anchor.salt =
@@ -144,7 +170,8 @@ impl Store {
         let mut cache = cache::Cache::new(most_nodes);
         nodes.into_iter().for_each(|node| cache.insert(node, true));
         let area = anchor.area(&volume);
-        Ok(Self {
+        let shared = Shared {
+            unapplied: Mutex::new(unapplied),
             seal: volume.seal(),
             area,
             most_dirty: (most_nodes * 3 / 4).min(MOST_DIRTY_NODES),
@@ -169,8 +196,30 @@ impl Store {
             anchor: Mutex::new(anchor),
             attachment: OnceLock::new(),
             unasked: AtomicUsize::new(0),
-            volume,
-        })
+        };
+        Ok(Self { volume, shared: Arc::new(shared) })
+    }
+
+    pub(super) fn serving(&self, context: Context) -> Self {
+        Self { volume: Arc::new(self.volume.serving(context)), shared: self.shared.clone() }
+    }
+
+    /// Makes it writable: after [`Store::close`] and [`Volume::freeze`], or after it was opened read-only.
+    pub fn thaw(&self) -> Result<()> {
+        let (mut anchor, mut unapplied) = (self.anchor.lock(), self.unapplied.lock());
+        if *unapplied == Some(true) {
+            return Err(journal_is_damaged());
+        }
+        self.volume.thaw()?;
+        if unapplied.is_some() {
+            let (nodes, closed) =
+                (self.state.read().cache.dirty_nodes(), Anchor { is_open: 0.into(), ..*anchor });
+            write_back(&self.volume, &nodes, &closed).inspect_err(|_| drop(self.volume.freeze()))?;
+            (*anchor, *unapplied) = (closed, None);
+            self.state.write().note_written(&nodes);
+        }
+        self.is_open.store(anchor.is_open.get() != 0, SeqCst);
+        Ok(())
     }
 
     pub fn volume(&self) -> &Arc<Volume> {
@@ -239,7 +288,7 @@ impl Store {
                 Err(Abort::Uncached(pointer)) => loaded.extend(self.load(pointer, checkpoints)?),
                 Err(Abort::Unreclaimed) => self.reclaim()?,
                 Err(Abort::Failed(Error::NoSpace)) if no_trim.is_none() => {
-                    volume::before_waiting();
+                    self.volume.before_waiting();
                     no_trim = Some(self.trimming.lock());
                     self.reclaim()?;
                 }

@@ -8,7 +8,7 @@ use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Block, Span};
 use crate::device::Buffer;
 use crate::fs::file::extent::{self, Extent};
 use crate::fs::region::Ledger;
-use crate::fs::store::{Loan, SWEEP_BLOCKS, Transaction, sweeps};
+use crate::fs::store::{Loan, Transaction};
 use crate::fs::tree::{Abort, Step};
 use crate::fs::{Error, Ino, Inode, Result};
 use std::collections::BTreeSet;
@@ -132,28 +132,27 @@ impl<'a> Mover<'a> {
 
     /// Reads the sources or the targets in the order of the disk, and returns what passes its checksums.
     fn check(&mut self, parcels: Vec<Parcel>, are_sources: bool) -> Result<Vec<Parcel>> {
-        let place = |parcel: &&Parcel| if are_sources { parcel.source() } else { parcel.target() };
-        let mut written: Vec<&Parcel> = parcels.iter().filter(|parcel| parcel.extent.is_written()).collect();
-        written.sort_unstable_by_key(place);
-        let (volume, mut swept, mut bad) =
-            (self.reader.filesystem.volume(), Buffer::default(), BTreeSet::new());
-        for (span, group) in sweeps(&written, place) {
-            self.reader.pause()?;
-            let blocks = swept.scratch(span.len as usize * BLOCK_SIZE);
-            let is_read = volume.read(span.start, blocks).is_ok();
-            for parcel in group {
-                for (index, at) in place(parcel).blocks().enumerate() {
-                    let block = &mut blocks[(at - span.start) as usize * BLOCK_SIZE..][..BLOCK_SIZE];
-                    if !(is_read || volume.read(at, block).is_ok()) || !parcel.extent.verifies(index, block) {
+        let place = |parcel: &Parcel| if are_sources { parcel.source() } else { parcel.target() };
+        let written = parcels.iter().filter(|it| it.extent.is_written()).map(|it| (place(it), it));
+        let (reader, mut bad) = (self.reader, BTreeSet::new());
+        reader.filesystem.volume().sweep(
+            written,
+            || reader.pause(),
+            |parcel, swept| {
+                for (index, block) in swept.blocks().enumerate() {
+                    let Some(block) = block.filter(|block| parcel.extent.verifies(index, block)) else {
                         bad.insert(parcel.slot + index);
                         self.report(parcel, index as u64, are_sources)?;
-                    } else if are_sources {
+                        continue;
+                    };
+                    if are_sources {
                         self.buffer[(parcel.slot + index) * BLOCK_SIZE..][..BLOCK_SIZE]
                             .copy_from_slice(block);
                     }
                 }
-            }
-        }
+                Ok(())
+            },
+        )?;
         Ok(if bad.is_empty() {
             parcels
         } else {
@@ -185,7 +184,9 @@ impl<'a> Mover<'a> {
         };
         let (mut head, mut waiting_ms) = (None, 0.0);
         for run in written.chunk_by(continues) {
-            for span in Span::between(run[0].to, run[run.len() - 1].target().end()).chunks(SWEEP_BLOCKS) {
+            for span in
+                Span::between(run[0].to, run[run.len() - 1].target().end()).chunks(extent::MOST_BLOCKS)
+            {
                 let step_ms = head.replace(span.end()).map_or(0.0, |head| costs.step_ms(head, span.start));
                 let piece_ms = step_ms + span.len as f64 * costs.block_ms;
                 if waiting_ms > 0.0 && waiting_ms + piece_ms > self.burst_ms() {
@@ -223,7 +224,7 @@ impl<'a> Mover<'a> {
         while let Some(first) = parcels.first() {
             self.reader.pause()?;
             // Only the first is waited for, so that no lock is held up by another.
-            let mut locks = vec![filesystem.content_locks.lock(first.ino)];
+            let mut locks = vec![filesystem.content_locks.lock(filesystem.volume().context(), first.ino)];
             let mut is_locked = |pair: &&[Parcel]| {
                 pair[0].ino == pair[1].ino
                     || filesystem.content_locks.try_lock(pair[1].ino).map(|it| locks.push(it)).is_some()

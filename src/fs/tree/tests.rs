@@ -1,6 +1,6 @@
 use super::*;
 use crate::address::Block;
-use crate::volume::{Format, Seal};
+use crate::volume::Seal;
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
@@ -53,7 +53,7 @@ type Items = BTreeMap<Key, Vec<u8>>;
 fn assert_holds(tree: &MemoryTree, items: &Items) {
     let found = tree.range(Key::MIN, Key::new(u64::MAX, Kind::Orphan, 0), usize::MAX).unwrap();
     assert!(found.into_iter().eq(items.iter().map(|(&key, value)| (key, &value[..]))));
-    let seal = Seal::of(&Format::default().uuid);
+    let seal = Seal(7);
     for mut node in tree.nodes.values().cloned() {
         node.seal(seal);
         assert!(Node::decode(node.as_bytes(), seal).is_some());

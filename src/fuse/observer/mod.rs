@@ -5,8 +5,9 @@ mod walks;
 
 use crate::adapt::Adapter;
 use crate::ahead::Asker;
+use crate::fs::Filesystem;
 use crate::fs::habit::Demand;
-use crate::volume::Requester;
+use crate::volume::Context;
 use fuser::{INodeNo, Notifier};
 use processes::Processes;
 use std::path::Path;
@@ -23,10 +24,6 @@ impl Observer {
     pub fn new(adapter: Arc<Adapter>, directory: &Path) -> Self {
         adapter.prepare();
         let walks = Arc::new(Walks::new(adapter.clone(), directory));
-        // The volume must not keep its own filesystem alive.
-        let followed = Arc::downgrade(&walks);
-        let follow = move |following| followed.upgrade().iter().for_each(|walks| walks.follow(following));
-        adapter.filesystem().volume().set_follower(Box::new(follow));
         Self { adapter, processes: Processes::default(), walks }
     }
 
@@ -41,22 +38,23 @@ impl Observer {
         }));
     }
 
-    pub fn requester(&self, thread: u32) -> Requester {
+    pub fn context(&self, thread: u32) -> Context {
         if thread == 0 {
-            return Requester::new(0);
+            return Context::program(0);
         }
         let lineage = self.processes.of(thread, self.adapter.teacher());
         let asker = self.walks.chain_of(lineage.processes[0].id).map_or(lineage.asker, Asker::Walker);
-        Requester { asker, ..Requester::new(thread) }
+        Context { asker, ..Context::program(thread) }
     }
 
     /// Called before the demand is answered.
-    pub fn saw(&self, thread: u32, demand: Demand) {
+    pub fn saw(&self, served: &Filesystem, thread: u32, demand: Demand) {
+        served.volume().take_following().into_iter().for_each(|following| self.walks.follow(following));
         if let Some(lineage) =
             self.processes.known(thread).filter(|it| self.walks.chain_of(it.processes[0].id).is_none())
         {
             let is_pupil = lineage.teacher.is_some() && lineage.teacher == self.adapter.teacher();
-            self.adapter.saw(&lineage.processes, is_pupil, demand);
+            self.adapter.saw(served, &lineage.processes, is_pupil, demand);
         }
     }
 

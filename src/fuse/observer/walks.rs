@@ -12,7 +12,7 @@
 
 use crate::adapt::Adapter;
 use crate::ahead::Following;
-use crate::volume::before_waiting;
+use crate::fuse::workers::step_aside;
 use crate::walker;
 use parking_lot::{Condvar, Mutex};
 use rustc_hash::FxHashMap;
@@ -96,7 +96,7 @@ impl Walks {
         let mut state = self.state.lock();
         state.recalls += 1;
         if state.clones > 0 {
-            before_waiting();
+            step_aside();
             self.ended.wait_while_for(&mut state, |state| state.clones > 0, RECALL_PATIENCE);
         }
     }
@@ -131,7 +131,7 @@ impl Walks {
         state.clones += 1;
         drop(state);
 
-        before_waiting();
+        step_aside();
         let flags = OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC;
         let clone = open_tree(rustix::fs::CWD, &self.directory, flags);
         self.state.lock().is_barred = matches!(clone, Err(Errno::PERM | Errno::NOSYS));

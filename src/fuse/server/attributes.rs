@@ -1,6 +1,6 @@
 //! An inode's fields and extended attributes.
 
-use super::{LIFETIME, Server};
+use super::{LIFETIME, Serving};
 use crate::fs::file::INLINE_BYTES;
 use crate::fs::habit::Demand;
 use crate::fs::inode::Flags;
@@ -14,7 +14,7 @@ use std::time::Duration;
 const CAPABILITIES: &[u8] = b"security.capability";
 const TRUSTED: &[u8] = b"trusted.";
 
-impl Server {
+impl Serving<'_> {
     /// Archivers do not read a file that has no blocks, and one that is mapped may have data all the same.
     fn may_hide_data(&self, inode: &Inode) -> bool {
         inode.kind == FileKind::File
@@ -23,7 +23,7 @@ impl Server {
             && !self.flags.read_only
     }
 
-    /// How long the kernel may keep attributes. It keeps none for which [`Server::inspect`] has work to do.
+    /// How long the kernel may keep attributes. It keeps none for which [`Serving::inspect`] has work to do.
     pub fn lifetime(&self, inode: &Inode) -> Duration {
         let is_guarded = inode.kind == FileKind::File && inode.is_protected();
         if is_guarded || self.may_hide_data(inode) { Duration::ZERO } else { LIFETIME }
@@ -32,7 +32,7 @@ impl Server {
     /// An inode whose attributes are asked for, and how long they hold.
     pub fn inspect(&self, request: &Request, ino: Ino) -> fs::Result<(Inode, Duration)> {
         let mut inode = self.fs.inode(ino)?;
-        self.observer.saw(request.pid(), Demand::Attributes(ino));
+        self.saw(request, Demand::Attributes(ino));
         let lifetime = self.lifetime(&inode);
         // The kernel knows nothing of the flags, and opens files without asking. Checking permissions is
         // its only request on the way.

@@ -1,6 +1,6 @@
 //! A file's data and holes.
 
-use super::Server;
+use super::Serving;
 use crate::device::Buffer;
 use crate::fs::habit::Demand;
 use crate::fs::{self, Error, Ino, Seek, Update};
@@ -21,7 +21,7 @@ thread_local! {
     static BUFFER: RefCell<Buffer> = RefCell::default();
 }
 
-impl Server {
+impl Serving<'_> {
     pub fn read(
         &self,
         request: &Request,
@@ -36,8 +36,7 @@ impl Server {
         }
         BUFFER.with_borrow_mut(|buffer| match self.fs.read_or_lend(file, offset, size as usize, buffer) {
             Ok((bytes, lent)) => {
-                self.observer
-                    .saw(request.pid(), Demand::Read { file, bytes: offset..offset + bytes.len() as u64 });
+                self.saw(request, Demand::Read { file, bytes: offset..offset + bytes.len() as u64 });
                 if flags.0 & libc::O_NOATIME == 0 {
                     self.note_access(file);
                 }

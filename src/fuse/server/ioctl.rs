@@ -1,6 +1,6 @@
 //! What chattr(1), lsattr(1) and fstrim(8) ask.
 
-use super::Server;
+use super::Serving;
 use crate::address::BLOCK_BYTES;
 use crate::fs::inode::Flags;
 use crate::fs::{self, Error, Ino};
@@ -19,7 +19,7 @@ const EXTENDED_FLAGS: [(Flags, u32); 4] =
 /// Programs that copy flags from ext4 pass this on, and it is true of every file here.
 const USES_EXTENTS: u32 = 0x8_0000;
 
-impl Server {
+impl Serving<'_> {
     /// Whether a command changes the filesystem.
     pub fn is_change(command: u32) -> bool {
         matches!(command, SET_FLAGS | SET_EXTENDED)

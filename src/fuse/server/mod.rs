@@ -13,7 +13,9 @@ use super::observer::Observer;
 use super::processes::Call;
 use super::{convert, workers};
 use crate::adapt::Adapter;
+use crate::fs::habit::Demand;
 use crate::fs::{self, Error, Filesystem, Ino};
+use crate::volume::Context;
 use fuser::{Errno, INodeNo, Notifier, ReplyEmpty, ReplyXattr, Request};
 use parking_lot::Mutex;
 use std::ffi::OsStr;
@@ -37,6 +39,21 @@ pub(super) struct Server {
     /// How many threads wait for the kernel to write pages back.
     collecting: AtomicUsize,
     last_complaint: Mutex<String>,
+}
+
+/// The server, at work on one request.
+pub(super) struct Serving<'a> {
+    server: &'a Server,
+    /// In the context of the program that asks.
+    pub fs: Filesystem,
+}
+
+impl std::ops::Deref for Serving<'_> {
+    type Target = Server;
+
+    fn deref(&self) -> &Server {
+        self.server
+    }
 }
 
 fn observer(adapter: Arc<Adapter>, directory: &Path, notifier: &Arc<OnceLock<Notifier>>) -> Observer {
@@ -75,6 +92,17 @@ impl Server {
 
     pub fn call(&self, request: &Request) -> Option<Call> {
         self.may_see_calls.then(|| Call::of(request.pid())).flatten()
+    }
+
+    pub fn serving(&self, context: Context) -> Serving<'_> {
+        Serving { server: self, fs: self.fs.serving(context) }
+    }
+}
+
+impl Serving<'_> {
+    /// Called before the demand is answered.
+    pub fn saw(&self, request: &Request, demand: Demand) {
+        self.observer.saw(&self.fs, request.pid(), demand);
     }
 
     /// The errno of a failure. Damage is also logged, with the file that it concerns.

@@ -1,6 +1,6 @@
 //! Finding, listing, making and moving names.
 
-use super::{LIFETIME, Server};
+use super::{LIFETIME, Serving};
 use crate::fs::directory::FIRST_POSITION;
 use crate::fs::habit::Demand;
 use crate::fs::{self, Cursor, Entry, Error, Ino, Inode, Rename};
@@ -9,7 +9,7 @@ use fuser::{Generation, INodeNo, Owner, RenameFlags, ReplyDirectoryPlus, ReplyEn
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-impl Server {
+impl Serving<'_> {
     pub fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let directory = Ino(parent.0);
         if name == "." || name == ".." {
@@ -21,7 +21,7 @@ impl Server {
         let found = self.fs.lookup(directory, name.as_bytes());
         let demand =
             Demand::Lookup { directory, name: name.as_bytes(), found: found.as_ref().ok().map(|it| it.ino) };
-        self.observer.saw(request.pid(), demand);
+        self.saw(request, demand);
         match found {
             Err(Error::NotFound) => reply.entry(&LIFETIME, &convert::absent(), Generation(0)),
             Err(error) => reply.error(self.failed_at(parent, Some(name), &error)),

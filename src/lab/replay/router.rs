@@ -22,7 +22,9 @@ impl Router {
     }
 
     pub fn place(&mut self, placement: &Placement) {
-        self.traced.iter_mut().for_each(|traced| traced.policy.set_table(placement.hot.clone()));
+        self.traced
+            .iter_mut()
+            .for_each(|traced| traced.copies = crate::ahead::CopyIndex::new(placement.hot.clone()));
         self.placement = placement.clone();
     }
 

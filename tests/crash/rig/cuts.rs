@@ -6,7 +6,7 @@ use super::{Event, Session, Site, Tape, open, options, subject};
 use crate::model::{Model, Snapshot, difference};
 use annealfs::device::MemoryDevice;
 use annealfs::fs::Filesystem;
-use annealfs::volume::{Health, Record, Volume};
+use annealfs::volume::{CopyState, Record, Volume};
 use anyhow::{Context, Result, bail, ensure};
 use std::cell::RefCell;
 use std::sync::Arc;
@@ -79,7 +79,11 @@ impl Cuts {
 fn check_records(disk: MemoryDevice) -> Result<()> {
     let volume = Volume::open(Arc::new(disk), options(false))?;
     for record in Record::ALL {
-        ensure!(!volume.health(record).contains(&Health::Damaged), "the {} is damaged", record.name());
+        ensure!(
+            !volume.record_state(record).contains(&CopyState::Damaged),
+            "the {} is damaged",
+            record.name()
+        );
     }
     Ok(())
 }

@@ -11,7 +11,7 @@ use annealfs::fs::file::extent;
 use annealfs::fs::tidy::{Job, Tidying};
 use annealfs::fs::{self, FileKind, Filesystem, Ino, New};
 use annealfs::layout::{CylinderMap, HotRun, HotTable};
-use annealfs::volume::{self, Format, Options, Requester, Superblock, Supervisor};
+use annealfs::volume::{self, Context, Format, Options, Superblock, Supervisor};
 use std::cell::RefCell;
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
@@ -110,7 +110,7 @@ impl Session {
     /// failure of the disk, which the model knows nothing of, are returned.
     pub fn attempt(&mut self, operation: &Operation) -> fs::Result<()> {
         let begun = self.tape.now();
-        let answer = Requester::new(1).serve(|| self.subject.apply(&self.filesystem, operation));
+        let answer = self.subject.apply(&self.filesystem.serving(Context::program(1)), operation);
         let mut done = operation.clone();
         if let (Ok(Answer::Short(written)), Operation::Write { length, .. }) = (&answer, &mut done) {
             *length = *written;

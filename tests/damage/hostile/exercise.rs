@@ -5,7 +5,7 @@ use crate::sample::Mover;
 use annealfs::adapt::{Adapter, Settings, Task};
 use annealfs::device::Buffer;
 use annealfs::fs::{Entry, FileKind, Filesystem, Ino, New, Rename, Seek, SetMode, Update};
-use annealfs::volume::Requester;
+use annealfs::volume::Context;
 use rand::RngExt;
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
@@ -72,8 +72,8 @@ pub fn optimize(disk: &Disk) {
 pub fn exercise(disk: &Disk, random: &mut SmallRng) -> usize {
     let mut entries = open(disk, false).map(|filesystem| read_all(&filesystem)).unwrap_or_default();
     let Ok(filesystem) = open(disk, true) else { return 0 };
-    let changed = Requester::new(1)
-        .serve(|| (0..CHANGES).filter(|_| change(&filesystem, &entries, random) == Some(true)).count());
+    let served = filesystem.serving(Context::program(1));
+    let changed = (0..CHANGES).filter(|_| change(&served, &entries, random) == Some(true)).count();
     let _ = (filesystem.usage(), filesystem.sync(), filesystem.volume().accesses());
     let _ = filesystem.volume().run_exchanges(&Mover(&filesystem, &|| true));
     entries.truncate(200);
@@ -88,7 +88,7 @@ pub fn exercise(disk: &Disk, random: &mut SmallRng) -> usize {
 /// Gives an image a log and a learned model.
 pub fn teach(disk: &Disk) {
     let filesystem = open(disk, true).unwrap();
-    Requester::new(1).serve(|| (0..10).for_each(|_| drop(read_all(&filesystem))));
+    (0..10).for_each(|_| drop(read_all(&filesystem.serving(Context::program(1)))));
     filesystem.close().unwrap();
     optimize(disk);
 }

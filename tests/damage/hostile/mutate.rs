@@ -224,7 +224,7 @@ impl<'a> Mutator<'a> {
     }
 
     fn superblock(&mut self) {
-        let mut superblock = self.victim.volume.superblock().clone();
+        let mut superblock = (*self.victim.volume.superblock()).clone();
         let (places, fields) =
             (superblock.places(), if self.random.random_ratio(1, 8) { 8..48 } else { 112..156 });
         self.mangle(&mut superblock.as_mut_bytes()[fields]);

@@ -1,9 +1,8 @@
 //! The bytes of the cylinder map's record and of the hot table's.
 
-use super::superblock::Superblock;
-use super::{Error, Result, SPARE};
 use crate::address::{Block, Cylinder, Position, Slot, Span};
 use crate::layout::{CylinderMap, HotRun, HotTable};
+use crate::volume::{Error, Result, SPARE, Superblock};
 use std::collections::VecDeque;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
@@ -26,7 +25,7 @@ struct StoredRun {
     chain: U32,
 }
 
-pub(super) const HOT_RUN_SIZE: usize = size_of::<StoredRun>();
+pub(in crate::volume) const HOT_RUN_SIZE: usize = size_of::<StoredRun>();
 
 /// How far rearranging has come. It is stored with the map, and changes with it in one step.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -42,11 +41,11 @@ pub struct Progress {
 }
 
 /// How many pairs, of the map and of the plan together, fit in a record of `capacity` bytes.
-pub(super) fn most_pairs(capacity: usize) -> usize {
+pub(in crate::volume) fn most_pairs(capacity: usize) -> usize {
     (capacity - size_of::<MapHeader>()) / size_of::<[U32; 2]>()
 }
 
-pub(super) fn encode_map(map: &CylinderMap, progress: &Progress) -> Vec<u8> {
+pub(in crate::volume) fn encode_map(map: &CylinderMap, progress: &Progress) -> Vec<u8> {
     let displaced = map.displaced();
     let header = MapHeader {
         rounds: progress.rounds.into(),
@@ -60,11 +59,11 @@ pub(super) fn encode_map(map: &CylinderMap, progress: &Progress) -> Vec<u8> {
 }
 
 /// Whether the two can be exchanged on a volume of so many cylinders.
-pub(super) fn is_exchange(&(first, second): &(Cylinder, Cylinder), cylinders: u32) -> bool {
+pub(in crate::volume) fn is_exchange(&(first, second): &(Cylinder, Cylinder), cylinders: u32) -> bool {
     first != second && [first, second].iter().all(|&cylinder| cylinder != SPARE && cylinder.0 < cylinders)
 }
 
-pub(super) fn decode_map(bytes: &[u8], cylinders: u32) -> Result<(CylinderMap, Progress)> {
+pub(in crate::volume) fn decode_map(bytes: &[u8], cylinders: u32) -> Result<(CylinderMap, Progress)> {
     let decode = || {
         let (header, rest) = MapHeader::ref_from_prefix(bytes).ok()?;
         let pairs = <[[U32; 2]]>::ref_from_bytes(rest).ok()?;
@@ -85,7 +84,7 @@ pub(super) fn decode_map(bytes: &[u8], cylinders: u32) -> Result<(CylinderMap, P
     decode().ok_or_else(|| Error::Damaged("the cylinder map is no permutation of the cylinders".into()))
 }
 
-pub(super) fn encode_table(runs: &[HotRun]) -> Vec<u8> {
+pub(in crate::volume) fn encode_table(runs: &[HotRun]) -> Vec<u8> {
     let store = |run: &HotRun| StoredRun {
         home: run.home.start.0.into(),
         len: (run.home.len as u32).into(),
@@ -96,11 +95,11 @@ pub(super) fn encode_table(runs: &[HotRun]) -> Vec<u8> {
 }
 
 /// Whether a run puts usable blocks in slots that exist.
-pub(super) fn fits(run: &HotRun, superblock: &Superblock) -> bool {
+pub(in crate::volume) fn fits(run: &HotRun, superblock: &Superblock) -> bool {
     superblock.usable().encloses(run.home) && run.slots().end.0 <= superblock.hot_area().len
 }
 
-pub(super) fn decode_table(bytes: &[u8], superblock: &Superblock) -> Result<HotTable> {
+pub(in crate::volume) fn decode_table(bytes: &[u8], superblock: &Superblock) -> Result<HotTable> {
     let load = |stored: &StoredRun| {
         let home = Span::new(Block(stored.home.get()), stored.len.get().into());
         let run = HotRun { home, slot: Slot(stored.slot.get().into()), chain: stored.chain.get() };

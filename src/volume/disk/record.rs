@@ -3,12 +3,10 @@
 //! An update writes one copy and then the other, so a cut leaves at least one whole, and once the
 //! update has returned either copy is enough.
 
-use super::checksum::{Seal, checksum};
-use super::disk::Disk;
-use super::superblock::{Record, Superblock};
-use super::{Error, Result};
+use super::RawDisk;
 use crate::address::{BLOCK_SIZE, Physical};
 use crate::device::Buffer;
+use crate::volume::{Context, Error, Record, Result, Seal, Superblock, checksum};
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
@@ -26,11 +24,11 @@ struct Header {
 }
 
 const HEADER_SIZE: usize = size_of::<Header>();
-pub(super) const PAYLOAD_SIZE: usize = BLOCK_SIZE - HEADER_SIZE;
+pub(in crate::volume) const PAYLOAD_SIZE: usize = BLOCK_SIZE - HEADER_SIZE;
 
 /// The state in which a copy was found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Health {
+pub enum CopyState {
     Current,
     /// Older than the other copy or half written, as a cut in an update leaves it.
     Behind,
@@ -45,35 +43,35 @@ enum Found {
     Unreadable,
 }
 
-pub(super) struct Mirrored {
+pub(in crate::volume) struct Mirrored {
     record: Record,
     places: [(Physical, Physical); 2],
     blocks: u64,
     seal: Seal,
     generation: u64,
-    pub(super) health: [Health; 2],
+    pub(in crate::volume) states: [CopyState; 2],
 }
 
 impl Mirrored {
-    pub(super) fn new(superblock: &Superblock, record: Record) -> Self {
+    pub(in crate::volume) fn new(superblock: &Superblock, record: Record) -> Self {
         Self {
             record,
             places: [0, 1].map(|copy| superblock.record_places(record, copy)),
             blocks: superblock.record_blocks(record),
-            seal: Seal::of(&superblock.uuid),
+            seal: superblock.seal(),
             generation: 0,
-            health: [Health::Current; 2],
+            states: [CopyState::Current; 2],
         }
     }
 
     /// The number and the name of each copy that was last found damaged.
-    pub(super) fn damaged_copies(&self) -> Vec<(usize, String)> {
-        let damaged = (0..2).filter(|&copy| self.health[copy] == Health::Damaged);
+    pub(in crate::volume) fn damaged_copies(&self) -> Vec<(usize, String)> {
+        let damaged = (0..2).filter(|&copy| self.states[copy] == CopyState::Damaged);
         damaged.map(|copy| (copy, format!("copy {} of the {}", copy + 1, self.record.name()))).collect()
     }
 
     /// The longest payload, in bytes.
-    pub(super) fn capacity(&self) -> usize {
+    pub(in crate::volume) fn capacity(&self) -> usize {
         self.blocks as usize * PAYLOAD_SIZE
     }
 
@@ -84,15 +82,17 @@ impl Mirrored {
             .then_some(header)
     }
 
-    fn read_copy(&self, disk: &Disk, copy: usize) -> Found {
+    fn read_copy(&self, disk: &RawDisk, copy: usize) -> Found {
         let (head_place, body_place) = self.places[copy];
         let mut head = Buffer::zeroed(BLOCK_SIZE);
-        let Some(first) = disk.read(head_place, &mut head).ok().and_then(|()| self.header(&head, 0)) else {
+        let Some(first) =
+            disk.read(&Context::default(), head_place, &mut head).ok().and_then(|()| self.header(&head, 0))
+        else {
             return Found::Unreadable;
         };
         let (length, generation) = (first.length.get() as usize, first.generation.get());
         let mut body = Buffer::zeroed(length.saturating_sub(1) / PAYLOAD_SIZE * BLOCK_SIZE);
-        if !body.is_empty() && disk.read(body_place, &mut body).is_err() {
+        if !body.is_empty() && disk.read(&Context::default(), body_place, &mut body).is_err() {
             return Found::Broken(generation);
         }
         let mut payload = head[HEADER_SIZE..].to_vec();
@@ -110,23 +110,23 @@ impl Mirrored {
         }
     }
 
-    /// Returns the newest whole copy, and notes the health of both.
-    pub(super) fn read(&mut self, disk: &Disk) -> Result<Vec<u8>> {
+    /// Returns the newest whole copy, and notes the state of both.
+    pub(in crate::volume) fn read(&mut self, disk: &RawDisk) -> Result<Vec<u8>> {
         let copies = [0, 1].map(|copy| self.read_copy(disk, copy));
         let whole = copies.iter().filter_map(|found| match found {
             Found::Whole(generation, payload) => Some((*generation, payload)),
             _ => None,
         });
         let Some((newest, payload)) = whole.max_by_key(|&(generation, _)| generation) else {
-            self.health = [Health::Damaged; 2];
+            self.states = [CopyState::Damaged; 2];
             return Err(Error::Damaged(format!("both copies of the {} are damaged", self.record.name())));
         };
         self.generation = newest;
-        self.health = copies.each_ref().map(|found| match *found {
-            Found::Whole(generation, _) if generation == newest => Health::Current,
-            Found::Broken(generation) if generation == newest => Health::Damaged,
-            Found::Unreadable => Health::Damaged,
-            _ => Health::Behind,
+        self.states = copies.each_ref().map(|found| match *found {
+            Found::Whole(generation, _) if generation == newest => CopyState::Current,
+            Found::Broken(generation) if generation == newest => CopyState::Damaged,
+            Found::Unreadable => CopyState::Damaged,
+            _ => CopyState::Behind,
         });
         Ok(payload.clone())
     }
@@ -158,40 +158,40 @@ impl Mirrored {
     }
 
     /// For a record whose loss costs only speed: writes only the older copy, with one flush.
-    pub(super) fn write_one(&mut self, disk: &Disk, payload: &[u8]) -> Result<()> {
+    pub(in crate::volume) fn write_one(&mut self, disk: &RawDisk, payload: &[u8]) -> Result<()> {
         if self.generation == 0 {
             _ = self.read(disk);
         }
-        if self.health.contains(&Health::Damaged) {
+        if self.states.contains(&CopyState::Damaged) {
             return self.write(disk, payload);
         }
-        let (blocks, copy) = (self.encode_next(payload)?, usize::from(self.health[1] != Health::Current));
+        let (blocks, copy) = (self.encode_next(payload)?, usize::from(self.states[1] != CopyState::Current));
         let (head_place, body_place) = self.places[copy];
         if blocks.len() > BLOCK_SIZE {
-            disk.write(body_place, &blocks[BLOCK_SIZE..])?;
+            disk.write(&Context::default(), body_place, &blocks[BLOCK_SIZE..])?;
         }
-        disk.write(head_place, &blocks[..BLOCK_SIZE])?;
-        (self.health[copy], self.health[1 - copy]) = (Health::Current, Health::Behind);
+        disk.write(&Context::default(), head_place, &blocks[..BLOCK_SIZE])?;
+        (self.states[copy], self.states[1 - copy]) = (CopyState::Current, CopyState::Behind);
         // This copy is whole before the other is next written.
-        disk.flush()
+        disk.flush(&Context::default())
     }
 
     /// Replaces the record durably.
-    pub(super) fn write(&mut self, disk: &Disk, payload: &[u8]) -> Result<()> {
+    pub(in crate::volume) fn write(&mut self, disk: &RawDisk, payload: &[u8]) -> Result<()> {
         let blocks = self.encode_next(payload)?;
         // The only good copy must not be the one that a cut tears.
-        let order = if self.health[1] == Health::Current { [0, 1] } else { [1, 0] };
+        let order = if self.states[1] == CopyState::Current { [0, 1] } else { [1, 0] };
         for copy in order {
             let (head_place, body_place) = self.places[copy];
             if blocks.len() > BLOCK_SIZE {
-                disk.write(body_place, &blocks[BLOCK_SIZE..])?;
+                disk.write(&Context::default(), body_place, &blocks[BLOCK_SIZE..])?;
                 // A first block whose body is missing then means damage, and never a cut.
-                disk.flush()?;
+                disk.flush(&Context::default())?;
             }
-            disk.write(head_place, &blocks[..BLOCK_SIZE])?;
+            disk.write(&Context::default(), head_place, &blocks[..BLOCK_SIZE])?;
             // This copy is whole before the other is touched, and both before the caller goes on.
-            disk.flush()?;
-            self.health[copy] = Health::Current;
+            disk.flush(&Context::default())?;
+            self.states[copy] = CopyState::Current;
         }
         Ok(())
     }
@@ -202,12 +202,12 @@ mod tests {
     use super::*;
     use crate::device::MemoryDevice;
     use crate::volume::Format;
-    use Health::{Current, Damaged};
+    use CopyState::{Current, Damaged};
     use std::sync::Arc;
 
-    fn blank() -> (Mirrored, Disk) {
+    fn blank() -> (Mirrored, RawDisk) {
         let superblock = Format::default().superblock(16 << 20).unwrap();
-        (Mirrored::new(&superblock, Record::Map), Disk::new(Arc::new(MemoryDevice::new(16 << 20)), true))
+        (Mirrored::new(&superblock, Record::Map), RawDisk::new(Arc::new(MemoryDevice::new(16 << 20)), true))
     }
 
     #[test]
@@ -217,7 +217,7 @@ mod tests {
             let payload: Vec<u8> = (0..length).map(|at| (at % 251) as u8).collect();
             record.write(&disk, &payload).unwrap();
             let (mut reader, _) = blank();
-            assert_eq!((reader.read(&disk).unwrap(), reader.health), (payload, [Current; 2]));
+            assert_eq!((reader.read(&disk).unwrap(), reader.states), (payload, [Current; 2]));
         }
         assert!(matches!(record.write(&disk, &vec![0; record.capacity() + 1]), Err(Error::Invalid(_))));
     }
@@ -229,10 +229,10 @@ mod tests {
             let (mut record, disk) = blank();
             record.write(&disk, &payload).unwrap();
             let places = record.places.map(|(head, body)| if block == 0 { head } else { body + (block - 1) });
-            disk.write(places[copy], &[9; BLOCK_SIZE]).unwrap();
+            disk.write(&Context::default(), places[copy], &[9; BLOCK_SIZE]).unwrap();
             assert_eq!(record.read(&disk).unwrap(), payload);
-            assert_eq!((record.health[copy], record.health[1 - copy]), (Damaged, Current));
-            disk.write(places[1 - copy], &[9; BLOCK_SIZE]).unwrap();
+            assert_eq!((record.states[copy], record.states[1 - copy]), (Damaged, Current));
+            disk.write(&Context::default(), places[1 - copy], &[9; BLOCK_SIZE]).unwrap();
             assert!(matches!(record.read(&disk), Err(Error::Damaged(_))));
         }
     }

@@ -3,11 +3,11 @@
 //! A migration only ever writes to places that the present placement does not use, so stopping or
 //! losing power at any point leaves a placement whose blocks are all there.
 
-use super::checksum::checksum;
-use super::{Error, Result, Volume};
+use super::{MappedDisk, RawDisk};
 use crate::address::{BLOCK_SIZE, Span};
 use crate::device::Buffer;
 use crate::layout::Placement;
+use crate::volume::{Context, Error, Result, checksum};
 use parking_lot::RwLock;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -18,7 +18,7 @@ const PIECE_BLOCKS: u64 = 128;
 
 /// What a move needs from the layers above.
 pub trait Supervisor {
-    /// The parts of `span`, a span of usable blocks, that hold something or are being written.
+    /// The parts of `span` that hold something or are being written.
     fn in_use(&self, span: Span) -> Result<Vec<Span>>;
 
     /// Asked before each piece of work. It may wait for foreground work to pass, and `false` stops
@@ -30,28 +30,32 @@ pub trait Supervisor {
 /// A migration under way.
 pub(super) struct Transit {
     pub(super) next: Arc<Placement>,
+    pub(super) moving: Span,
     /// Shared by writes to moving blocks, and exclusive while a copy of such blocks is put down.
     pub(super) copying: RwLock<()>,
     /// How many writes have gone to both places.
     pub(super) doubled_writes: AtomicU64,
 }
 
-impl Volume {
+impl MappedDisk {
     /// Moves `moving`, every block whose place differs, to where `next` has it. `publish` makes
     /// `next` the placement on disk.
     pub(super) fn migrate(
         &self,
+        context: &Context,
         next: Placement,
-        moving: &[Span],
+        moving: Span,
         supervisor: &dyn Supervisor,
         publish: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
-        self.disk.check_writable()?;
+        self.raw.check_writable()?;
         let present = self.placement();
-        let transit = Transit { next: Arc::new(next), copying: RwLock::new(()), doubled_writes: 0.into() };
+        let transit =
+            Transit { next: Arc::new(next), moving, copying: RwLock::new(()), doubled_writes: 0.into() };
         let transit = Arc::new(transit);
         let mut copier = Copier {
-            volume: self,
+            raw: &self.raw,
+            context,
             present: &present,
             transit: &transit,
             supervisor,
@@ -63,7 +67,7 @@ impl Volume {
         let moved = (|| {
             let copied = copier.copy(moving)?;
             // The copies are on the platter before any map points at them.
-            self.disk.flush()?;
+            self.raw.flush(context)?;
             copier.verify(copied)?;
             // The flush can take long, and the record should not change under a copy of the image.
             copier.proceed()?;
@@ -76,18 +80,20 @@ impl Volume {
         *writers = None;
         drop(writers);
 
-        // The old places may be overwritten next, so reads that are still aimed at them must end.
-        let readers = Arc::downgrade(&present);
-        drop(present);
-        while moved.is_ok() && readers.strong_count() > 0 {
+        moved.map(|()| Self::outlast_readers(present))
+    }
+
+    /// The old places may be overwritten next, so reads that are still aimed at them must end.
+    pub(super) fn outlast_readers(old: Arc<Placement>) {
+        while Arc::strong_count(&old) > 1 {
             std::thread::sleep(Duration::from_millis(1));
         }
-        moved
     }
 }
 
 struct Copier<'a> {
-    volume: &'a Volume,
+    raw: &'a RawDisk,
+    context: &'a Context,
     present: &'a Placement,
     transit: &'a Transit,
     supervisor: &'a dyn Supervisor,
@@ -100,34 +106,31 @@ impl Copier<'_> {
     }
 
     /// Copies what is in use, in the order of the disk, and returns each piece's checksum.
-    fn copy(&mut self, moving: &[Span]) -> Result<Vec<(Span, u32)>> {
+    fn copy(&mut self, moving: Span) -> Result<Vec<(Span, u32)>> {
         self.proceed()?;
-        let mut pieces = Vec::new();
-        for &span in moving {
-            let is_slots = self.present.hot_area.encloses(span);
-            let used = if is_slots { vec![span] } else { self.supervisor.in_use(span)? };
-            pieces.extend(used.into_iter().flat_map(|used| used.chunks(PIECE_BLOCKS)));
-        }
+        let used = self.supervisor.in_use(moving)?;
+        let mut pieces: Vec<Span> = used.into_iter().flat_map(|used| used.chunks(PIECE_BLOCKS)).collect();
         pieces.sort_by_cached_key(|&piece| self.present.locate(piece)[0].start);
         pieces.into_iter().map(|piece| Ok((piece, self.copy_piece(piece)?))).collect()
     }
 
     fn copy_piece(&mut self, piece: Span) -> Result<u32> {
         self.proceed()?;
-        let disk = &self.volume.disk;
+        let (disk, context) = (self.raw, self.context);
         let (from, to) = (self.present.locate(piece), self.transit.next.locate(piece));
         let [data, found] = self.buffers.each_mut().map(|it| it.scratch(piece.len as usize * BLOCK_SIZE));
         let writes = self.transit.doubled_writes.load(SeqCst);
-        disk.read_pieces(&from, data)?;
+        disk.read_pieces(context, &from, data)?;
         let _no_writes = self.transit.copying.write();
         if self.transit.doubled_writes.load(SeqCst) != writes {
-            disk.read_pieces(&from, data)?;
+            disk.read_pieces(context, &from, data)?;
         }
         // Zeros are not written over zeros, which keeps the holes of a sparse image.
-        let needless =
-            data.iter().all(|&byte| byte == 0) && disk.read_pieces(&to, found).is_ok() && found == data;
+        let needless = data.iter().all(|&byte| byte == 0)
+            && disk.read_pieces(context, &to, found).is_ok()
+            && found == data;
         if !needless {
-            disk.write_pieces(&to, data)?;
+            disk.write_pieces(context, &to, data)?;
         }
         Ok(checksum(data))
     }
@@ -137,16 +140,16 @@ impl Copier<'_> {
         copied.sort_by_cached_key(|&(piece, _)| self.transit.next.locate(piece)[0].start);
         for (piece, sum) in copied {
             self.proceed()?;
-            let (disk, to) = (&self.volume.disk, self.transit.next.locate(piece));
+            let (disk, context, to) = (self.raw, self.context, self.transit.next.locate(piece));
             let [data, found] = self.buffers.each_mut().map(|it| it.scratch(piece.len as usize * BLOCK_SIZE));
-            disk.read_pieces(&to, found)?;
+            disk.read_pieces(context, &to, found)?;
             if checksum(found) == sum {
                 continue;
             }
             // A program may have written there since.
             let _no_writes = self.transit.copying.write();
-            disk.read_pieces(&self.present.locate(piece), data)?;
-            disk.read_pieces(&to, found)?;
+            disk.read_pieces(context, &self.present.locate(piece), data)?;
+            disk.read_pieces(context, &to, found)?;
             if found != data {
                 let why = format!("the copy of block {} did not read back, so it was not moved", piece.start);
                 return Err(std::io::Error::other(why).into());

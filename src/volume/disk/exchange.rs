@@ -1,23 +1,24 @@
 //! Pairwise exchanges of cylinders, under a plan that survives a cut.
 
 use super::stored::{self, Progress};
-use super::{Error, Result, SPARE, Supervisor, Volume};
-use crate::address::{BLOCK_BYTES, Cylinder, Span, SpanSet};
+use super::{MappedDisk, Supervisor};
+use crate::address::{BLOCK_BYTES, Cylinder};
 use crate::layout::Placement;
+use crate::volume::{Context, Error, Record, Result, SPARE};
 use std::sync::Arc;
 
-impl Volume {
+impl MappedDisk {
     pub fn progress(&self) -> Progress {
         self.progress.lock().clone()
     }
 
     fn store_progress(&self, placement: &Placement, progress: Progress) -> Result<()> {
-        self.map_record.lock().write(&self.disk, &stored::encode_map(&placement.map, &progress))?;
+        self.records.lock(Record::Map).write(&self.raw, &stored::encode_map(&placement.map, &progress))?;
         *self.progress.lock() = progress;
         Ok(())
     }
 
-    /// Stores a plan for [`Volume::run_exchanges`], after any that is pending. Exchanges for which
+    /// Stores a plan for [`Self::run_exchanges`], after any that is pending. Exchanges for which
     /// the map has no room are left off its end.
     pub fn plan_exchanges(&self, exchanges: &[(Cylinder, Cylinder)]) -> Result<()> {
         let _moving = self.moving.lock();
@@ -27,13 +28,13 @@ impl Volume {
         }
         // An exchange takes one pair while it is pending, and at most two once it is done.
         let taken = placement.map.displaced().len() + 2 * progress.pending.len() + 2;
-        let room = stored::most_pairs(self.map_record.lock().capacity()).saturating_sub(taken) / 2;
+        let room = stored::most_pairs(self.records.lock(Record::Map).capacity()).saturating_sub(taken) / 2;
         progress.pending.extend(exchanges.iter().take(room));
         self.store_progress(&placement, progress)
     }
 
     /// Carries out the pending plan. A stop keeps the rest of it; a bad sector drops it.
-    pub fn run_exchanges(&self, supervisor: &dyn Supervisor) -> Result<()> {
+    pub fn run_exchanges(&self, context: &Context, supervisor: &dyn Supervisor) -> Result<()> {
         let _moving = self.moving.lock();
         loop {
             let mut progress = self.progress();
@@ -45,8 +46,8 @@ impl Volume {
                 progress.pending.pop_front();
                 progress.exchanges = progress.exchanges.saturating_add(1);
             }
-            match self.move_to_spare(cylinder, progress, supervisor) {
-                Err(error @ Error::Io(_)) if self.check_writable().is_ok() => {
+            match self.move_to_spare(context, cylinder, progress, supervisor) {
+                Err(error @ Error::Io(_)) if self.raw.check_writable().is_ok() => {
                     let given_up = Progress { pending: <_>::default(), step: 0, ..self.progress() };
                     self.store_progress(&self.placement(), given_up)?;
                     return Err(error);
@@ -59,31 +60,22 @@ impl Volume {
     /// Moves a cylinder to the spare place, and makes its old place the spare.
     fn move_to_spare(
         &self,
+        context: &Context,
         cylinder: Cylinder,
         progress: Progress,
         supervisor: &dyn Supervisor,
     ) -> Result<()> {
         let mut next = Placement::clone(&self.placement());
         Arc::make_mut(&mut next.map).exchange(cylinder, SPARE);
-        let moving = self.stored_in(&next, cylinder);
-        // The table on disk must name no slot that is left behind.
-        self.store_table()?;
-        self.migrate(next.clone(), &moving, supervisor, || self.store_progress(&next, progress))?;
+        self.migrate(context, next.clone(), next.span_of(cylinder), supervisor, || {
+            self.store_progress(&next, progress)
+        })?;
         if supervisor.proceed() {
             let vacated = next.start_of(next.map.position(SPARE));
             // Only saves space, and not every device can.
-            let _ = self.disk.device.release_if_sparse(vacated.offset(), next.cylinder_blocks * BLOCK_BYTES);
+            let _ = self.raw.device().release_if_sparse(vacated.offset(), next.cylinder_blocks * BLOCK_BYTES);
         }
         Ok(())
-    }
-
-    /// The blocks of a cylinder that may hold something: its usable ones, and its slots that are in use.
-    fn stored_in(&self, placement: &Placement, cylinder: Cylinder) -> Vec<Span> {
-        let (whole, hot_area) = (placement.span_of(cylinder), placement.hot_area);
-        let mut slots = SpanSet::default();
-        self.hot_table().runs().iter().for_each(|run| drop(slots.insert(run.copy(hot_area))));
-        let used = whole.overlap(hot_area).map(|part| part.without(slots.missing(part).into_iter()));
-        used.into_iter().flatten().chain(whole.overlap(self.usable())).collect()
     }
 
     /// Counts one more finished round.

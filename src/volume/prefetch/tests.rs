@@ -1,8 +1,10 @@
 use super::*;
-use crate::address::{Block, Slot};
+use crate::address::{BLOCK_SIZE, Block, Slot};
+use crate::ahead::{self, Subject};
+use crate::device::Buffer;
 use crate::device::MemoryDevice;
 use crate::layout::{HotRun, HotTable};
-use crate::volume::{Format, Options, Requester, Supervisor};
+use crate::volume::{Demand, Format, Options, Result, Supervisor, Volume, bytes};
 use rand::prelude::*;
 use std::time::Duration;
 
@@ -37,11 +39,11 @@ fn filled() -> (Arc<Volume>, Block) {
 }
 
 /// Runs `work` as a program, and fails if it hangs.
-fn as_program(work: impl FnOnce() + Send + 'static) {
+fn as_program(volume: Arc<Volume>, work: impl FnOnce(Volume) + Send + 'static) {
     let (done, ended) = std::sync::mpsc::channel();
     let asker = Asker::Program([(1, PROGRAM), (0, 0)]);
     std::thread::spawn(move || {
-        Requester { asker, ..Requester::new(1) }.serve(work);
+        work(volume.serving(Context { asker, ..Context::program(1) }));
         done.send(())
     });
     ended.recv_timeout(Duration::from_secs(60)).unwrap();
@@ -63,7 +65,7 @@ fn read<'a>(volume: &'a Volume, object: u64, spans: &[Span]) -> Demand<'a> {
 fn a_request_does_not_wait_for_the_end_of_another_that_put_off_its_blocks() {
     let (volume, first) = filled();
     volume.start_prefetching().unwrap();
-    as_program(move || {
+    as_program(volume, move |volume| {
         let mut demands = (0..BLOCKS / 4).map(|file| read(&volume, file, &[Span::new(first + 4 * file, 4)]));
         let unfinished = demands.find(|demand| !demand.later.is_empty()).unwrap();
         read(&volume, BLOCKS, &unfinished.later[0].sources);
@@ -82,7 +84,7 @@ fn requests_that_lie_partly_in_a_chain_all_end_with_the_right_blocks() {
         if seed % 2 == 0 {
             volume.start_prefetching().unwrap();
         }
-        as_program(move || {
+        as_program(volume, move |volume| {
             for (step, &piece) in pieces.iter().enumerate() {
                 let further = pieces[(step + random.random_range(1..200)) % pieces.len()];
                 read(&volume, step as u64, &[piece, further, *others.choose(&mut random).unwrap()]);

@@ -1,0 +1,83 @@
+//! A read that is logged, may be served from copies, and sets off reading ahead.
+
+use super::prefetch::{Fetch, Fetched, Held};
+use super::{Parts, Result, Volume, bytes};
+use crate::address::Span;
+use crate::ahead::{self, Asker, Coming, Piece, Request, Subject};
+use crate::trace::Op;
+
+/// A request that is being served. Its blocks may come from a copy, so the caller checks them, and
+/// turns to [`Volume::read`] and [`Volume::copies_of`] for any that is wrong.
+pub struct Demand<'a> {
+    volume: &'a Volume,
+    held: Vec<ahead::Held<Fetched>>,
+    /// Begun once the request's own reads at home have ended, or when any request needs them.
+    pub(super) later: Vec<Fetch>,
+    pub coming: Option<Coming>,
+    _in_flight: Option<super::activity::InFlight<'a>>,
+}
+
+impl Drop for Demand<'_> {
+    fn drop(&mut self) {
+        let prefetcher = &self.volume.parts.prefetcher;
+        self.held.iter().for_each(|held| prefetcher.forget(held.home));
+        prefetcher.begin(std::mem::take(&mut self.later));
+    }
+}
+
+impl Demand<'_> {
+    /// Fills `buffer` with `span`, one of the request's. Blocks that one fetch has all brought are
+    /// returned instead, which saves a copy.
+    pub fn read(&self, span: Span, buffer: &mut [u8]) -> Result<Option<Held>> {
+        let part = |part: Span| bytes(part.start - span.start)..bytes(part.end() - span.start);
+        let (volume, mut next) = (self.volume, span.start);
+        for held in self.held.iter().filter_map(|held| Some(Held(held.narrowed(held.home.overlap(span)?)))) {
+            let home = held.0.home;
+            let Some(data) = volume.parts.prefetcher.wait_for(&volume.context, &held, &self.later) else {
+                continue;
+            };
+            if home == span {
+                return Ok(Some(held));
+            }
+            buffer[part(home)].copy_from_slice(data);
+            volume.read(next, &mut buffer[part(Span::between(next, home.start))])?;
+            next = next.max(home.end());
+        }
+        volume.read(next, &mut buffer[part(Span::between(next, span.end()))]).map(|()| None)
+    }
+}
+
+impl Volume {
+    /// Starts the thread that reads ahead. Without it the caller does that reading itself.
+    pub fn start_prefetching(&self) -> std::io::Result<()> {
+        self.parts.prefetcher.start()
+    }
+
+    /// Begins to serve a read of `spans`, and starts on what is likely to be wanted next.
+    pub fn demand(&self, subject: Subject, spans: &[Span]) -> Result<Demand<'_>> {
+        spans.iter().try_for_each(|span| self.span(span.start, bytes(span.len)).map(drop))?;
+        let Parts { activity, log, prefetcher, copies, .. } = &*self.parts;
+        let (asker, time_us) = (self.context.asker, self.now_us());
+        let in_flight = (asker != Asker::Upkeep).then(|| activity.begin());
+        if let (Asker::Program([(process, _), _]), true) = (asker, log.is_enabled()) {
+            spans.iter().for_each(|&span| log.record(time_us, Op::Read, span, process));
+        }
+        let request = Request { time_s: time_us as f64 / 1e6, asker, subject, spans };
+        let plan = prefetcher.plan(&self.context, copies, &request);
+        let served = &mut *self.served.lock();
+        served.cost += plan.cost;
+        served.following = plan.following.or(served.following);
+        Ok(Demand {
+            volume: self,
+            held: plan.held,
+            later: plan.later,
+            coming: plan.coming,
+            _in_flight: in_flight,
+        })
+    }
+
+    /// Reads ahead for a stream, given where the blocks lie that it is coming to.
+    pub fn stream(&self, coming: &Coming, pieces: &[Piece]) {
+        self.parts.prefetcher.stream(coming, pieces);
+    }
+}

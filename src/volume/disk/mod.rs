@@ -1,0 +1,170 @@
+//! One device, with its cylinder map and its records.
+
+mod exchange;
+mod migrate;
+mod raw;
+mod record;
+mod records;
+pub(super) mod stored;
+mod upgrade;
+
+pub use migrate::Supervisor;
+pub(super) use raw::RawDisk;
+pub use record::CopyState;
+pub(super) use record::PAYLOAD_SIZE;
+pub use stored::Progress;
+
+use super::{Context, FORMAT_VERSION, Options, Record, Result, Superblock};
+use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Physical, Span};
+use crate::ahead::Costs;
+use crate::device::Device;
+use crate::layout::{CylinderMap, Piece, Placement};
+use parking_lot::{Mutex, RwLock};
+use records::Records;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+pub(super) struct MappedDisk {
+    pub raw: RawDisk,
+    pub records: Records,
+    pub usable: Span,
+    pub costs: Costs,
+    superblock: Mutex<Arc<Superblock>>,
+    /// A reader keeps its `Arc` until its read has ended; a move waits for that. Its hot table has the
+    /// blocks that format 1 moved to the hot area, and is empty once the disk has been writable.
+    placement: Mutex<Arc<Placement>>,
+    /// A writer holds this lock until its write has ended.
+    transit: RwLock<Option<Arc<migrate::Transit>>>,
+    /// Held by whoever changes the placement, the plan, the superblock or the hot area.
+    pub moving: Mutex<()>,
+    progress: Mutex<Progress>,
+}
+
+/// Where on the device the current content of `span` is.
+fn locate_under(placement: &Placement, span: Span) -> Vec<Piece> {
+    let mut pieces = Vec::new();
+    for part in placement.hot.redirect(span, placement.hot_area) {
+        placement.locate_into(part, &mut pieces);
+    }
+    pieces
+}
+
+impl MappedDisk {
+    /// Writes empty records, and no superblock.
+    pub fn create(device: Arc<dyn Device>, superblock: Superblock, options: &Options) -> Result<Self> {
+        let (raw, own) = (RawDisk::new(device, true), Context::default());
+        // A format that is cut must not leave the old superblocks over new records.
+        for place in superblock.places() {
+            raw.write(&own, place, &[0; BLOCK_SIZE])?;
+        }
+        raw.flush(&own)?;
+        let records = Records::new(&superblock);
+        for record in Record::ALL {
+            let map = (record == Record::Map)
+                .then(|| stored::encode_map(&CylinderMap::default(), &Progress::default()));
+            records.lock(record).write(&raw, &map.unwrap_or_default())?;
+        }
+        Self::load(raw, superblock, options, true)
+    }
+
+    /// Opens it read-only. Unless it `needs_anchor`, one that is lost counts as empty.
+    pub fn open(device: Arc<dyn Device>, options: &Options, needs_anchor: bool) -> Result<Self> {
+        let superblock = Superblock::read(&*device)?;
+        Self::load(RawDisk::new(device, false), superblock, options, needs_anchor)
+    }
+
+    fn load(raw: RawDisk, superblock: Superblock, options: &Options, needs_anchor: bool) -> Result<Self> {
+        let records = Records::new(&superblock);
+        let map = records.lock(Record::Map).read(&raw)?;
+        records.load_anchor(&raw).or_else(|error| if needs_anchor { Err(error) } else { Ok(()) })?;
+        let (map, progress) = stored::decode_map(&map, superblock.cylinders.get())?;
+        let displaced = match superblock.version.get() {
+            ..2 => stored::decode_table(&records.lock(Record::HotTable).read(&raw)?, &superblock)?,
+            _ => <_>::default(),
+        };
+        let placement = Placement {
+            origin: Physical(superblock.origin.get()),
+            cylinder_blocks: superblock.cylinder_blocks.get().into(),
+            cylinders: superblock.cylinders.get(),
+            hot_area: superblock.hot_area(),
+            map: Arc::new(map),
+            hot: Arc::new(displaced),
+        };
+        Ok(Self {
+            raw,
+            records,
+            usable: superblock.usable(),
+            costs: Costs::new(&options.profile.scaled_to(superblock.device_blocks.get() * BLOCK_BYTES)),
+            superblock: Mutex::new(Arc::new(superblock)),
+            placement: Mutex::new(Arc::new(placement)),
+            transit: <_>::default(),
+            moving: Mutex::default(),
+            progress: Mutex::new(progress),
+        })
+    }
+
+    /// Makes it writable, with sound records and of the present format.
+    pub fn thaw(&self) -> Result<()> {
+        let _moving = self.moving.lock();
+        self.raw.thaw();
+        // A killed daemon may have left writes that were read on opening and are not yet durable.
+        self.raw.flush(&Context::default())?;
+        self.mend_records()?;
+        if self.superblock().version.get() < FORMAT_VERSION { self.upgrade() } else { Ok(()) }
+    }
+
+    pub fn superblock(&self) -> Arc<Superblock> {
+        self.superblock.lock().clone()
+    }
+
+    pub fn change_superblock(&self, change: impl FnOnce(&mut Superblock) -> Result<()>) -> Result<()> {
+        let _moving = self.moving.lock();
+        let mut next = Superblock::clone(&self.superblock());
+        change(&mut next)?;
+        self.store_superblock(next)
+    }
+
+    fn store_superblock(&self, mut next: Superblock) -> Result<()> {
+        next.generation = next.generation.get().saturating_add(1).into();
+        self.raw.write_directly(|device| next.write(device))?;
+        *self.superblock.lock() = Arc::new(next);
+        Ok(())
+    }
+
+    pub fn placement(&self) -> Arc<Placement> {
+        self.placement.lock().clone()
+    }
+
+    pub fn locate(&self, span: Span) -> Vec<Piece> {
+        locate_under(&self.placement(), span)
+    }
+
+    /// Reads logical blocks, which may be the hot area's own.
+    pub fn read(&self, context: &Context, span: Span, buffer: &mut [u8]) -> Result<()> {
+        let placement = self.placement();
+        self.raw.read_pieces(context, &locate_under(&placement, span), buffer)
+    }
+
+    /// Writes logical blocks, and those of a cylinder that is moving to both of its places.
+    pub fn write(&self, context: &Context, span: Span, data: &[u8]) -> Result<()> {
+        let transit = self.transit.read();
+        let here = self.placement().locate(span);
+        let moving = transit.as_ref().map(|transit| (transit, transit.next.locate(span)));
+        let Some((transit, there)) = moving.filter(|(_, there)| *there != here) else {
+            return self.raw.write_pieces(context, &here, data);
+        };
+        let _no_copy = transit.copying.read();
+        let both = [here, there].iter().try_for_each(|pieces| self.raw.write_pieces(context, pieces, data));
+        transit.doubled_writes.fetch_add(1, SeqCst);
+        both
+    }
+
+    /// Leaves out the blocks of a cylinder that is moving, whose two places must stay the same.
+    pub fn discard(&self, span: Span) -> Result<()> {
+        self.raw.check_writable()?;
+        let (transit, placement) = (self.transit.read(), self.placement());
+        let moving = transit.iter().filter_map(|transit| transit.moving.overlap(span));
+        let pieces = span.without(moving).into_iter().flat_map(|part| placement.locate(part));
+        self.raw.discard(pieces)
+    }
+}

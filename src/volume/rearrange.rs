@@ -1,0 +1,84 @@
+//! What a round asks of a volume: exchanges of cylinders, and copies in the hot area.
+
+use super::{Parts, Progress, Result, Supervisor, Volume};
+use crate::address::{Block, Cylinder, Span, SpanSet};
+use crate::device::Buffer;
+use crate::layout::HotTable;
+
+/// Answers for the hot area too, of which the layers above know nothing.
+struct WithSlots<'a>(&'a Parts, &'a dyn Supervisor);
+
+impl Supervisor for WithSlots<'_> {
+    fn in_use(&self, span: Span) -> Result<Vec<Span>> {
+        let Parts { disk, copies, .. } = self.0;
+        let (area, mut used) = (disk.placement().hot_area, Vec::new());
+        if let Some(part) = span.overlap(area) {
+            let mut slots = SpanSet::default();
+            copies.table().runs().iter().for_each(|run| drop(slots.insert(run.copy(area))));
+            // The table on disk must name no slot that is left behind.
+            copies.store(disk)?;
+            used = part.without(slots.missing(part).into_iter());
+        }
+        if let Some(part) = span.overlap(disk.usable) {
+            used.extend(self.1.in_use(part)?);
+        }
+        Ok(used)
+    }
+
+    fn proceed(&self) -> bool {
+        self.1.proceed()
+    }
+}
+
+impl Volume {
+    pub fn progress(&self) -> Progress {
+        self.parts.disk.progress()
+    }
+
+    /// Stores a plan for [`Volume::run_exchanges`], after any that is pending. Exchanges for which
+    /// the map has no room are left off its end.
+    pub fn plan_exchanges(&self, exchanges: &[(Cylinder, Cylinder)]) -> Result<()> {
+        self.parts.disk.plan_exchanges(exchanges)
+    }
+
+    /// Carries out the pending plan. A stop keeps the rest of it; a bad sector drops it.
+    pub fn run_exchanges(&self, supervisor: &dyn Supervisor) -> Result<()> {
+        self.parts.disk.run_exchanges(&self.context, &WithSlots(&self.parts, supervisor))
+    }
+
+    /// Counts one more finished round.
+    pub fn count_round(&self) -> Result<()> {
+        self.parts.disk.count_round()
+    }
+
+    /// The most runs that a hot table may have.
+    pub fn most_hot_runs(&self) -> usize {
+        self.parts.copies.most_runs
+    }
+
+    /// Makes `target` the hot table, less the blocks that are written meanwhile or cannot be read.
+    pub fn rearrange_hot(&self, target: &HotTable, supervisor: &dyn Supervisor) -> Result<()> {
+        self.rearrange_hot_with(target, supervisor, &|_| {})
+    }
+
+    /// The same. `progress` is told how many blocks have been copied.
+    pub fn rearrange_hot_with(
+        &self,
+        target: &HotTable,
+        supervisor: &dyn Supervisor,
+        progress: &dyn Fn(u64),
+    ) -> Result<()> {
+        self.parts.copies.arranger(&self.context, &self.parts.disk, supervisor).lay_down(target, progress)
+    }
+
+    /// Each copy of `block` that can be read. None of them is checked.
+    pub fn copies_of(&self, block: Block) -> Vec<Buffer> {
+        self.parts.copies.read_all(&self.context, &self.parts.disk, block)
+    }
+
+    /// Compares every copy with its home, gives up those that differ or cannot be read, and returns
+    /// how many blocks that concerned. Homes should have been mended first.
+    pub fn check_copies(&self, supervisor: &dyn Supervisor) -> Result<u64> {
+        self.parts.copies.arranger(&self.context, &self.parts.disk, supervisor).check()
+    }
+}
