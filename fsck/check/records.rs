@@ -17,7 +17,7 @@ pub struct Stale {
 pub fn check_copies(volume: &Volume, observer: &dyn Observer, findings: &mut Findings) -> Stale {
     let mut stale = Stale::default();
     for place in volume.superblock().places() {
-        match Superblock::read_copy(volume.device(), place) {
+        match Superblock::read_copy(&*volume.device(), place) {
             Ok(copy) if copy == *volume.superblock() => continue,
             Ok(copy) if copy.is_of(&volume.superblock()) => {
                 observer.note(&format!("an update of the superblock in block {place} was interrupted"));

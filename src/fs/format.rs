@@ -50,5 +50,5 @@ pub fn format(
         ..Anchor::new_zeroed()
     };
     write_back(&volume, &[Arc::new(node)], &anchor)?;
-    Ok(superblock.write(volume.device())?)
+    Ok(superblock.write(&*volume.device())?)
 }

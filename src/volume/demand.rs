@@ -56,14 +56,14 @@ impl Volume {
     /// Begins to serve a read of `spans`, and starts on what is likely to be wanted next.
     pub fn demand(&self, subject: Subject, spans: &[Span]) -> Result<Demand<'_>> {
         spans.iter().try_for_each(|span| self.span(span.start, bytes(span.len)).map(drop))?;
-        let Parts { activity, log, prefetcher, copies, .. } = &*self.parts;
+        let Parts { activity, log, prefetcher, .. } = &*self.parts;
         let (asker, time_us) = (self.context.asker, self.now_us());
         let in_flight = (asker != Asker::Upkeep).then(|| activity.begin());
         if let (Asker::Program([(process, _), _]), true) = (asker, log.is_enabled()) {
             spans.iter().for_each(|&span| log.record(time_us, Op::Read, span, process));
         }
         let request = Request { time_s: time_us as f64 / 1e6, asker, subject, spans };
-        let plan = prefetcher.plan(&self.context, copies, &request);
+        let plan = prefetcher.plan(&self.context, &self.leader().copies, &request);
         let served = &mut *self.served.lock();
         served.cost += plan.cost;
         served.following = plan.following.or(served.following);

@@ -5,6 +5,7 @@
 //!
 //! | Part | Owns |
 //! |---|---|
+//! | `Members` | The disks, each a `MappedDisk` with its `Copies` |
 //! | `MappedDisk` | One device, its cylinder map and its records |
 //! | `Copies` | The table of copies in a hot area |
 //! | `Prefetcher` | What is being read ahead |
@@ -21,6 +22,7 @@ mod error;
 mod format;
 mod grow;
 mod log;
+mod mirror;
 mod moved;
 mod open;
 mod prefetch;
@@ -59,8 +61,7 @@ fn bytes(blocks: u64) -> usize {
 }
 
 struct Parts {
-    disk: Arc<disk::MappedDisk>,
-    copies: copies::Copies,
+    members: Arc<mirror::Members>,
     prefetcher: prefetch::Prefetcher,
     log: log::AccessLog,
     activity: Activity,
@@ -101,12 +102,16 @@ impl Volume {
         self.served.lock().following.take()
     }
 
-    pub fn superblock(&self) -> Arc<Superblock> {
-        self.parts.disk.superblock()
+    fn leader(&self) -> Arc<mirror::Member> {
+        self.parts.members.leader()
     }
 
-    pub fn device(&self) -> &dyn Device {
-        self.parts.disk.raw.device()
+    pub fn superblock(&self) -> Arc<Superblock> {
+        self.leader().disk.superblock()
+    }
+
+    pub fn device(&self) -> Arc<dyn Device> {
+        self.leader().disk.device.clone()
     }
 
     pub fn seal(&self) -> Seal {
@@ -115,20 +120,20 @@ impl Volume {
 
     /// The logical blocks that can be read and written.
     pub fn usable(&self) -> Span {
-        self.parts.disk.usable
+        self.parts.members.usable
     }
 
     /// A copy of where every block is now.
     pub fn current_placement(&self) -> Placement {
-        let placement = self.parts.disk.placement();
-        let hot =
-            if placement.hot.runs().is_empty() { self.parts.copies.table() } else { placement.hot.clone() };
+        let leader = self.leader();
+        let placement = leader.disk.placement();
+        let hot = if placement.hot.runs().is_empty() { leader.copies.table() } else { placement.hot.clone() };
         Placement { hot, ..Placement::clone(&placement) }
     }
 
     /// Whether the device has long answered every read sooner than a head could move.
     pub fn shows_no_seeks(&self) -> bool {
-        self.parts.disk.raw.shows_no_seeks()
+        self.leader().disk.raw.shows_no_seeks()
     }
 
     pub fn set_logging(&self, logging: bool) {
@@ -155,12 +160,12 @@ impl Volume {
 
     /// Where on the device the current content of `span` is.
     pub fn locate(&self, span: Span) -> Vec<Piece> {
-        self.parts.disk.locate(span)
+        self.leader().disk.locate(span)
     }
 
     /// Tells the access log that what lay in `from` now lies from `to` on.
     pub fn note_moved(&self, from: Span, to: Block) {
-        let placement = self.parts.disk.placement();
+        let placement = self.leader().disk.placement();
         // Only the cylinder tier plans from the log.
         if placement.cylinder_of(from.start) != placement.cylinder_of(to) {
             self.parts.log.record_move(from, to);
@@ -181,7 +186,7 @@ impl Volume {
 
     /// Fails if the volume is read-only, or if a write or a flush has failed.
     pub fn check_writable(&self) -> Result<()> {
-        self.parts.disk.raw.check_writable()
+        self.leader().disk.raw.check_writable()
     }
 
     fn span(&self, start: Block, bytes: usize) -> Result<Span> {
@@ -197,7 +202,7 @@ impl Volume {
         if buffer.is_empty() {
             return Ok(());
         }
-        self.parts.disk.read(&self.context, self.span(start, buffer.len())?, buffer)
+        self.parts.members.read(&self.context, self.span(start, buffer.len())?, buffer)
     }
 
     /// Writes whole blocks. They are durable after the next [`Volume::flush`].
@@ -205,7 +210,7 @@ impl Volume {
         let span = self.span(start, data.len())?;
         let _in_flight = self.context.is_for_program.then(|| self.activity().begin());
         self.parts.log.gather_write(span);
-        let written = self.parts.disk.write(&self.context, span, data);
+        let written = self.parts.members.write(&self.context, span, data);
         self.drop_copies(span);
         written
     }
@@ -213,7 +218,7 @@ impl Volume {
     /// Stops serving `span` from anywhere but its home.
     pub fn drop_copies(&self, span: Span) {
         // In this order, so that a read which has just chosen a copy is found in the buffer.
-        self.parts.copies.outdate(span);
+        self.parts.members.outdate(span);
         self.parts.prefetcher.forget(span);
     }
 
@@ -223,19 +228,19 @@ impl Volume {
         self.before_waiting();
         self.parts.flushes.fetch_add(1, Relaxed);
         self.parts.log.record_gathered(self.now_us());
-        self.parts.disk.raw.flush(&self.context)
+        self.parts.members.flush(&self.context)
     }
 
     /// Gives the storage of blocks that hold nothing back to the device.
     pub fn discard(&self, span: Span) -> Result<()> {
         self.drop_copies(span);
-        self.parts.disk.discard(span)
+        self.parts.members.change(|member| member.disk.discard(span))
     }
 
     /// Writes the accesses that wait in memory to the log: all, or only if they fill a block.
     pub fn store_log(&self, all: bool) -> Result<()> {
-        let Parts { log, disk, .. } = &*self.parts;
-        if all || log.is_due() { log.store(&disk.raw) } else { Ok(()) }
+        let log = &self.parts.log;
+        if all || log.is_due() { log.store(&self.leader().disk.raw) } else { Ok(()) }
     }
 
     /// Whether so many accesses wait in memory that some would soon be dropped.
@@ -248,7 +253,7 @@ impl Volume {
         if self.check_writable().is_ok() {
             self.store_log(true)?;
         }
-        Ok(self.parts.log.accesses(&self.context, &self.parts.disk.raw))
+        Ok(self.parts.log.accesses(&self.context, &self.leader().disk.raw))
     }
 
     /// How many accesses were left out of the log since the volume was opened.

@@ -1,9 +1,9 @@
 //! Creating and opening a volume, making it read-only and writable, and the records that the layers
 //! above keep in it.
 
-use super::copies::Copies;
 use super::disk::{CopyState, MappedDisk};
 use super::log::AccessLog;
+use super::mirror::{Member, Members};
 use super::prefetch::Prefetcher;
 use super::superblock::Uuid;
 use super::{Context, Parts, Record, Result, Superblock, Volume};
@@ -62,17 +62,20 @@ impl Volume {
     }
 
     fn compose(disk: MappedDisk, options: Options) -> Result<Self> {
-        let (superblock, disk) = (disk.superblock(), Arc::new(disk));
+        let (superblock, members) = (disk.superblock(), Arc::new(Members::new(disk)));
         let profile = options.profile.scaled_to(superblock.device_blocks.get() * BLOCK_BYTES);
         let parts = Parts {
-            copies: Copies::load(&disk),
-            prefetcher: Prefetcher::new(disk.clone(), &profile, options.read_ahead_bytes / BLOCK_BYTES),
+            prefetcher: Prefetcher::new(
+                members.leader().disk.clone(),
+                &profile,
+                options.read_ahead_bytes / BLOCK_BYTES,
+            ),
             log: AccessLog::new(&superblock, options.logging),
             activity: <_>::default(),
             clock: options.clock,
             write_through: false.into(),
             flushes: 0.into(),
-            disk,
+            members,
         };
         let volume = Self { parts: Arc::new(parts), context: Context::default(), served: <_>::default() };
         if options.writable {
@@ -83,24 +86,26 @@ impl Volume {
 
     /// Makes all that was written durable, and the volume read-only.
     pub fn freeze(&self) -> Result<()> {
-        self.parts.disk.raw.freeze()
+        self.parts.members.change(|member| member.disk.raw.freeze())
     }
 
     /// Makes the volume writable, which its device must be. A copy of a record that is behind or
     /// damaged is written again, and an older format is upgraded. If that fails, it stays read-only.
     pub fn thaw(&self) -> Result<()> {
-        let Parts { disk, copies, .. } = &*self.parts;
-        disk.thaw().and_then(|()| copies.store(disk)).inspect_err(|_| drop(self.freeze()))
+        self.parts
+            .members
+            .change(|Member { disk, copies }| disk.thaw().and_then(|()| copies.store(disk)))
+            .inspect_err(|_| drop(self.freeze()))
     }
 
     /// Changes the label durably.
     pub fn relabel(&self, label: &str) -> Result<()> {
-        self.parts.disk.change_superblock(|superblock| superblock.set_label(label))
+        self.leader().disk.change_superblock(|superblock| superblock.set_label(label))
     }
 
     /// Changes the UUID durably. Nothing else on the volume depends on it.
     pub fn change_uuid(&self, uuid: Uuid) -> Result<()> {
-        self.parts.disk.change_superblock(|superblock| {
+        self.leader().disk.change_superblock(|superblock| {
             superblock.uuid = uuid;
             Ok(())
         })
@@ -108,40 +113,42 @@ impl Volume {
 
     /// The state of a record's two copies.
     pub fn record_state(&self, record: Record) -> [CopyState; 2] {
-        self.parts.disk.record_state(record)
+        self.leader().disk.record_state(record)
     }
 
     /// Reads the superblocks and the records again. Returns each damaged copy, with whether it was mended.
     pub fn check_records(&self) -> Result<Vec<(String, bool)>> {
-        self.parts.disk.check_records()
+        self.leader().disk.check_records()
     }
 
     /// The small record from which the filesystem finds everything else.
     pub fn anchor(&self) -> Vec<u8> {
-        self.parts.disk.records.anchor()
+        self.leader().disk.records.anchor()
     }
 
     /// Replaces the anchor durably.
     pub fn store_anchor(&self, anchor: &[u8]) -> Result<()> {
-        let Parts { disk, copies, .. } = &*self.parts;
-        // The records that it lets go of are what would tell a recovery which copies have ended.
-        copies.store(disk)?;
-        disk.records.store_anchor(&disk.raw, anchor)
+        self.parts.members.change(|Member { disk, copies }| {
+            // The records that it lets go of are what would tell a recovery which copies have ended.
+            copies.store(disk)?;
+            disk.records.store_anchor(&disk.raw, anchor)
+        })
     }
 
     /// What was last given to [`Volume::store_learned`], or nothing if that is lost.
     pub fn learned(&self) -> Vec<u8> {
-        let disk = &self.parts.disk;
+        let disk = &self.leader().disk;
         disk.records.lock(Record::Learned).read(&disk.raw).unwrap_or_default()
     }
 
     /// The most bytes that [`Volume::store_learned`] takes.
     pub fn learned_capacity(&self) -> usize {
-        self.parts.disk.records.lock(Record::Learned).capacity()
+        self.leader().disk.records.lock(Record::Learned).capacity()
     }
 
     pub fn store_learned(&self, learned: &[u8]) -> Result<()> {
-        let disk = &self.parts.disk;
-        disk.records.lock(Record::Learned).write_one(&disk.raw, learned)
+        self.parts
+            .members
+            .change(|Member { disk, .. }| disk.records.lock(Record::Learned).write_one(&disk.raw, learned))
     }
 }

@@ -1,16 +1,17 @@
 //! What a round asks of a volume: exchanges of cylinders, and copies in the hot area.
 
-use super::{Parts, Progress, Result, Supervisor, Volume};
+use super::mirror::Member;
+use super::{Progress, Result, Supervisor, Volume};
 use crate::address::{Block, Cylinder, Span, SpanSet};
 use crate::device::Buffer;
 use crate::layout::HotTable;
 
 /// Answers for the hot area too, of which the layers above know nothing.
-struct WithSlots<'a>(&'a Parts, &'a dyn Supervisor);
+struct WithSlots<'a>(&'a Member, &'a dyn Supervisor);
 
 impl Supervisor for WithSlots<'_> {
     fn in_use(&self, span: Span) -> Result<Vec<Span>> {
-        let Parts { disk, copies, .. } = self.0;
+        let Member { disk, copies } = self.0;
         let (area, mut used) = (disk.placement().hot_area, Vec::new());
         if let Some(part) = span.overlap(area) {
             let mut slots = SpanSet::default();
@@ -32,28 +33,29 @@ impl Supervisor for WithSlots<'_> {
 
 impl Volume {
     pub fn progress(&self) -> Progress {
-        self.parts.disk.progress()
+        self.leader().disk.progress()
     }
 
     /// Stores a plan for [`Volume::run_exchanges`], after any that is pending. Exchanges for which
     /// the map has no room are left off its end.
     pub fn plan_exchanges(&self, exchanges: &[(Cylinder, Cylinder)]) -> Result<()> {
-        self.parts.disk.plan_exchanges(exchanges)
+        self.leader().disk.plan_exchanges(exchanges)
     }
 
     /// Carries out the pending plan. A stop keeps the rest of it; a bad sector drops it.
     pub fn run_exchanges(&self, supervisor: &dyn Supervisor) -> Result<()> {
-        self.parts.disk.run_exchanges(&self.context, &WithSlots(&self.parts, supervisor))
+        let member = self.leader();
+        member.disk.run_exchanges(&self.context, &WithSlots(&member, supervisor))
     }
 
     /// Counts one more finished round.
     pub fn count_round(&self) -> Result<()> {
-        self.parts.disk.count_round()
+        self.leader().disk.count_round()
     }
 
     /// The most runs that a hot table may have.
     pub fn most_hot_runs(&self) -> usize {
-        self.parts.copies.most_runs
+        self.leader().copies.most_runs
     }
 
     /// Makes `target` the hot table, less the blocks that are written meanwhile or cannot be read.
@@ -68,17 +70,20 @@ impl Volume {
         supervisor: &dyn Supervisor,
         progress: &dyn Fn(u64),
     ) -> Result<()> {
-        self.parts.copies.arranger(&self.context, &self.parts.disk, supervisor).lay_down(target, progress)
+        let Member { disk, copies } = &*self.leader();
+        copies.arranger(&self.context, disk, supervisor).lay_down(target, progress)
     }
 
     /// Each copy of `block` that can be read. None of them is checked.
     pub fn copies_of(&self, block: Block) -> Vec<Buffer> {
-        self.parts.copies.read_all(&self.context, &self.parts.disk, block)
+        let members = self.parts.members.whole();
+        members.iter().flat_map(|member| member.copies.read_all(&self.context, &member.disk, block)).collect()
     }
 
     /// Compares every copy with its home, gives up those that differ or cannot be read, and returns
     /// how many blocks that concerned. Homes should have been mended first.
     pub fn check_copies(&self, supervisor: &dyn Supervisor) -> Result<u64> {
-        self.parts.copies.arranger(&self.context, &self.parts.disk, supervisor).check()
+        let Member { disk, copies } = &*self.leader();
+        copies.arranger(&self.context, disk, supervisor).check()
     }
 }

@@ -82,6 +82,6 @@ impl Volume {
         before_read: impl FnMut() -> Result<(), E>,
         visit: impl FnMut(T, Swept) -> Result<(), E>,
     ) -> Result<(), E> {
-        self.parts.disk.sweep(&self.context, things, before_read, visit)
+        self.leader().disk.sweep(&self.context, things, before_read, visit)
     }
 }

@@ -25,6 +25,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 pub(super) struct MappedDisk {
+    pub device: Arc<dyn Device>,
     pub raw: RawDisk,
     pub records: Records,
     pub usable: Span,
@@ -52,7 +53,7 @@ fn locate_under(placement: &Placement, span: Span) -> Vec<Piece> {
 impl MappedDisk {
     /// Writes empty records, and no superblock.
     pub fn create(device: Arc<dyn Device>, superblock: Superblock, options: &Options) -> Result<Self> {
-        let (raw, own) = (RawDisk::new(device, true), Context::default());
+        let (raw, own) = (RawDisk::new(device.clone(), true), Context::default());
         // A format that is cut must not leave the old superblocks over new records.
         for place in superblock.places() {
             raw.write(&own, place, &[0; BLOCK_SIZE])?;
@@ -64,16 +65,22 @@ impl MappedDisk {
                 .then(|| stored::encode_map(&CylinderMap::default(), &Progress::default()));
             records.lock(record).write(&raw, &map.unwrap_or_default())?;
         }
-        Self::load(raw, superblock, options, true)
+        Self::load(device, raw, superblock, options, true)
     }
 
     /// Opens it read-only. Unless it `needs_anchor`, one that is lost counts as empty.
     pub fn open(device: Arc<dyn Device>, options: &Options, needs_anchor: bool) -> Result<Self> {
         let superblock = Superblock::read(&*device)?;
-        Self::load(RawDisk::new(device, false), superblock, options, needs_anchor)
+        Self::load(device.clone(), RawDisk::new(device, false), superblock, options, needs_anchor)
     }
 
-    fn load(raw: RawDisk, superblock: Superblock, options: &Options, needs_anchor: bool) -> Result<Self> {
+    fn load(
+        device: Arc<dyn Device>,
+        raw: RawDisk,
+        superblock: Superblock,
+        options: &Options,
+        needs_anchor: bool,
+    ) -> Result<Self> {
         let records = Records::new(&superblock);
         let map = records.lock(Record::Map).read(&raw)?;
         records.load_anchor(&raw).or_else(|error| if needs_anchor { Err(error) } else { Ok(()) })?;
@@ -91,6 +98,7 @@ impl MappedDisk {
             hot: Arc::new(displaced),
         };
         Ok(Self {
+            device,
             raw,
             records,
             usable: superblock.usable(),
