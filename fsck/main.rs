@@ -2,12 +2,13 @@
 
 mod check;
 mod console;
+mod spares;
 
 use annealfs::cli::fsck::Options;
 use annealfs::console::image;
 use annealfs::{fs, volume};
 use anyhow::{Context, Result};
-use check::{Mode, Outcome};
+use check::{Mode, Observer, Outcome};
 use console::Console;
 use std::io::{IsTerminal, Write};
 use std::process::ExitCode;
@@ -37,13 +38,19 @@ fn run(options: &Options, mode: Mode) -> Result<u8> {
     let console = Console::new(options).context("cannot catch signals")?;
     let device = Arc::new(image::open_device(&options.image, mode != Mode::ReadOnly)?);
     console.defer_signals();
-    let outcome = match check::run(device, mode, options.force, &console) {
+    let outcome = match check::run(device.clone(), mode, options.force, &console) {
         Err(fs::Error::Volume(volume::Error::Stopped)) => {
             console.say(&format!("{name}: cancelled; the check can be run again"));
             return Ok(CANCELLED);
         }
         other => other.with_context(|| name.clone())?,
     };
+    if outcome.problems.is_empty() || outcome.is_repaired {
+        let is_thorough = mode != Mode::Preen || options.force;
+        if let Err(error) = spares::wipe(&options.image, device, mode, is_thorough, &console) {
+            console.note(&format!("an earlier filesystem's spare superblocks may be left: {error:#}"));
+        }
+    }
     console.say(&format!("{name}: {}", summary(&outcome, mode)));
     Ok(outcome.exit_code())
 }

@@ -4,7 +4,7 @@ use crate::signatures;
 use annealfs::console::image;
 use annealfs::console::units::format_size;
 use annealfs::device::{Device, FileDevice};
-use annealfs::host;
+use annealfs::host::{self, spares::Search};
 use annealfs::volume::{self, Superblock};
 use anyhow::{Context, Error, Result, anyhow, bail, ensure};
 use std::fs::{self, File, Permissions};
@@ -90,7 +90,7 @@ impl<'a> Target<'a> {
         Ok(())
     }
 
-    /// Creates or empties the file, and wipes what was found.
+    /// Creates or empties the file, and wipes what was found and all spare superblocks.
     pub fn prepare(&mut self) -> Result<Arc<FileDevice>> {
         let Some(mut device) = self.device.take() else {
             let device = FileDevice::create(self.path, self.size)?;
@@ -115,6 +115,9 @@ impl<'a> Target<'a> {
                 device.preallocate()?;
             }
         }
+        // They are there also if wipefs has been run before, and nothing was found.
+        let search = Search::open(self.path, true)?;
+        search.wipe(&search.all())?;
         Ok(Arc::new(device))
     }
 

@@ -6,8 +6,8 @@ use uuid::Uuid;
 
 /// Make an annealfs filesystem in an image file or on a block device
 ///
-/// The first MiB is left to boot loaders. Nothing there is written, except that --force wipes the
-/// signatures of other filesystems and of partition tables.
+/// The first MiB is left to boot loaders. Nothing there is written, except that the signatures of
+/// other filesystems and of partition tables are wiped. So are their spare superblocks, anywhere.
 #[derive(Debug, clap::Parser)]
 #[command(name = "mkfs-annealfs", version)]
 pub struct Options {

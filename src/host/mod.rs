@@ -1,5 +1,7 @@
 //! The host's files, reached by descriptor: no path grows too long, and no symlink is followed.
 
+pub mod spares;
+
 use crate::fs::inode::Flags;
 use crate::fs::xattr::Attributes;
 use crate::fs::{Inode, Time};

@@ -14,3 +14,4 @@ mod readme;
 mod resize;
 mod round_trip;
 mod shell;
+mod spares;
