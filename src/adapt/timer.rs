@@ -59,11 +59,12 @@ impl Adapter {
             self.announce(left);
             self.wait(left, interval)?;
             seen = activity.requests();
-            let began = Instant::now();
-            let moved =
-                self.unasked(|pace| self.round(Task::default(), pace).map(|report| report.moves()))?;
-            rest =
-                if moved == Some(false) { interval.max(began.elapsed() * PLANNING_SHARE) } else { interval };
+            let in_vain = self.unasked(|pace| {
+                // The wait for the turn, behind a scrub perhaps, is no planning.
+                let began = Instant::now();
+                self.round(Task::default(), pace).map(|report| (!report.moves()).then(|| began.elapsed()))
+            })?;
+            rest = in_vain.flatten().map_or(interval, |planning| interval.max(planning * PLANNING_SHARE));
             used = activity.requests() > seen;
         }
     }

@@ -5,8 +5,9 @@
 //! at a chain is paid from a purse that all share, which fills again from savings and from a small
 //! share of all the time spent. So wrong guesses cost that share at most, however bad the habits are.
 
-use super::{Asker, CopyIndex, Costs};
+use super::{Asker, CopyIndex};
 use crate::address::{Block, Slot, Span, SpanSet};
+use crate::drive::Costs;
 use crate::layout::HotRun;
 use rustc_hash::FxHashMap;
 use std::ops::Range;

@@ -7,7 +7,6 @@
 mod buffer;
 mod chains;
 mod copies;
-mod costs;
 mod ghost_buffer;
 mod neighbours;
 mod streams;
@@ -18,13 +17,12 @@ mod traced;
 pub use buffer::{Fetch, Held};
 pub use chains::{Following, chain_number, program_tag};
 pub use copies::CopyIndex;
-pub use costs::Costs;
 pub use neighbours::{Advice, Neighbours, pause_ms};
 pub use streams::{Coming, Piece};
 pub use traced::{Route, TRACE_BUFFER_BLOCKS, Traced};
 
 use crate::address::{Block, Slot, Span, SpanSet};
-use crate::drive::Profile;
+use crate::drive::{Costs, Profile};
 use crate::layout::HotTable;
 use std::ops::Range;
 use std::sync::Arc;

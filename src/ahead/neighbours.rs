@@ -6,8 +6,9 @@
 //! lately been quickest.
 
 use super::ghost_buffer::GhostBuffer;
-use super::{Asker, Costs, HomeCost, Request};
+use super::{Asker, HomeCost, Request};
 use crate::address::{BLOCK_BYTES, Block, Span};
+use crate::drive::Costs;
 use crate::drive::{Drive, Profile};
 use crate::trace::Op;
 

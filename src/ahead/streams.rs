@@ -1,7 +1,7 @@
 //! Reads that each start about where the last one ended: along a file, or along packed small files.
 
-use super::Costs;
 use crate::address::Span;
+use crate::drive::Costs;
 use rustc_hash::FxHashMap;
 use std::ops::Range;
 

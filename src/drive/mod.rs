@@ -1,13 +1,16 @@
 //! What a request costs on a spinning disk.
 //!
 //! A [`Profile`] describes a drive, a [`Drive`] plays one in virtual time, and a [`Queue`] decides
-//! which waiting request it gets next. Nothing here reads a clock or a file.
+//! which waiting request it gets next. Policies price their choices by [`Costs`], and a move by the
+//! [`Uses`] that repay it. Nothing here reads a clock or a file.
 
 mod cache;
 mod catalog;
+mod costs;
 mod geometry;
 mod mechanism;
 mod model;
+mod payback;
 mod policy;
 pub mod probe;
 mod profile;
@@ -16,7 +19,9 @@ mod queue;
 mod tests;
 mod text;
 
+pub use costs::Costs;
 pub use model::{Drive, Service};
+pub use payback::Uses;
 pub use policy::Policy;
 pub use profile::Profile;
 pub use queue::Queue;

@@ -1,14 +1,14 @@
 //! The cylinder tier's part in a round.
 //!
 //! A map is fitted to an earlier part of the log and judged on the rest. Only if that predicts a
-//! gain is it fitted again to the whole log, and that plan returned.
+//! gain is it fitted again to the whole log, and that plan returned if it repays its exchanges.
 
 use super::forecast::forecasts;
 use super::markov::model;
 use super::{Library, Prediction, Verdict};
-use crate::address::{BLOCK_BYTES, Cylinder};
+use crate::address::Cylinder;
 use crate::ahead::Traced;
-use crate::drive::Profile;
+use crate::drive::{Costs, Profile, Uses};
 use crate::layout::{CylinderMap, Effort, HotTable, Placement, plan_cylinders};
 use crate::trace::Access;
 use std::sync::Arc;
@@ -18,10 +18,8 @@ pub const PLANNED_ACCESSES: usize = 1 << 18;
 /// The shares of the log to fit to, in the order in which they are tried. The late ones find a
 /// workload that has only just begun.
 const CUTS: [f64; 4] = [2.0 / 3.0, 7.0 / 8.0, 1.0 / 2.0, 31.0 / 32.0];
-/// Moving uses time in which the disk is idle, which is worth this much of foreground time.
-const IDLE_WORTH: f64 = 0.01;
-/// However large a cylinder, moving it is charged at most this share of a mean one's seeking.
-const MOST_FARE: f64 = 0.03;
+/// The log is one use of the map, as long as it takes to fill.
+const USES: Uses = Uses::PRESUMED.and_seen(1.0);
 /// The annealer's effort: enough to settle, and under a second in all.
 const STEPS_PER_CYLINDER: u64 = 1000;
 const MOST_STEPS: u64 = 2_000_000;
@@ -40,7 +38,7 @@ pub struct CylinderSettings<'a> {
 
 /// An exchange goes through the spare cylinder: three copies.
 pub fn exchange_ms(placement: &Placement, profile: &Profile) -> f64 {
-    3.0 * (profile.revolution_ms() + 2.0 * profile.transfer_ms(placement.cylinder_blocks * BLOCK_BYTES))
+    3.0 * Costs::new(profile).copying_ms(placement.cylinder_blocks)
 }
 
 /// The map for a future like `accesses`, which are in order of time.
@@ -67,9 +65,7 @@ pub fn plan_cylinder_tier(
         if trial.map == placement.map {
             continue;
         }
-        let [before, after] = [placement, &trial]
-            .map(|one| forecasts(later, one, settings.profile, Traced::new(one, settings.profile)));
-        let prediction = Prediction::compare(before, after);
+        let prediction = predict(later, placement, &trial, settings.profile);
         if prediction.is_convincing() && prediction.saved_ms() > harm_ms {
             verdict = Verdict::Gain(prediction);
             break;
@@ -84,18 +80,36 @@ pub fn plan_cylinder_tier(
     match verdict {
         Verdict::TooLittleSeen => (verdict, placement.map.clone()),
         _ if map == placement.map => (Verdict::Settled, map),
+        Verdict::Gain(tried) if !settings.force => {
+            // What the map saves on the log that it was fitted to is an upper bound, and so is the trial's rate.
+            let planned = Placement { map: map.clone(), ..placement.clone() };
+            let fitted_ms = predict(accesses, placement, &planned, settings.profile).saved_ms();
+            let saved_ms = fitted_ms.min(tried.saved_ms() * accesses.len() as f64 / tried.accesses as f64);
+            let exchanges = placement.map.exchanges_to(&map).len() as f64;
+            match USES.repay(saved_ms, exchanges * exchange_ms(placement, settings.profile)) {
+                true => (verdict, map),
+                false => (Verdict::Unprofitable(tried), placement.map.clone()),
+            }
+        }
         Verdict::Gain(_) => (verdict, map),
         _ => (Verdict::Forced(verdict.prediction()), map),
     }
 }
 
+fn predict(accesses: &[Access], present: &Placement, planned: &Placement, profile: &Profile) -> Prediction {
+    let [before, after] =
+        [present, planned].map(|one| forecasts(accesses, one, profile, Traced::new(one, profile)));
+    Prediction::compare(before, after)
+}
+
 fn fit(accesses: &[Access], placement: &Placement, settings: &CylinderSettings) -> Arc<CylinderMap> {
-    let (model, visited, seeking_ms) = model(accesses, placement, settings.profile);
+    let (model, visited) = model(accesses, placement, settings.profile);
     if visited == 0 {
         return placement.map.clone();
     }
-    let idle_ms = IDLE_WORTH * exchange_ms(placement, settings.profile) / 2.0;
-    let fare_ms = if settings.force { 0.0 } else { idle_ms.min(MOST_FARE * seeking_ms / visited as f64) };
+    // An exchange moves two cylinders.
+    let fare_ms =
+        if settings.force { 0.0 } else { USES.share_ms(exchange_ms(placement, settings.profile) / 2.0) };
     let pace = |_| f64::from((settings.stop)());
     let effort = Effort {
         steps: (STEPS_PER_CYLINDER * visited).min(MOST_STEPS),

@@ -3,14 +3,13 @@
 use super::forecast::forecast_start;
 use super::{Figures, Habit, Library, Prediction, Verdict};
 use crate::address::{BLOCK_BYTES, Block, Slot, Span, SpanSet};
-use crate::drive::Profile;
+use crate::drive::{Costs, Profile, Uses};
 use crate::layout::{HotRun, HotTable, Placement};
 use std::hash::{BuildHasher, BuildHasherDefault};
 use std::sync::Arc;
 
-/// Copying uses idle time, so a habit is laid down if each start that was seen, repeated this
-/// often, repays it.
-const REPEATS: f64 = 10.0;
+/// So many spans are kept between pricing the habits and placing them. Other habits are resolved twice.
+const MOST_KEPT_SPANS: usize = 1 << 17;
 /// One that saves less than this many revolutions is within the error of the model.
 const LEAST_REVOLUTIONS: f64 = 2.0;
 
@@ -109,9 +108,9 @@ pub fn plan_hot_area<E>(
     settings: &HotSettings,
     mut resolve: impl FnMut(&mut Habit) -> Result<Resolved, E>,
 ) -> Result<HotPlan, E> {
-    let (profile, present) = (settings.profile, &placement.hot);
+    let (profile, present, costs) = (settings.profile, &placement.hot, Costs::new(settings.profile));
     let least_ms = LEAST_REVOLUTIONS * profile.revolution_ms();
-    let (mut wanted, mut useless) = (Vec::new(), Vec::new());
+    let (mut wanted, mut useless, mut spans) = (Vec::new(), Vec::new(), 0);
     for (index, habit) in library.habits.iter_mut().enumerate() {
         let resolved = resolve(habit)?;
         habit.price(&resolved, placement, profile);
@@ -119,7 +118,11 @@ pub fn plan_hot_area<E>(
         // What has been seen once and would spend most of its time on transfer anyway is a scan.
         let is_scan = habit.starts == 1 && before_ms < 2.0 * after_ms;
         if (before_ms - after_ms >= least_ms && !is_scan) || habit.is_pinned || settings.force {
-            wanted.push((index, Resolved { seen: SpanSet::default(), ..resolved }));
+            spans += resolved.homes.len();
+            wanted.push((
+                index,
+                (spans <= MOST_KEPT_SPANS).then(|| Resolved { seen: SpanSet::default(), ..resolved }),
+            ));
         } else if habit.starts == 1 && !resolved.is_dormant {
             useless.push(habit.chain);
         }
@@ -130,6 +133,10 @@ pub fn plan_hot_area<E>(
     let (mut slots, mut most_runs) = (placement.hot_area.len, settings.most_runs);
     let (mut chains, mut gain, mut moving_ms) = (Vec::new(), Prediction::default(), 0.0);
     for (index, resolved) in wanted {
+        if slots == 0 || most_runs == 0 {
+            break;
+        }
+        let resolved = resolved.map_or_else(|| resolve(&mut library.habits[index]), Ok)?;
         let (habit, homes) = (&library.habits[index], &resolved.homes);
         let best = fitting(homes, habit.chain, slots, most_runs);
         let own = HotTable::new(best.clone()).unwrap_or_default();
@@ -142,11 +149,13 @@ pub fn plan_hot_area<E>(
         let mut is_new = false;
         if !is_laid {
             let [now_ms, best_ms] = [&kept, &best].map(|runs| start_ms(&resolved, runs, placement, profile));
-            // Its blocks are read at home, written, and read back.
-            let copying_ms = habit.figures.map_or(0.0, |figures| figures.before_ms) + 2.0 * best_ms;
+            let copying_ms = costs.moving_ms(
+                best.iter().map(|run| run.home).collect(),
+                vec![Span::new(Block(0), length(&best))],
+            );
             is_new = settings.force
                 || habit.is_pinned
-                || (now_ms - best_ms) * REPEATS * habit.starts as f64 >= copying_ms;
+                || Uses::PRESUMED.and_seen(habit.starts as f64).repay(now_ms - best_ms, copying_ms);
             if is_new {
                 gain.add(homes.len() as u64, now_ms, best_ms);
                 moving_ms += copying_ms;

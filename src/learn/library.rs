@@ -148,6 +148,8 @@ impl Library {
     /// Drops the habits that are worth least until the rest can be stored in `room_bytes`.
     pub fn fit(&mut self, now_s: f64, room_bytes: usize) {
         let bytes = |habit: &Habit| HABIT_BYTES + habit.packed.len();
+        // A start that a wrong clock dated ahead would never fade.
+        self.habits.iter_mut().for_each(|habit| habit.last_start_s = habit.last_start_s.min(now_s));
         self.habits.retain(|habit| bytes(habit) <= room_bytes);
         while self.habits.iter().map(bytes).sum::<usize>() > room_bytes && self.drop_least(now_s, |_| true) {}
     }

@@ -1,7 +1,7 @@
 //! From a log to a Markov model of the cylinders that the head visits for it.
 
 use super::fade;
-use crate::address::{BLOCK_BYTES, Cylinder, Span};
+use crate::address::{Cylinder, Span};
 use crate::ahead::{Route, Traced};
 use crate::drive::Profile;
 use crate::layout::{Markov, Placement};
@@ -11,13 +11,12 @@ use rustc_hash::FxHashSet;
 /// Writes wait in caches and go out sorted, so their seeks count for less.
 const WRITE_WEIGHT: f64 = 0.25;
 
-/// The model, how many cylinders it seeks to, and the weighted time of its seeks as they lie now.
-pub(super) fn model(accesses: &[Access], placement: &Placement, profile: &Profile) -> (Markov, u64, f64) {
+/// The model, and how many cylinders it seeks to.
+pub(super) fn model(accesses: &[Access], placement: &Placement, profile: &Profile) -> (Markov, u64) {
     let now_s = accesses.last().map_or(0.0, |access| access.time_s);
     let last_of = |span: Span| placement.cylinder_of(span.start + (span.len - 1));
-    let position = |cylinder| u64::from(placement.map.position(cylinder).0);
     let (mut traced, mut route) = (Traced::new(placement, profile), Route::default());
-    let (mut model, mut visited, mut seeking_ms) = (Markov::default(), FxHashSet::default(), 0.0);
+    let (mut model, mut visited) = (Markov::default(), FxHashSet::default());
     let mut previous: Option<Span> = None;
     for &access in accesses.iter().filter(|access| access.size > 0) {
         let weight = fade(now_s - access.time_s) * if access.op == Op::Write { WRITE_WEIGHT } else { 1.0 };
@@ -28,9 +27,6 @@ pub(super) fn model(accesses: &[Access], placement: &Placement, profile: &Profil
                 Some(previous) if previous.end() == span.start => first = last_of(previous),
                 Some(previous) if last_of(previous) != first => {
                     model.observe(last_of(previous), first, weight);
-                    let distance = position(last_of(previous)).abs_diff(position(first));
-                    seeking_ms +=
-                        weight * profile.seek_ms(distance * placement.cylinder_blocks * BLOCK_BYTES);
                     visited.insert(first);
                 }
                 _ => {}
@@ -38,5 +34,5 @@ pub(super) fn model(accesses: &[Access], placement: &Placement, profile: &Profil
             (first.0..last_of(span).0).for_each(|from| model.observe_crossing(Cylinder(from), weight));
         }
     }
-    (model, visited.len() as u64, seeking_ms)
+    (model, visited.len() as u64)
 }

@@ -275,3 +275,30 @@ fn a_bad_line_is_named_and_no_path_leaves_the_volume() {
     assert!(text::parse("annealfs habits 2\n").unwrap_err().what.contains("upgrade"));
     assert!(text::parse("").is_err() && text::parse("annealfs habits 1\nlook /a").is_err());
 }
+
+#[test]
+fn no_plan_of_exchanges_takes_longer_than_the_reads_to_come_repay() {
+    let exchanges = |reads: usize| {
+        let mut disk = Disk::new(0);
+        (disk.placement.cylinder_blocks, disk.placement.cylinders) = (32_768, (BLOCKS / 32_768) as u32);
+        let tables = disk.files(8);
+        let mut row = || {
+            Span::new(tables.choose(&mut disk.random).unwrap().start + disk.random.random_range(0..4000), 1)
+        };
+        let reads: Vec<Span> = (0..reads).map(|_| row()).collect();
+        disk.run(1, &[&reads]);
+        let total_ms = |disk: &Disk| {
+            forecast(&disk.log, &disk.placement, &disk.profile).iter().map(|it| it.service_ms).sum::<f64>()
+        };
+        let (before_ms, present) = (total_ms(&disk), disk.placement.map.clone());
+        disk.cylinders(false);
+        let exchanges = present.exchanges_to(&disk.placement.map).len();
+        assert!(
+            exchanges as f64 * exchange_ms(&disk.placement, &disk.profile)
+                <= 9.0 * (before_ms - total_ms(&disk))
+        );
+        exchanges
+    };
+    assert_eq!(exchanges(200), 0);
+    assert!(exchanges(6000) > 4);
+}

@@ -86,6 +86,8 @@ pub enum Verdict {
     Forced(Option<Prediction>),
     /// Only copies that no habit needs any more are given up.
     Edits(Prediction),
+    /// The plan would save less time than its moves take.
+    Unprofitable(Prediction),
 }
 
 impl Verdict {
@@ -95,7 +97,10 @@ impl Verdict {
 
     pub fn prediction(&self) -> Option<Prediction> {
         match *self {
-            Self::NoGain(prediction) | Self::Gain(prediction) | Self::Edits(prediction) => Some(prediction),
+            Self::NoGain(prediction)
+            | Self::Gain(prediction)
+            | Self::Edits(prediction)
+            | Self::Unprofitable(prediction) => Some(prediction),
             Self::Forced(prediction) => prediction,
             Self::Off | Self::TooLittleSeen | Self::Settled => None,
         }
@@ -110,6 +115,9 @@ impl fmt::Display for Verdict {
             Self::Settled => write!(formatter, "the plan is what is there already"),
             Self::NoGain(prediction) => write!(formatter, "no clear gain is predicted ({prediction})"),
             Self::Gain(prediction) => write!(formatter, "a gain is predicted ({prediction})"),
+            Self::Unprofitable(prediction) => {
+                write!(formatter, "the gain would not repay the moves ({prediction})")
+            }
             Self::Edits(_) => write!(formatter, "copies that no habit needs are given up"),
             Self::Forced(Some(prediction)) => write!(formatter, "forced ({prediction})"),
             Self::Forced(None) => write!(formatter, "forced, with too little seen to predict a gain"),

@@ -1,7 +1,6 @@
 //! How far a filesystem is from its best order. Nothing here writes.
 
 use super::agenda;
-use super::cost::Costs;
 use super::files::MOST_PIECES;
 use super::free::FreeSpace;
 use super::job::{size, time};
@@ -9,7 +8,7 @@ use super::reader::Reader;
 use super::survey::Survey;
 use super::walk::Walk;
 use crate::address::BLOCK_BYTES;
-use crate::drive::Profile;
+use crate::drive::{Costs, Profile};
 use crate::fs::region::{Ledger, Record, Region};
 use crate::fs::{Error, Filesystem, Ino, Result};
 use crate::volume;
@@ -88,7 +87,7 @@ impl fmt::Display for Age {
 /// Runs `work` for a short time. Gives `None` if that was too short.
 fn briefly<T>(
     filesystem: &Filesystem,
-    costs: Costs,
+    costs: &Costs,
     work: impl FnOnce(Reader) -> Result<T>,
 ) -> Result<Option<T>> {
     let start = Instant::now();
@@ -100,8 +99,7 @@ fn briefly<T>(
 }
 
 pub fn measure(filesystem: &Filesystem, profile: &Profile) -> Result<Age> {
-    let (costs, ledger) =
-        (Costs::new(profile, filesystem.store.area()), filesystem.store.query(Ledger::load)?);
+    let (costs, ledger) = (&Costs::new(profile), filesystem.store.query(Ledger::load)?);
     // The best and the excess time of each region.
     let (mut known, mut changed) = (BTreeMap::<Region, (f64, f64)>::new(), Vec::new());
     let has_all = briefly(filesystem, costs, |reader| {
@@ -138,7 +136,7 @@ pub fn measure(filesystem: &Filesystem, profile: &Profile) -> Result<Age> {
                 known.entry(region).or_insert((survey.best_ms(region), 0.0)).1 += share * batch.gain_ms;
             }
         }
-        leaves_ms = survey.leaves.values().map(|group| group.gain_ms(&costs)).sum();
+        leaves_ms = survey.leaves.values().map(|group| group.gain_ms(costs)).sum();
         ended
     })?;
     let mut by_inode = BTreeMap::<Ino, Disorder>::new();
@@ -151,7 +149,7 @@ pub fn measure(filesystem: &Filesystem, profile: &Profile) -> Result<Age> {
     let scattered = briefly(filesystem, costs, |reader| FreeSpace::new(&reader, 0).scattered(&reader))?;
     let written = ledger.written.get().saturating_add(filesystem.uncounted_blocks.load(Relaxed));
     Ok(Age {
-        best_ms: costs.positioning_ms + filesystem.store.totals().used_blocks.get() as f64 * costs.block_ms,
+        best_ms: costs.reaching_ms + filesystem.store.totals().used_blocks.get() as f64 * costs.block_ms,
         excess_ms: worst.iter().fold(leaves_ms, |sum, (_, it)| sum + it.excess_ms).abs(),
         is_complete: has_all == Some(true) && has_surveyed == Some(true),
         is_free_space_scattered: scattered.map(|counts| counts.is_some()),

@@ -1,6 +1,5 @@
 //! Putting some regions in order: the worst first, and only where the reading saved repays the moves.
 
-use super::cost::USUAL_READS;
 use super::demand::Demand;
 use super::free;
 use super::job::{Job, Tidying};
@@ -11,6 +10,7 @@ use super::plan::Batch;
 use super::survey::Survey;
 use super::walk::Walk;
 use crate::address::{BLOCK_BYTES, Block, Span};
+use crate::drive::Uses;
 use crate::fs::region::{Ledger, Record, Region};
 use crate::fs::space::Purpose;
 use crate::fs::{Ino, Result};
@@ -113,7 +113,8 @@ impl Tidier<'_> {
                 record.state = Record::SURVEYED;
             }
             // A tidying counts once, when it is finished.
-            if outcome.is_tidied && !outcome.is_cramped && record.tidied_ms.get() <= self.now_ms {
+            let is_counted = (self.now_ms + 1..=now_ms).contains(&record.tidied_ms.get());
+            if outcome.is_tidied && !outcome.is_cramped && !is_counted {
                 (record.tidyings, record.tidied_ms) = (record.recent_tidyings(now_ms) + 1, now_ms.into());
             }
             if is_whole || outcome.is_tidied || excess_us > record.excess_us.get() {
@@ -145,17 +146,20 @@ impl Tidier<'_> {
             for (region, share) in batch.shares() {
                 let record = store.query(|tree| Record::load(tree, region))?;
                 let own = record.presumed_reads(now_ms, directories.contains(&region.ino()));
-                (presumed, since_ms) = (presumed + share * own, since_ms.max(record.tidied_ms.get()));
+                (presumed, since_ms) = (presumed + share * own, since_ms.max(record.last_tidied_ms(now_ms)));
                 regions.push((region, share, own));
             }
             let strays: Vec<Block> = batch.strays().map(|piece| piece.span.start).collect();
             let samples =
                 [1, 3, 5, 7].map(|eighth| strays.get(strays.len() * eighth / 8).copied().unwrap_or_default());
             // Sliding moves many blocks for each that it wins, so it is done only for a sure gain: one reading's.
-            let room_ms =
-                if batch.homes.is_none() { USUAL_READS * room_ms * batch.blocks() as f64 } else { 0.0 };
+            let room_ms = if batch.homes.is_none() {
+                Uses::PRESUMED.worth_ms(room_ms * batch.blocks() as f64)
+            } else {
+                0.0
+            };
             // How many reads must be seen, beyond those that are presumed.
-            let lacking = |cost_ms: f64| cost_ms / batch.gain_ms - presumed;
+            let lacking = |cost_ms: f64| Uses(presumed).lacking(batch.gain_ms, cost_ms);
             let repays = |cost_ms| {
                 self.job.force
                     || lacking(cost_ms) <= 0.0
@@ -216,9 +220,9 @@ impl Tidier<'_> {
             let bearable_ms = if self.takes_second_best {
                 f64::MAX
             } else {
-                reader.costs.copying_ms(batch.blocks()) / USUAL_READS
+                Uses::PRESUMED.share_ms(reader.costs.copying_ms(batch.blocks()))
             };
-            let most_runs = 1 + (bearable_ms.min(batch.gain_ms / 4.0) / reader.costs.positioning_ms) as usize;
+            let most_runs = 1 + (bearable_ms.min(batch.gain_ms / 4.0) / reader.costs.reaching_ms) as usize;
             let mut runs =
                 loan.extend(Purpose::Moved, self.last_run.map(Span::end), batch.blocks(), most_runs)?;
             if runs.is_none() {
@@ -249,9 +253,9 @@ impl Tidier<'_> {
     fn tidy_leaves(&mut self, survey: &Survey, has_moved: bool) -> Result<()> {
         let (reader, force) = (self.mover.reader, self.job.force);
         let mut done_to = None;
-        for seen in survey.leaves.values().filter(|seen| has_moved || seen.pays(&reader.costs, force)) {
+        for seen in survey.leaves.values().filter(|seen| has_moved || seen.pays(reader.costs, force)) {
             let Some(group) = reader.tolerate(leaves::assess(&reader, seen.low))? else { continue };
-            if done_to.replace(group.low) == Some(group.low) || !group.pays(&reader.costs, force) {
+            if done_to.replace(group.low) == Some(group.low) || !group.pays(reader.costs, force) {
                 continue;
             }
             let blocks = match self.job.dry_run {
@@ -262,7 +266,7 @@ impl Tidier<'_> {
                 self.report.moved_bytes += blocks * BLOCK_BYTES;
                 self.report.metadata_bytes += blocks * BLOCK_BYTES;
                 self.report.moving_ms += reader.costs.copying_ms(group.packed);
-                self.report.saved_ms += group.gain_ms(&reader.costs);
+                self.report.saved_ms += group.gain_ms(reader.costs);
             }
         }
         Ok(())

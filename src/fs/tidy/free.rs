@@ -49,11 +49,11 @@ pub struct FreeSpace {
 impl FreeSpace {
     /// `needed` is how many blocks of files wait for a long run.
     pub fn new(reader: &Reader, needed: u64) -> Self {
-        let (store, costs) = (&reader.filesystem.store, &reader.costs);
+        let (store, costs) = (&reader.filesystem.store, reader.costs);
         let blocks = store.area().len;
         let (free_blocks, reserve) =
             (blocks.saturating_sub(store.totals().used_blocks.get()), Need::NewData.floor(blocks));
-        let run_blocks = 2 * ((SEEK_SHARE * costs.positioning_ms / costs.block_ms) as u64).max(SHORTEST_RUN);
+        let run_blocks = 2 * ((SEEK_SHARE * costs.reaching_ms / costs.block_ms) as u64).max(SHORTEST_RUN);
         // The reserve is no place of its own, so on a small volume a run may take it in.
         let usable = free_blocks.saturating_sub(reserve);
         let wanted =

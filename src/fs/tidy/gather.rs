@@ -1,10 +1,10 @@
 //! When free space is gathered, and how much that may move.
 
-use super::cost::USUAL_READS;
 use super::files::Tidier;
 use super::free::{self, FreeSpace};
 use super::slide;
 use crate::address::{BLOCK_BYTES, Span};
+use crate::drive::Uses;
 use crate::fs::Result;
 
 /// Nodes that are made during a slide can land in what it gathers. A further slide finds those.
@@ -45,7 +45,8 @@ impl Tidier<'_> {
 
     /// How many more blocks can move before the round costs what it saves, with `gain_ms` still to come.
     fn repaid_blocks(&self, gain_ms: f64) -> u64 {
-        (((self.report.saved_ms + gain_ms) * USUAL_READS - self.report.moving_ms) / self.moving_ms(1)) as u64
+        ((Uses::PRESUMED.worth_ms(self.report.saved_ms + gain_ms) - self.report.moving_ms)
+            / self.moving_ms(1)) as u64
     }
 
     fn gather(&mut self, space: &FreeSpace, most_blocks: u64) -> Result<u64> {

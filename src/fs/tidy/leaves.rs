@@ -1,8 +1,8 @@
 //! How the leaves of the tree lie.
 
-use super::cost::Costs;
 use super::reader::Reader;
 use crate::address::Block;
+use crate::drive::{Costs, Uses};
 use crate::fs::Result;
 use crate::fs::tree::arrange::PACKED_BYTES;
 use crate::fs::tree::{Key, Nodes};
@@ -10,7 +10,7 @@ use crate::fs::tree::{Key, Nodes};
 /// Leaves are read with their neighbours, about this many at a time.
 const CLUSTER_BLOCKS: u64 = 32;
 /// Leaves stay cached far longer than data does, so they are read from the disk less often.
-const READS: f64 = 2.0;
+const READS: Uses = Uses(Uses::PRESUMED.0 / 4.0);
 
 /// The leaves under one parent.
 #[derive(Clone, Copy)]
@@ -49,11 +49,11 @@ pub fn assess(reader: &Reader, key: Key) -> Result<LeafGroup> {
 impl LeafGroup {
     /// How much sooner it would be read if it were packed into one run, wherever that starts.
     pub fn gain_ms(&self, costs: &Costs) -> f64 {
-        self.clusters.saturating_sub(self.packed.div_ceil(CLUSTER_BLOCKS) + 1) as f64 * costs.positioning_ms
+        self.clusters.saturating_sub(self.packed.div_ceil(CLUSTER_BLOCKS) + 1) as f64 * costs.reaching_ms
     }
 
     pub fn pays(&self, costs: &Costs, force: bool) -> bool {
-        self.gain_ms(costs) * READS
-            >= if force { costs.positioning_ms } else { costs.copying_ms(self.packed) }
+        READS
+            .repay(self.gain_ms(costs), if force { costs.reaching_ms } else { costs.copying_ms(self.packed) })
     }
 }

@@ -6,11 +6,11 @@
 
 mod age;
 mod agenda;
-mod cost;
 mod demand;
 mod files;
 mod free;
 mod gather;
+mod history;
 mod job;
 mod leaves;
 mod mover;

@@ -187,7 +187,8 @@ impl<'a> Mover<'a> {
             for span in
                 Span::between(run[0].to, run[run.len() - 1].target().end()).chunks(extent::MOST_BLOCKS)
             {
-                let step_ms = head.replace(span.end()).map_or(0.0, |head| costs.step_ms(head, span.start));
+                let step_ms =
+                    head.replace(span.end()).map_or(0.0, |head| costs.positioning_ms(head, span.start));
                 let piece_ms = step_ms + span.len as f64 * costs.block_ms;
                 if waiting_ms > 0.0 && waiting_ms + piece_ms > self.burst_ms() {
                     volume.flush()?;
@@ -213,7 +214,7 @@ impl<'a> Mover<'a> {
         if requests != self.requests.0 {
             self.requests = (requests, Instant::now());
         }
-        self.reader.costs.positioning_ms * if self.requests.1.elapsed() < IN_USE { 0.5 } else { IDLE_BURST }
+        self.reader.costs.reaching_ms * if self.requests.1.elapsed() < IN_USE { 0.5 } else { IDLE_BURST }
     }
 
     /// A writer may be about to change a block in place, so each file is locked for its transaction.

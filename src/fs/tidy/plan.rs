@@ -3,8 +3,8 @@
 //! An overwritten block leaves a gap between its neighbours, and that gap is its home. Nothing
 //! records it: the runs around it show where it is. What has no free home is written anew.
 
-use super::cost::{Costs, USUAL_READS};
 use crate::address::{Block, Span};
+use crate::drive::{Costs, Uses};
 use crate::fs::Ino;
 use crate::fs::region::Region;
 use rustc_hash::FxHashMap;
@@ -16,7 +16,7 @@ const MOST_LAYOUTS: usize = 64;
 /// Blocks that agree on a layout by chance are fewer than one in this many of those between them.
 const SPARSEST: u64 = 16;
 /// More reads than this are never to be expected.
-const HOPELESS_READS: f64 = 8.0 * USUAL_READS;
+const HOPELESS_READS: Uses = Uses(8.0 * Uses::PRESUMED.0);
 
 /// Consecutive blocks of a file.
 #[derive(Clone, Copy, Debug)]
@@ -137,14 +137,14 @@ pub fn plan(pieces: &[Piece], costs: &Costs, most: u64, is_free: &mut dyn FnMut(
     let now: Vec<Span> = pieces.iter().map(|piece| piece.span).collect();
     let (mut mended, mut batches) = (homes(pieces, is_free), Vec::new());
     let blocks = |spans: &[Span]| spans.iter().map(|span| span.len).sum::<u64>();
-    let best_ms = |spans: &[Span]| costs.positioning_ms + blocks(spans) as f64 * costs.block_ms;
+    let best_ms = |spans: &[Span]| costs.reaching_ms + blocks(spans) as f64 * costs.block_ms;
     let mut is_rewritten = vec![false; pieces.len()];
     for range in stretches(&mended, costs.long_run_blocks(), most) {
         let (spans, homes) = (&now[range.clone()], &mended[range.clone()]);
         let moving_ms = costs.moving_ms(spans.into(), vec![Span::new(Block(0), blocks(spans))]);
         let (gain_ms, left_ms) = (costs.excess_ms(spans), costs.excess_ms(homes));
         // Going home is cheaper, but it must do most of the job.
-        if 2.0 * left_ms > gain_ms || left_ms * USUAL_READS >= moving_ms {
+        if 2.0 * left_ms > gain_ms || Uses::PRESUMED.repay(left_ms, moving_ms) {
             let pieces = pieces[range.clone()].into();
             batches.push(Batch { pieces, homes: None, gain_ms, best_ms: best_ms(spans), moving_ms });
             is_rewritten[range.clone()].fill(true);
@@ -171,6 +171,6 @@ pub fn plan(pieces: &[Piece], costs: &Costs, most: u64, is_free: &mut dyn FnMut(
             moving_ms: costs.moving_ms(from, to),
         });
     }
-    batches.retain(|batch| batch.gain_ms * HOPELESS_READS >= batch.moving_ms);
+    batches.retain(|batch| HOPELESS_READS.repay(batch.gain_ms, batch.moving_ms));
     batches
 }

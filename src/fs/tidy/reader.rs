@@ -1,6 +1,6 @@
 //! Reading the tree in the background: in large requests, giving way, and going on past damage.
 
-use super::cost::Costs;
+use crate::drive::Costs;
 use crate::fs::tree::arrange::{self, Siblings};
 use crate::fs::tree::{Key, Nodes};
 use crate::fs::{Error, Filesystem, Result};
@@ -10,7 +10,7 @@ use std::ops::ControlFlow;
 #[derive(Clone, Copy)]
 pub struct Reader<'a> {
     pub filesystem: &'a Filesystem,
-    pub costs: Costs<'a>,
+    pub costs: &'a Costs,
     pub proceed: &'a dyn Fn() -> bool,
 }
 

@@ -1,7 +1,6 @@
 //! A round's tidying, from top to bottom.
 
 use super::agenda;
-use super::cost::Costs;
 use super::demand::Demand;
 use super::files::Tidier;
 use super::free::FreeSpace;
@@ -9,6 +8,7 @@ use super::job::{Job, Tidying};
 use super::mover::Mover;
 use super::reader::Reader;
 use crate::address::Block;
+use crate::drive::Costs;
 use crate::fs::region::{Record, Region};
 use crate::fs::{Filesystem, Ino, Result};
 
@@ -16,7 +16,7 @@ use crate::fs::{Filesystem, Ino, Result};
 const MOST_TURNS: usize = 32;
 
 pub fn tidy(filesystem: &Filesystem, job: &Job) -> Result<Tidying> {
-    let costs = Costs::new(job.profile, filesystem.store.area());
+    let costs = &Costs::new(job.profile);
     let proceed = || job.supervisor.proceed();
     let mut tidier = Tidier {
         job,
@@ -97,9 +97,9 @@ impl Tidier<'_> {
     }
 
     fn has_come_to_pay(&self, region: Region, record: &Record) -> bool {
-        let seen =
-            || self.demand.reads(record.samples.map(|block| Block(block.get())), record.tidied_ms.get());
-        let (wanted, reads) = (f64::from(record.break_even.get()) / 1000.0, seen());
+        let samples = record.samples.map(|block| Block(block.get()));
+        let reads = self.demand.reads(samples, record.last_tidied_ms(self.now_ms));
+        let wanted = f64::from(record.break_even.get()) / 1000.0;
         let pays = |is_directory| record.presumed_reads(self.now_ms, is_directory) + reads >= wanted;
         // The inode is read only where its kind decides.
         let is_directory =

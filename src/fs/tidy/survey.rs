@@ -101,7 +101,7 @@ impl<'a> Survey<'a> {
                             .is_some_and(|bitmap| !part.blocks().any(|block| bitmap.is_used(block)))
                     })
             };
-            let batches = plan(&self.sequence, &self.reader.costs, store.most_lent(), &mut is_free);
+            let batches = plan(&self.sequence, self.reader.costs, store.most_lent(), &mut is_free);
             self.pieces += batches.iter().map(|batch| batch.pieces.len()).sum::<usize>();
             self.batches.extend(batches);
         }
@@ -111,6 +111,6 @@ impl<'a> Survey<'a> {
     /// The modelled time to read what was seen of a region, were it in order.
     pub fn best_ms(&self, region: Region) -> f64 {
         let costs = &self.reader.costs;
-        costs.positioning_ms + self.blocks.get(&region).map_or(0.0, |&blocks| blocks as f64 * costs.block_ms)
+        costs.reaching_ms + self.blocks.get(&region).map_or(0.0, |&blocks| blocks as f64 * costs.block_ms)
     }
 }

@@ -16,8 +16,8 @@ pub use stored::Progress;
 
 use super::{Context, FORMAT_VERSION, Options, Record, Result, Superblock};
 use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Physical, Span};
-use crate::ahead::Costs;
 use crate::device::Device;
+use crate::drive::Costs;
 use crate::layout::{CylinderMap, Piece, Placement};
 use parking_lot::{Mutex, RwLock};
 use records::Records;
