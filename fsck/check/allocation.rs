@@ -5,7 +5,7 @@ use super::findings::Findings;
 use super::reader::Reader;
 use super::tree::Tree;
 use annealfs::fs::Result;
-use annealfs::fs::space::bitmap::{Bitmap, REGION_GROUPS, Summary};
+use annealfs::fs::space::bitmap::{REGION_GROUPS, Summary};
 use annealfs::fs::tree::{Key, Kind};
 use std::collections::BTreeMap;
 use zerocopy::{FromZeros, IntoBytes};
@@ -15,7 +15,7 @@ pub fn items(used: &BlockSet) -> impl Iterator<Item = (Key, Vec<u8>)> {
     let mut summaries = BTreeMap::new();
     for (group, bitmap) in used.bitmaps() {
         let summary = summaries.entry(group / REGION_GROUPS).or_insert_with(Summary::new_zeroed);
-        summary[(group % REGION_GROUPS) as usize] = Bitmap::shortfall(bitmap).into();
+        summary[(group % REGION_GROUPS) as usize] = bitmap.shortfall().into();
     }
     let bitmaps =
         used.bitmaps().map(|(group, it)| (Key::global(Kind::Bitmap, group), it.as_bytes().to_vec()));

@@ -154,13 +154,13 @@ pub fn separate(
     };
     let (mut seen, mut shared) = (nodes.clone(), BlockSet::default());
     each_extent(tree, &mut |_, extent| {
-        shared.insert_each(extent.span.blocks().filter(|&block| seen.contains(block)));
+        seen.present(extent.span).into_iter().for_each(|run| _ = shared.insert(run));
         seen.insert(extent.span);
     })?;
     let (mut rivals, mut reserved) = (Vec::new(), Vec::new());
     each_extent(tree, &mut |key, extent| {
         rivals.extend(blocks_of(Ino(key.object), &extent).filter(|it| shared.contains(it.block)));
-        if !extent.is_written() && extent.span.blocks().any(|block| shared.contains(block)) {
+        if !extent.is_written() && !shared.present(extent.span).is_empty() {
             reserved.push(key);
         }
     })?;

@@ -19,6 +19,8 @@ use zerocopy::{FromZeros, IntoBytes};
 
 /// A node's copies are taken from the two halves of this many free blocks, so that they lie apart.
 const BATCH_BLOCKS: usize = 128;
+/// The bitmaps of a large volume fill far more nodes than this, and are never held all at once.
+const NODES_AT_ONCE: usize = 1024;
 
 #[derive(Clone)]
 enum Child {
@@ -39,10 +41,29 @@ fn push(row: &mut Vec<Child>, key: Key, value: &[u8]) {
     row.push(Child::Fresh(node));
 }
 
-/// The nodes of a new tree. They take the free pointers in order.
-struct Builder<I> {
+/// Writes both copies of nodes that nothing links yet. The device's cache merges the writes.
+fn write_nodes(volume: &Volume, nodes: &[Arc<Node>]) -> Result<()> {
+    let mut copies = nodes.iter().flat_map(|node| node.pointer().copies().map(|copy| (copy, node)));
+    Ok(copies.try_for_each(|(copy, node)| volume.write(copy, node.as_bytes()))?)
+}
+
+/// Packs items into leaves, one leaf at a time.
+fn packed(items: impl Iterator<Item = (Key, Vec<u8>)>) -> impl Iterator<Item = Child> {
+    let (mut items, mut row) = (items, Vec::new());
+    std::iter::from_fn(move || {
+        while row.len() < 2
+            && let Some((key, value)) = items.next()
+        {
+            push(&mut row, key, &value);
+        }
+        (!row.is_empty()).then(|| row.remove(0))
+    })
+}
+
+/// Makes the nodes of a new tree, which take the free pointers in order, and gives each to `emit`.
+struct Builder<'a, I> {
     free: I,
-    nodes: Vec<Node>,
+    emit: &'a mut dyn FnMut(Node) -> Result<()>,
 }
 
 fn free_pointers(taken: &BlockSet, area: Span) -> impl Iterator<Item = Pointer> {
@@ -56,20 +77,22 @@ fn free_pointers(taken: &BlockSet, area: Span) -> impl Iterator<Item = Pointer> 
     batches.flatten()
 }
 
-impl<I: Iterator<Item = Pointer>> Builder<I> {
-    fn start(&mut self, level: u16) -> Result<&mut Node> {
+impl<I: Iterator<Item = Pointer>> Builder<'_, I> {
+    fn add(&mut self, level: u16, fill: impl FnOnce(&mut Node)) -> Result<Pointer> {
         let full = || volume::Error::Invalid("too few blocks are free for the repaired metadata".into());
-        Ok(self.nodes.push_mut(Node::empty(self.free.next().ok_or_else(full)?, level)))
+        let pointer = self.free.next().ok_or_else(full)?;
+        let mut node = Node::empty(pointer, level);
+        fill(&mut node);
+        (self.emit)(node).map(|()| pointer)
     }
 
     /// Builds a tree over `leaves`, of which there is at least one, and returns its root.
-    fn build<'a>(&mut self, leaves: impl Iterator<Item = &'a Child>) -> Result<Pointer> {
-        let place = |child: &Child| match child {
-            Child::Placed(first, pointer) => Ok((*first, *pointer)),
+    fn build(&mut self, leaves: impl Iterator<Item = Child>) -> Result<Pointer> {
+        let place = |child: Child| match child {
+            Child::Placed(first, pointer) => Ok((first, pointer)),
             Child::Fresh(fresh) => {
-                let node = self.start(0)?;
-                fresh.items().for_each(|(key, value)| _ = node.push(key, value));
-                Ok((fresh.key(0), node.pointer()))
+                let fill = |node: &mut Node| fresh.items().for_each(|(key, value)| _ = node.push(key, value));
+                Ok((fresh.key(0), self.add(0, fill)?))
             }
         };
         let mut row = leaves.map(place).collect::<Result<Vec<_>, Error>>()?;
@@ -78,10 +101,11 @@ impl<I: Iterator<Item = Pointer>> Builder<I> {
             level += 1;
             let (mut above, mut children) = (Vec::new(), row.into_iter().peekable());
             while let Some((first, child)) = children.next() {
-                let node = self.start(level)?;
-                node.push(Key::MIN, child.as_bytes());
-                while children.next_if(|(key, child)| node.push(*key, child.as_bytes())).is_some() {}
-                above.push((first, node.pointer()));
+                let fill = |node: &mut Node| {
+                    node.push(Key::MIN, child.as_bytes());
+                    while children.next_if(|(key, child)| node.push(*key, child.as_bytes())).is_some() {}
+                };
+                above.push((first, self.add(level, fill)?));
             }
             row = above;
         }
@@ -89,24 +113,31 @@ impl<I: Iterator<Item = Pointer>> Builder<I> {
     }
 }
 
-fn blocks_of(nodes: &[Node]) -> impl Iterator<Item = Block> {
-    nodes.iter().flat_map(|node| node.pointer().copies())
-}
-
-/// Writes the nodes, and then the anchor that makes them the tree.
-fn switch(volume: &Volume, nodes: Vec<Node>, anchor: &Anchor) -> Result<()> {
-    let sealed = |mut node: Node| {
-        node.seal(volume.seal());
-        Arc::new(node)
-    };
-    write_back(volume, &nodes.into_iter().map(sealed).collect::<Vec<_>>(), anchor)
-}
-
 impl Examination<'_> {
-    /// The root and the new nodes of a tree over `leaves`.
-    fn lay_out<'a>(&self, leaves: impl Iterator<Item = &'a Child>) -> Result<(Pointer, Vec<Node>)> {
-        let mut builder = Builder { free: free_pointers(&self.taken, self.reader.area), nodes: Vec::new() };
-        Ok((builder.build(leaves)?, builder.nodes))
+    /// The blocks that the new nodes of a tree over `leaves` will take.
+    fn needed_for(&self, leaves: impl Iterator<Item = Child>) -> Result<BlockSet> {
+        let mut blocks = BlockSet::default();
+        let emit = &mut |node: Node| {
+            blocks.insert_each(node.pointer().copies());
+            Ok(())
+        };
+        Builder { free: free_pointers(&self.taken, self.reader.area), emit }.build(leaves)?;
+        Ok(blocks)
+    }
+
+    /// Writes those nodes, and then `anchor` with their root, which makes them the tree.
+    fn switch(&self, volume: &Volume, leaves: impl Iterator<Item = Child>, anchor: Anchor) -> Result<()> {
+        let mut nodes = Vec::new();
+        let emit = &mut |mut node: Node| {
+            if nodes.len() == NODES_AT_ONCE {
+                write_nodes(volume, &std::mem::take(&mut nodes))?;
+            }
+            node.seal(volume.seal());
+            nodes.push(Arc::new(node));
+            Ok(())
+        };
+        let root = Builder { free: free_pointers(&self.taken, self.reader.area), emit }.build(leaves)?;
+        write_back(volume, &nodes, &Anchor { root, ..anchor })
     }
 
     /// Links the salvaged leaves as they are. Were new leaves written first, a search after a cut
@@ -116,12 +147,12 @@ impl Examination<'_> {
         if tree.gaps.iter().all(|gap| gap.is_dead_leaf) || tree.leaves.is_empty() {
             return Ok(());
         }
-        let leaves: Vec<Child> =
-            tree.leaves.iter().map(|leaf| Child::Placed(leaf.first, leaf.pointer)).collect();
-        let (root, nodes) = self.lay_out(leaves.iter())?;
-        self.taken.insert_each(blocks_of(&nodes));
-        self.survey.blocks.insert_each(blocks_of(&nodes));
-        switch(volume, nodes, &Anchor { root, ..self.recovered.anchor })
+        let leaves = || tree.leaves.iter().map(|leaf| Child::Placed(leaf.first, leaf.pointer));
+        let blocks = self.needed_for(leaves())?;
+        self.switch(volume, leaves(), self.recovered.anchor)?;
+        self.taken.extend(&blocks);
+        self.survey.blocks.extend(&blocks);
+        Ok(())
     }
 
     /// The leaves of everything but the allocation, and the blocks of those that stay.
@@ -157,24 +188,23 @@ impl Examination<'_> {
         let (leaves, mut used) = self.edited_leaves(moving)?;
         used.extend(&self.data);
         // The bitmaps record the new nodes, whose number depends on the bitmaps. Both only grow.
-        let (root, nodes) = loop {
-            let mut bitmaps = Vec::new();
-            allocation::items(&used).for_each(|(key, value)| push(&mut bitmaps, key, &value));
-            let (root, nodes) = self.lay_out(bitmaps.iter().chain(&leaves))?;
-            if blocks_of(&nodes).all(|block| used.contains(block)) {
-                break (root, nodes);
+        loop {
+            let needed = self.needed_for(packed(allocation::items(&used)).chain(leaves.iter().cloned()))?;
+            let before = used.len();
+            used.extend(&needed);
+            if used.len() == before {
+                break;
             }
-            used.insert_each(blocks_of(&nodes));
-        };
+        }
         self.reader.check_cancelled()?;
         let mut block = [0; BLOCK_SIZE];
         for &(source, target) in &self.copies {
             volume.read(source, &mut block)?;
             volume.write(target, &block)?;
         }
-        let mut anchor = Anchor { root, totals: self.totals, ..self.recovered.anchor };
+        let mut anchor = Anchor { totals: self.totals, ..self.recovered.anchor };
         anchor.totals.used_blocks = used.len().into();
-        switch(volume, nodes, &anchor)?;
+        self.switch(volume, packed(allocation::items(&used)).chain(leaves), anchor)?;
 
         // No later search can mistake a wiped node for a live one, and a write makes a drive replace a bad sector.
         let freed = self.survey.blocks.runs().flat_map(Span::blocks).chain(self.bad_blocks.iter().copied());

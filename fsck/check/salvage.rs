@@ -4,7 +4,7 @@
 //! cannot, the leaf with the newest inode wins.
 
 use super::Stage;
-use super::block_set::BlockSet;
+use super::block_set::{BlockSet, full_bitmap};
 use super::reader::Reader;
 use super::survey::Survey;
 use super::tree::Leaf;
@@ -21,7 +21,8 @@ const SWEEP_BLOCKS: u64 = 1 << 16;
 /// How many rival sets of bitmaps are tried.
 const MOST_TRIALS: usize = 64;
 
-type Bitmaps = BTreeMap<u64, Bitmap>;
+/// Those of full groups, which are most on a large volume, take no room: they are `None`.
+type Bitmaps = BTreeMap<u64, Option<Box<Bitmap>>>;
 
 struct Candidate {
     leaf: Leaf,
@@ -30,9 +31,10 @@ struct Candidate {
     reserved: Vec<Span>,
 }
 
-fn decode_bitmap(key: Key, value: &[u8]) -> Option<(u64, Bitmap)> {
-    Some((key.offset, Bitmap::read_from_bytes(value).ok()?))
-        .filter(|_| key == Key::global(Kind::Bitmap, key.offset))
+fn decode_bitmap(key: Key, value: &[u8]) -> Option<(u64, Option<Box<Bitmap>>)> {
+    let bitmap =
+        Bitmap::read_from_bytes(value).ok().filter(|_| key == Key::global(Kind::Bitmap, key.offset))?;
+    Some((key.offset, (bitmap != full_bitmap()).then(|| Box::new(bitmap))))
 }
 
 impl Candidate {
@@ -50,7 +52,9 @@ impl Candidate {
 
     /// Whether the bitmaps show both copies used, if they show them.
     fn is_live(&self, bitmaps: &Bitmaps) -> Option<bool> {
-        let shown = |block: Block| Some(bitmaps.get(&(block.0 / GROUP_BLOCKS))?.is_used(block));
+        let shown = |block: Block| {
+            Some(bitmaps.get(&(block.0 / GROUP_BLOCKS))?.as_ref().is_none_or(|it| it.is_used(block)))
+        };
         match self.leaf.pointer.copies().map(shown) {
             [Some(false), _] | [_, Some(false)] => Some(false),
             [home, mirror] => home.and(mirror),
@@ -121,15 +125,16 @@ fn search(reader: &Reader, survey: &Survey, data: &BlockSet, linked: &Bitmaps) -
     for part in reader.area.chunks(SWEEP_BLOCKS) {
         reader.observer.progress(Stage::Search, part.start - reader.area.start, reader.area.len);
         let mut blocks = Vec::new();
-        for (group, span) in bitmap::groups(part) {
+        for (group, span) in data.missing(part).flat_map(bitmap::groups) {
             let key = Key::global(Kind::Bitmap, group);
             match linked.get(&group) {
-                Some(bitmap) => blocks.extend(span.blocks().filter(|&block| bitmap.is_used(block))),
+                Some(Some(bitmap)) => blocks.extend(span.blocks().filter(|&block| bitmap.is_used(block))),
+                Some(None) => blocks.extend(span.blocks()),
                 None if survey.tree.gap_at(&(key..=key)).is_some() => blocks.extend(span.blocks()),
                 None => {}
             }
         }
-        blocks.retain(|&block| !survey.blocks.contains(block) && !data.contains(block));
+        blocks.retain(|&block| !survey.blocks.contains(block));
         reader.sweep(blocks.iter().copied(), |at, block| {
             let node = block.and_then(|block| Node::decode(block, reader.volume.seal()));
             node.filter(|node| node.pointer().copies().contains(&blocks[at]))
@@ -157,9 +162,10 @@ fn choose_bitmaps(candidates: &[Candidate], linked: Bitmaps, used_blocks: u64) -
         bitmaps
     };
     let error = |bitmaps: &Bitmaps| {
-        let runs = bitmaps.values().flat_map(|bitmap| bitmap.runs(0, true));
+        let used = |bitmap: &Bitmap| bitmap.runs(0, true).map(|run| run.len).sum();
+        let counts = bitmaps.values().map(|bitmap| bitmap.as_deref().map_or(GROUP_BLOCKS, used));
         // A lost anchor counts no blocks, and then all sums are as good.
-        (used_blocks > 0).then(|| runs.map(|run| run.len).sum::<u64>().abs_diff(used_blocks))
+        (used_blocks > 0).then(|| counts.sum::<u64>().abs_diff(used_blocks))
     };
     let best = holders.iter().take(MOST_TRIALS).map(|holder| trial(holder)).min_by_key(error);
     best.unwrap_or(linked)

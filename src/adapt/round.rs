@@ -2,10 +2,12 @@
 
 use super::pace::Pace;
 use super::{Adapter, Report, Stage, Task, Tier};
+use crate::drive::Costs;
 use crate::fs::tidy::{Job, Tidying};
 use crate::layout::{HotTable, Placement};
 use crate::learn::{
-    CylinderSettings, HotPlan, HotSettings, Verdict, exchange_ms, plan_cylinder_tier, plan_hot_area,
+    CylinderSettings, HotPlan, HotSettings, PLANNED_ACCESSES, Verdict, exchange_ms, plan_cylinder_tier,
+    plan_hot_area,
 };
 use crate::volume::{Error, Result, SPARE};
 
@@ -25,7 +27,9 @@ impl Adapter {
         pace.begin(Stage::Planning);
         let (time_s, present) = (self.now_s(), self.volume.current_placement());
         let hot = self.plan_hot(task, pace)?;
-        let log = self.volume.accesses()?;
+        let mut log = self.volume.accesses()?;
+        let accesses = log.len();
+        log = log.split_off(accesses.saturating_sub(PLANNED_ACCESSES));
         let (mut cylinders, mut map) = (Verdict::Off, present.map.clone());
         if task.has(Tier::Cylinders) {
             let settings = CylinderSettings {
@@ -45,7 +49,7 @@ impl Adapter {
         let exchanges = present.map.exchanges_to(&map);
         let report = Report {
             time_s,
-            accesses: log.len() as u64,
+            accesses: accesses as u64,
             cylinders,
             hot: hot.verdict,
             tidying,
@@ -141,7 +145,7 @@ impl Adapter {
 
     fn exchange(&self, pace: &Pace) -> Result<()> {
         pace.begin(Stage::Exchanging { done: 0, total: self.volume.progress().pending.len() as u64 });
-        self.volume.run_exchanges(pace)
+        self.filesystem.run_exchanges(&Costs::new(&self.settings.profile), pace)
     }
 
     fn lay_down(&self, table: &HotTable, pace: &Pace) -> Result<()> {

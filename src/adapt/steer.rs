@@ -22,9 +22,9 @@ impl Adapter {
                 let only = name
                     .map(|name| library.find(&name).ok_or_else(|| Error::Invalid(unknown(&name))))
                     .transpose()?;
-                let text =
-                    text::write(only.map_or(&library.habits[..], |index| &library.habits[index..=index]));
-                text.as_bytes().chunks(TEXT_CHUNK).all(|chunk| send(Reply::Text(chunk.to_vec())));
+                text::write(only.map_or(&library.habits[..], |index| &library.habits[index..=index])).all(
+                    |text| text.as_bytes().chunks(TEXT_CHUNK).all(|chunk| send(Reply::Text(chunk.to_vec()))),
+                );
             }
             Steering::Import(habits) => pin(habits)?,
             Steering::Forget(name) => self.change_habits(send, |library| {

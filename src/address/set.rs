@@ -12,6 +12,15 @@ impl SpanSet {
         self.0.is_empty()
     }
 
+    pub fn contains(&self, block: Block) -> bool {
+        self.0.range(..=block).next_back().is_some_and(|(_, &end)| end > block)
+    }
+
+    /// In order.
+    pub fn runs(&self) -> impl Iterator<Item = Span> + '_ {
+        self.0.iter().map(|(&start, &end)| Span::between(start, end))
+    }
+
     /// The whole runs that share a block with `span`, in order.
     fn touching(&self, span: Span) -> impl Iterator<Item = Span> + '_ {
         let before = self.0.range(..span.start).next_back().filter(|&(_, &end)| end > span.start);

@@ -74,29 +74,35 @@ fn load(path: &Path) -> Result<Vec<Habit>> {
         "it is larger than {}",
         format_size(LARGEST_FILE_BYTES)
     );
-    let habits = text::parse(&crate::trace::decode_text(&bytes)?)?;
-    let packed: usize = habits.iter().map(|habit| habit.packed.len()).sum();
-    ensure!(packed <= text::MOST_PACKED_BYTES, "no volume has room for so many steps; import fewer habits");
-    Ok(habits)
+    Ok(text::parse(&crate::trace::decode_text(&bytes)?)?)
 }
 
 fn export(options: &Options, path: &Path) -> Result<()> {
-    let text = Mutex::new(Vec::new());
-    let collect = |reply| {
-        if let Reply::Text(more) = reply {
-            text.lock().extend(more);
-        }
-        true
+    // The file is made only once there is something to put in it.
+    let open = || -> Result<Box<dyn Write + Send>> {
+        Ok(if path == Path::new("-") {
+            Box::new(io::stdout())
+        } else {
+            Box::new(create_output(path, &options.target)?)
+        })
+    };
+    let (output, failure) = (Mutex::new(None), Mutex::new(None));
+    let write = |text: &[u8]| -> Result<()> {
+        let mut output = output.lock();
+        let mut file = output.take().map_or_else(open, Ok)?;
+        file.write_all(text).with_context(|| path.display().to_string())?;
+        *output = Some(file);
+        Ok(())
+    };
+    let take = |reply| match reply {
+        Reply::Text(text) => write(&text).map_err(|error| *failure.lock() = Some(error)).is_ok(),
+        _ => true,
     };
     let request = Request::Habits(Steering::Export { name: options.name.clone() });
-    let target = Target::find(&options.target, false)?;
-    target.ask(request, <_>::default(), &collect).with_context(|| options.target.display().to_string())?;
-    if path == Path::new("-") {
-        return Ok(io::stdout().write_all(&text.into_inner())?);
-    }
-    create_output(path, &options.target)?
-        .write_all(&text.into_inner())
-        .with_context(|| path.display().to_string())
+    let asked = Target::find(&options.target, false)?.ask(request, <_>::default(), &take);
+    failure
+        .into_inner()
+        .map_or_else(|| asked.map(drop).with_context(|| options.target.display().to_string()), Err)
 }
 
 pub(super) fn write_table(out: &mut impl Write, rows: &[HabitRow]) -> io::Result<()> {

@@ -42,7 +42,11 @@ impl TraceOptions {
             TimeUnit::Us => 1e-6,
             TimeUnit::Ns => 1e-9,
         });
-        let options = ReadOptions { device: self.device.clone(), time_unit_s };
+        let options = ReadOptions {
+            device: self.device.clone(),
+            time_unit_s,
+            most_requests: Some(crate::lab::most_requests()),
+        };
         let trace = if path == Path::new("-") {
             if io::stdin().is_terminal() {
                 bail!("standard input is a terminal; pipe a trace in, or name a file");

@@ -3,3 +3,6 @@
 pub mod baselines;
 pub mod formats;
 pub mod replay;
+mod room;
+
+pub use room::most_requests;

@@ -13,7 +13,7 @@ use std::sync::Arc;
 /// Bounds the memory and the time that one habit takes.
 pub const MOST_STEPS: usize = 1 << 16;
 /// The most text that the steps of a habit make.
-pub(super) const MOST_TEXT_BYTES: usize = 8 << 20;
+pub const MOST_TEXT_BYTES: usize = 8 << 20;
 /// A sequential read longer than this takes ten times as long as reaching it, so it stays at home.
 pub const LONGEST_READ_BLOCKS: u64 = 2048;
 

@@ -243,7 +243,7 @@ fn any_name_comes_back_from_the_text() {
     for name in names {
         steps.extend([read(name, 1..3), Step { path: name.into(), ask: Ask::Link(name.into()) }]);
     }
-    let text = text::write([&Habit::shown("my game".into(), "game", steps.clone())]);
+    let text: String = text::write([&Habit::shown("my game".into(), "game", steps.clone())]).collect();
     assert!(text.contains("read 4096-12288+ /größe\\xe2\\x80\\xae\n"), "{text}");
     let habits = text::parse(&text).unwrap();
     assert_eq!(

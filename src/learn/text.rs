@@ -11,7 +11,7 @@ const LONGEST_NAME: usize = 255;
 pub const LONGEST_PATH: usize = 4095;
 const LONGEST_HABIT_NAME: usize = 100;
 /// Twice what the largest volume has room for.
-pub const MOST_PACKED_BYTES: usize = 8 << 20;
+const MOST_PACKED_BYTES: usize = 8 << 20;
 const MOST_HABITS: usize = 1024;
 
 /// Why a file of habits was refused.
@@ -155,13 +155,14 @@ pub(super) fn parse_step(line: &str) -> Result<Step, String> {
     Ok(Step { path: parse_path(path)?, ask })
 }
 
-pub fn write<'a>(habits: impl IntoIterator<Item = &'a Habit>) -> String {
-    let mut text = format!("{HEADING}\n");
-    for habit in habits {
+/// The text in pieces, each of at most one habit: all of it may be a thousand times as large as the habits.
+pub fn write<'a>(habits: impl IntoIterator<Item = &'a Habit>) -> impl Iterator<Item = String> {
+    std::iter::once(format!("{HEADING}\n")).chain(habits.into_iter().map(|habit| {
+        let mut text = String::new();
         _ = writeln!(text, "\nhabit {}\nprogram {}\nstarts {}", habit.name, habit.program, habit.starts);
         Habit::unpack(&habit.packed[..]).for_each(|step| write_step(&mut text, &step));
-    }
-    text
+        text
+    }))
 }
 
 #[derive(Default)]
@@ -174,16 +175,20 @@ struct Parser {
 }
 
 impl Parser {
-    fn finish_habit(&mut self) {
+    fn finish_habit(&mut self) -> Result<(), String> {
         if let Some(habit) = self.habits.last_mut() {
             habit.set_steps(&self.steps);
         }
         (self.steps, self.bytes) = (Vec::new(), 0);
+        match self.habits.iter().map(|habit| habit.packed.len()).sum::<usize>() {
+            ..=MOST_PACKED_BYTES => Ok(()),
+            _ => Err("no volume has room for so many steps; import fewer habits".into()),
+        }
     }
 
     fn take(&mut self, line: &str) -> Result<(), String> {
         if !std::mem::replace(&mut self.has_heading, true) {
-            return match line.split_whitespace().collect::<Vec<_>>()[..] {
+            return match line.split_whitespace().take(4).collect::<Vec<_>>()[..] {
                 ["annealfs", "habits", "1"] => Ok(()),
                 ["annealfs", "habits", _] => {
                     Err("these habits are of a later version; upgrade annealfs".into())
@@ -200,7 +205,7 @@ impl Parser {
                 if self.habits.len() == MOST_HABITS {
                     return Err(format!("a file holds at most {MOST_HABITS} habits"));
                 }
-                self.finish_habit();
+                self.finish_habit()?;
                 self.habits.push(Habit {
                     name: name.into(),
                     program: name.into(),
@@ -234,7 +239,7 @@ pub fn parse(text: &str) -> Result<Vec<Habit>, Error> {
     for (text, line) in lines.filter(|(text, _)| !text.is_empty() && !text.starts_with('#')) {
         parser.take(text).map_err(|what| Error { line, what })?;
     }
-    parser.finish_habit();
+    parser.finish_habit().map_err(|what| Error { line: text.lines().count(), what })?;
     match parser.has_heading {
         true => Ok(parser.habits),
         false => Err(Error { line: 1, what: format!("the file is empty; it should start with `{HEADING}`") }),

@@ -78,13 +78,13 @@ fn decode(bytes: &[u8], decode_line: fn(&[u8]) -> Result<String, &'static str>) 
     utf8.pop_if(|last| *last == END_OF_FILE_MARK);
     let mut before = 0;
     utf8.retain(|&byte| (std::mem::replace(&mut before, byte), byte) != (b'\r', b'\n'));
-    let mut lines = Vec::new();
+    let mut whole = String::new();
     for (bytes, line) in utf8.split(|byte| b"\r\n".contains(byte)).zip(1..) {
         let text =
             if bytes.contains(&0) { Err("expected text, found binary data") } else { decode_line(bytes) };
         let text = text.map_err(|problem| NotText { line, problem })?;
         let text = text.trim_start_matches('\u{feff}');
-        lines.push(if text.starts_with("```") { String::new() } else { text.to_owned() });
+        whole.extend([if line > 1 { "\n" } else { "" }, if text.starts_with("```") { "" } else { text }]);
     }
-    Ok(lines.join("\n"))
+    Ok(whole)
 }

@@ -1,9 +1,13 @@
 //! What rounds leave alone.
 
-use crate::lab::{Lab, MIB};
+use crate::lab::{Between, Lab, MIB};
 use crate::{files, trees};
+use annealfs::address::Cylinder;
+use annealfs::drive::Costs;
 use annealfs::fs::Ino;
+use annealfs::fs::file::extent;
 use annealfs::volume::Context;
+use std::cell::{Cell, RefCell};
 use std::sync::atomic::Ordering::Relaxed;
 
 #[test]
@@ -69,4 +73,40 @@ fn a_file_that_was_left_is_tidied_when_days_have_passed_or_when_that_is_forced()
     assert_eq!(lab.round(true, true, &|| true).unwrap().files, 1);
     lab.clock_ms.fetch_add(2 * 86_400_000, Relaxed);
     assert_eq!(lab.tidy().unwrap().files, 1);
+}
+
+#[test]
+fn a_tidying_that_a_wrong_clock_dated_ahead_holds_back_no_other() {
+    let (lab, _) = given_up();
+    lab.clock_ms.fetch_sub(3650 * 86_400_000, Relaxed);
+    assert_eq!(lab.tidy().unwrap().files, 1);
+}
+
+#[test]
+fn an_exchange_copies_no_reserved_block_but_all_that_are_written_meanwhile() {
+    let mut lab = Lab::new(1024 * MIB, 1).unwrap();
+    let ino = lab.add(Ino::ROOT, "reserved", 0).unwrap();
+    lab.fs.reserve(ino, 0, 64 * MIB, false).unwrap();
+    let (volume, placement) = (lab.fs.volume(), lab.fs.volume().current_placement());
+    let extents = lab.fs.store().query(|tree| extent::within(tree, ino, &(256..257), 1)).unwrap();
+    let own = placement.cylinder_of(extents[0].span.start).0;
+    let pairs = (1..=40).map(|step| (Cylinder(own + step), Cylinder(placement.cylinders - step)));
+    volume.plan_exchanges(&Vec::from_iter(pairs)).unwrap();
+    let (read_before, written) =
+        (lab.device.read_bytes.load(Relaxed), RefCell::new(vec![0; 64 * MIB as usize]));
+    let pauses = Cell::new(0);
+    let write_somewhere = || {
+        let offset = pauses.replace(pauses.get() + 1) * 7919 % 12_000 * 4096;
+        if pauses.get() < 250 {
+            written.borrow_mut()[offset..][..4096].fill(1);
+            lab.fs.write(ino, offset as u64, &[1; 4096]).unwrap();
+        }
+        true
+    };
+    lab.fs.run_exchanges(&Costs::new(&lab.profile), &Between(&lab.fs, &write_somewhere)).unwrap();
+    assert!(
+        volume.progress().exchanges == 40 && lab.device.read_bytes.load(Relaxed) - read_before < 10 * MIB
+    );
+    lab.remount().unwrap();
+    assert!(lab.content(ino) == *written.borrow());
 }

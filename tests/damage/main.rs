@@ -16,4 +16,5 @@ mod raw;
 mod repairing;
 mod sample;
 mod sectors;
+mod space;
 mod unclean;

@@ -49,7 +49,7 @@ pub fn run(options: &Options) -> Result<()> {
 
     demo.start("first start", LEARNING)?;
     writeln!(out, "Started a program once.")?;
-    writeln!(out, "Moved cylinders alone: {}.", demo.optimize(Some(Tier::Cylinders))?)?;
+    writeln!(out, "Moved cylinders alone, by force: {}.", demo.optimize(Some(Tier::Cylinders))?)?;
     demo.start("cylinders moved", UNLEARNED)?;
     writeln!(out, "Laid its habit down: {}.", demo.optimize(Some(Tier::Hot))?)?;
     demo.start("hot area too", UNLEARNED)?;
@@ -84,7 +84,7 @@ impl Demo {
         let options = optimize::Options {
             target: self.scratch.at.clone(),
             dry_run: false,
-            force: false,
+            force: only == Some(Tier::Cylinders),
             only,
             drive: None,
         };

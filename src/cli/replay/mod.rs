@@ -55,6 +55,8 @@ pub fn run(options: &Options) -> Result<()> {
     let profile = options.methods.profile()?;
     let mut trace = options.input.load(&options.trace)?;
     if let Some(requests) = options.generate {
+        let most = crate::lab::most_requests();
+        anyhow::ensure!(u64::from(requests) <= most, "there is memory to generate at most {most} requests");
         let disk = Disk::new(&trace.accesses, &profile, settings.cylinder_bytes)?;
         trace = replay::generate(&trace, &disk, requests as usize, settings.seed);
     }

@@ -1,7 +1,7 @@
 //! Follows an upgrade that puts a new version beside the old one and points a symlink at it.
 
 use crate::learn::text::check_path;
-use crate::learn::{Path, Step};
+use crate::learn::{MOST_TEXT_BYTES, Path, Step};
 
 fn names(path: &[u8]) -> impl Iterator<Item = &[u8]> {
     path.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b"."))
@@ -40,6 +40,8 @@ pub(super) fn retarget(steps: &mut [Step], link: &[u8], old: &[u8], new: &[u8]) 
         (false, true) => return None,
     };
     let (from, to) = (joined(&from[skipped..]), joined(to));
+    let bytes: usize = steps.iter().map(|step| step.path.len() + to.len().saturating_sub(from.len())).sum();
+    (bytes <= 2 * MOST_TEXT_BYTES).then_some(())?;
     for step in steps.iter_mut().filter(|step| *step.path != *link) {
         let moved = below(&step.path, &from).map(|rest| Path::from([&to[..], rest].concat()));
         step.path = moved.filter(|path| check_path(path).is_ok()).unwrap_or(step.path.clone());

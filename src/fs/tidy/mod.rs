@@ -17,6 +17,7 @@ mod mover;
 mod nodes;
 mod plan;
 mod reader;
+mod reserved;
 mod round;
 mod slide;
 mod survey;

@@ -1,10 +1,17 @@
 //! Akyürek and Salem's method: count references to blocks, and place the most frequent.
 
-use crate::address::{Block, Slot, Span};
+use crate::address::{Block, Slot, Span, SpanSet};
 use crate::layout::{HotRun, HotTable, NO_CHAIN};
 use rustc_hash::FxHashMap;
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
+
+const MOST_UNITS: u64 = 1 << 21;
+const REFERENCES_PER_REQUEST: u64 = 32;
+
+fn units(span: Span, shift: u32) -> Span {
+    Span::between(Block(span.start.0 >> shift), Block(span.end().0.div_ceil(1 << shift)))
+}
 
 #[derive(Clone, Copy, Debug)]
 struct Counter {
@@ -17,6 +24,8 @@ struct Counter {
 #[derive(Clone, Debug, Default)]
 pub struct BlockCounts {
     counters: FxHashMap<Block, Counter>,
+    /// A counter stands for 2 to this power of blocks, and has their number.
+    shift: u32,
     total: u64,
     bound: Option<Bound>,
 }
@@ -65,9 +74,27 @@ impl BlockCounts {
         }
     }
 
+    /// Counts `spans`, with at most `counters` counters if that is given. Where they hold very many
+    /// blocks, neighbours share a counter, so that memory and time follow the number of the requests.
+    pub fn of(spans: &[Span], counters: Option<usize>) -> Self {
+        let mut touched = SpanSet::default();
+        spans.iter().for_each(|&span| drop(touched.insert(span)));
+        let most_references = MOST_UNITS + REFERENCES_PER_REQUEST * spans.len() as u64;
+        let most_units = MOST_UNITS.max(2 * touched.runs().count() as u64);
+        let is_coarse_enough = |&shift: &u32| {
+            touched.runs().map(|run| units(run, shift).len).sum::<u64>() <= most_units
+                && spans.iter().map(|&span| units(span, shift).len).sum::<u64>() <= most_references
+        };
+        let shift = (0..48).find(is_coarse_enough).unwrap_or(48);
+        let mut counts =
+            Self { shift, ..counters.map_or_else(Self::exact, |most| Self::bounded(most >> shift)) };
+        spans.iter().for_each(|&span| counts.observe(span));
+        counts
+    }
+
     /// Counts one reference to each block of `span`.
     pub fn observe(&mut self, span: Span) {
-        span.blocks().for_each(|block| self.count(block));
+        units(span, self.shift).blocks().for_each(|block| self.count(block));
     }
 
     fn count(&mut self, block: Block) {
@@ -97,19 +124,19 @@ impl BlockCounts {
 
     /// The table that puts the hottest blocks into an area of `slots` slots.
     pub fn place(&self, slots: u64, order: HotOrder) -> HotTable {
-        let mut blocks = self.hottest(slots);
-        let first = (slots - blocks.len() as u64) / 2;
+        let mut blocks = self.hottest(slots >> self.shift);
+        let first = (slots - ((blocks.len() as u64) << self.shift)) / 2;
         match order {
             HotOrder::Serial => blocks.sort_unstable(),
             HotOrder::OrganPipe { cylinder_blocks } => {
-                let size = cylinder_blocks.max(1) as usize;
+                let size = (cylinder_blocks >> self.shift).max(1) as usize;
                 blocks.chunks_mut(size).for_each(<[Block]>::sort_unstable);
                 let left = blocks.chunks(size).skip(1).step_by(2).rev();
                 blocks = left.chain(blocks.chunks(size).step_by(2)).flatten().copied().collect();
             }
         }
-        let runs =
-            HotRun::lay_down(blocks.into_iter().map(|block| Span::new(block, 1)), Slot(first), NO_CHAIN);
+        let homes = blocks.into_iter().map(|unit| Span::new(Block(unit.0 << self.shift), 1 << self.shift));
+        let runs = HotRun::lay_down(homes, Slot(first), NO_CHAIN);
         HotTable::new(runs).expect("each block has one counter and gets one slot")
     }
 }
@@ -151,6 +178,14 @@ mod tests {
             homes(&graded().place(5, HotOrder::OrganPipe { cylinder_blocks: 1 })),
             [20, 40, 50, 30, 10]
         );
+    }
+
+    #[test]
+    fn the_counters_follow_the_requests_and_not_their_bytes() {
+        let spans: Vec<Span> = (0..200).chain([7]).map(|it| Span::new(Block(it << 20), 1 << 20)).collect();
+        let counts = BlockCounts::of(&spans, None);
+        assert!(counts.counters.len() as u64 <= MOST_UNITS);
+        assert_eq!(counts.place(1 << 20, HotOrder::Serial).runs()[0].home, spans[7]);
     }
 
     #[test]

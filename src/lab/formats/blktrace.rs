@@ -60,6 +60,7 @@ pub(super) fn read(mut input: impl BufRead, into: &mut Collector) -> Result<(), 
         let access = collect::access(time_s, op, sector.saturating_mul(SECTOR_BYTES), size).map_err(wrong)?;
         let name = format!("{},{}", device >> 20, device & 0xf_ffff);
         into.push_at(stage, &name, Access { stream: process as u32, ..access });
+        into.check_limits()?;
     }
     Ok(())
 }

@@ -6,6 +6,8 @@ use rustc_hash::FxHashMap;
 pub(super) const SECTOR_BYTES: u64 = 512;
 /// Leaves room for sums of offsets.
 const LARGEST_END: u64 = 1 << 60;
+/// It bounds the bytes of a device's name too.
+const MOST_DEVICES: usize = 8192;
 
 /// What the times of a trace mean.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -64,6 +66,8 @@ pub(super) struct Collector {
     indices: FxHashMap<String, usize>,
     latest: usize,
     wanted: Option<String>,
+    kept_requests: u64,
+    most_requests: Option<u64>,
     empty_requests: u64,
     /// Requests that the tracer saw, but not where they went.
     pub unplaced_requests: u64,
@@ -76,8 +80,20 @@ pub(super) struct Collector {
 
 impl Collector {
     /// For the trace of the `wanted` device: by default the busiest, and for `all` every one.
-    pub fn new(wanted: Option<String>) -> Self {
-        Self { wanted, ..Self::default() }
+    pub fn new(wanted: Option<String>, most_requests: Option<u64>) -> Self {
+        Self { wanted, most_requests, ..Self::default() }
+    }
+
+    /// A parser asks after each request.
+    pub fn check_limits(&self) -> Result<(), Error> {
+        let name_bytes = self.devices.last().map_or(0, |device| device.name.len());
+        match self.most_requests {
+            Some(most) if self.kept_requests > most => Err(Error::TooManyRequests(most)),
+            _ if self.devices.len().max(name_bytes) > MOST_DEVICES => {
+                Err(Error::TooManyDevices(MOST_DEVICES))
+            }
+            _ => Ok(()),
+        }
     }
 
     pub fn push(&mut self, device: &str, access: Access) {
@@ -99,12 +115,13 @@ impl Collector {
         let device = &mut self.devices[self.latest];
         if stage > device.stage {
             (device.stage, device.requests) = (stage, 0);
-            device.accesses.clear();
+            self.kept_requests -= std::mem::take(&mut device.accesses).len() as u64;
         }
         if stage == device.stage {
             device.requests += 1;
             if self.wanted.as_deref().is_none_or(|wanted| wanted == name || wanted == "all") {
                 device.accesses.push(access);
+                self.kept_requests += 1;
             }
         }
     }

@@ -17,6 +17,12 @@ pub enum Error {
     NoSuchDevice { wanted: String, held: String },
     #[error("the devices together span more than 1 EiB; choose one of them")]
     DevicesTooLarge,
+    #[error(
+        "the trace holds more than {0} requests, the most that there is memory for; use a part of it, or one --device"
+    )]
+    TooManyRequests(u64),
+    #[error("the trace names more devices than the limit of {0}, or one whose name is longer than {0} bytes")]
+    TooManyDevices(usize),
 }
 
 /// A problem with one value, before its place is known.

@@ -20,11 +20,13 @@ pub struct ReadOptions {
     pub device: Option<String>,
     /// The unit of a DiskSim ASCII trace's times. By default it is judged from them.
     pub time_unit_s: Option<f64>,
+    /// A trace of which more would be kept is refused.
+    pub most_requests: Option<u64>,
 }
 
 /// Reads a trace in any known format, gzipped or not. The result has at least one access.
 pub fn read(input: impl Read, options: &ReadOptions) -> Result<Trace, Error> {
-    let mut collector = Collector::new(options.device.clone());
+    let mut collector = Collector::new(options.device.clone(), options.most_requests);
     let (start, input) = peek(input)?;
     if start.starts_with(&[0x1f, 0x8b]) {
         read_plain(Gzip(MultiGzDecoder::new(input)), options, &mut collector)?;

@@ -4,10 +4,13 @@ use super::Error;
 use super::collect::{self, Collector, SECTOR_BYTES};
 use super::number::{self, Mark, Ticks};
 use super::text::{is_remark, trim};
+use std::cell::Cell;
 use std::fmt::Write;
 use std::io::Read;
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
+/// With the empty lines before it.
+const LONGEST_ROW_BYTES: usize = 16 << 20;
 const NATIVE_COLUMNS: [&str; 4] = ["time", "op", "offset", "size"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,6 +35,19 @@ pub(super) struct Table {
 
 fn reader<R: Read>(input: R, delimiter: u8) -> csv::Reader<R> {
     csv::ReaderBuilder::new().delimiter(delimiter).has_headers(false).flexible(true).from_reader(input)
+}
+
+/// Ends a row that an unclosed quote would make of the rest of the file.
+struct Rationed<'a, R> {
+    input: R,
+    room: &'a Cell<usize>,
+}
+
+impl<R: Read> Read for Rationed<'_, R> {
+    fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
+        let most = buffer.len().min(self.room.get());
+        self.input.read(&mut buffer[..most]).inspect(|count| self.room.set(self.room.get() - count))
+    }
 }
 
 fn cells(line: &str, delimiter: u8) -> Vec<String> {
@@ -152,20 +168,36 @@ impl Table {
             ticks: Ticks::default(),
             device: String::new(),
         };
-        let mut reader = reader(input, self.delimiter);
+        let room = Cell::new(LONGEST_ROW_BYTES);
+        let mut reader = reader(Rationed { input, room: &room }, self.delimiter);
         let mut bytes = csv::ByteRecord::new();
         while reader.read_byte_record(&mut bytes).map_err(std::io::Error::from)? {
             let row = csv::StringRecord::from_byte_record_lossy(bytes);
             // A quote that is never closed takes in the rest of the file, with its last line end.
+            let is_endless = room.get() == 0;
             let unclosed = row.as_slice().ends_with('\n');
-            let taken = if unclosed { Err("expected a closing quote".into()) } else { rows.take(&row, into) };
+            let taken = if unclosed || is_endless {
+                Err("expected a closing quote".into())
+            } else {
+                rows.take(&row, into)
+            };
             if let Err(problem) = taken {
                 // The reader now stands on the line after the row, which may span several.
                 let inner_lines = row.as_slice().matches('\n').count() as u64 - u64::from(unclosed);
-                let line = first_line + reader.position().line().saturating_sub(2 + inner_lines);
+                let line = first_line
+                    + reader
+                        .position()
+                        .line()
+                        .saturating_sub(2 + inner_lines - u64::from(is_endless && !unclosed));
                 return Err(Error::Line { line, problem });
             }
+            into.check_limits()?;
+            room.set(LONGEST_ROW_BYTES);
             bytes = row.into_byte_record();
+        }
+        if room.get() == 0 {
+            let line = first_line + reader.position().line() - 1;
+            return Err(Error::Line { line, problem: "expected a row, found 16 MiB of empty lines".into() });
         }
         Ok(())
     }

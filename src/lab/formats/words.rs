@@ -80,6 +80,7 @@ impl Words {
                 Self::Biosnoop(layout) => layout.take(&words, &mut clock_s, into),
             };
             taken.map_err(|problem| Error::Line { line, problem })?;
+            into.check_limits()?;
         }
         match self {
             Self::DiskSim => scale_disksim_times(options.time_unit_s, into),
@@ -152,7 +153,7 @@ fn fiu(line: &str, words: &[&str], ticks: &mut Ticks) -> Result<(String, Access)
 }
 
 fn blkparse(line: &str, words: &[&str], into: &mut Collector) -> Result<(), String> {
-    const SUMMARY: [&str; 12] = [
+    const SUMMARY: [&str; 13] = [
         "CPU",
         "Total",
         "Read",
@@ -165,6 +166,7 @@ fn blkparse(line: &str, words: &[&str], into: &mut Collector) -> Result<(), Stri
         "Input",
         "Allocation",
         "Dispatch",
+        "Trace started",
     ];
     let (device, time, process, action, kind, rest) = match words {
         [device, _, _, time, process, action, kind, rest @ ..] if is_device_number(device) => {

@@ -8,6 +8,10 @@ use crate::drive::{Policy, Profile};
 use crate::lab::formats::Trace;
 use std::ops::Range;
 
+/// A request is served cylinder by cylinder, and a cache is kept block by block.
+const MOST_PIECES: u64 = 1 << 32;
+const LARGEST_CACHE_BYTES: u64 = 16 << 30;
+
 /// What to compare, and how. Each list is swept.
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -74,6 +78,13 @@ pub struct Replay<'a> {
 impl<'a> Replay<'a> {
     pub fn new(trace: &'a Trace, profile: &Profile, settings: &'a Settings) -> Result<Self, Error> {
         let disk = Disk::new(&trace.accesses, profile, settings.cylinder_bytes)?;
+        let bytes = trace.accesses.iter().map(|access| u64::from(access.size)).sum::<u64>();
+        if bytes / disk.cylinder_bytes() > MOST_PIECES {
+            return Err(Error::TooManyPieces);
+        }
+        if settings.caches.iter().flatten().any(|cache| cache.bytes.min(bytes) > LARGEST_CACHE_BYTES) {
+            return Err(Error::CacheTooLarge);
+        }
         Ok(Self {
             trace,
             settings,

@@ -45,4 +45,10 @@ pub enum Error {
     TooManyPeriods(usize),
     #[error("the trace has only one period, so there is nothing to learn from; use more or shorter ones")]
     OnePeriod,
+    #[error(
+        "the requests touch more than 2^32 cylinders in all; use a larger --cylinder-size, or a part of the trace"
+    )]
+    TooManyPieces,
+    #[error("a cache of over 16G is not modelled for a trace that could fill it")]
+    CacheTooLarge,
 }

@@ -164,9 +164,9 @@ impl Planner<'_> {
                     if organ_pipe { HotOrder::OrganPipe { cylinder_blocks } } else { HotOrder::Serial };
                 let slots = present.hot_area.len;
                 let counters = self.settings.counters.unwrap_or((COUNTERS_PER_SLOT * slots) as usize);
-                let mut counts = if bounded { BlockCounts::bounded(counters) } else { BlockCounts::exact() };
-                logical()
-                    .for_each(|access| counts.observe(Span::covering(access.offset, access.size.into())));
+                let spans: Vec<Span> =
+                    logical().map(|access| Span::covering(access.offset, access.size.into())).collect();
+                let counts = BlockCounts::of(&spans, bounded.then_some(counters));
                 Placement { hot: Arc::new(counts.place(slots, order)), ..present.clone() }
             }
         }

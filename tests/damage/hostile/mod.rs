@@ -3,7 +3,7 @@
 //! `ANNEALFS_FUZZ_SEEDS=FIRST..END` runs other seeds than the quick share, or replays one.
 
 mod exercise;
-mod memory;
+pub mod memory;
 mod mutate;
 
 use crate::check::{self, Mode};

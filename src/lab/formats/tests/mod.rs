@@ -167,7 +167,7 @@ fn what_is_ambiguous_or_no_trace_is_refused_with_the_cause() {
 fn of_several_devices_the_busiest_is_used_unless_another_is_chosen() {
     let text = "0.5 0 0 8 1\n1.5 1 8 8 1\n2.5 1 16 8 1\n";
     let offsets = |device: Option<&str>| {
-        let trace = read(text.as_bytes(), &ReadOptions { device: device.map(Into::into), time_unit_s: None });
+        let trace = read(text.as_bytes(), &ReadOptions { device: device.map(Into::into), ..<_>::default() });
         trace.map(|trace| trace.accesses.iter().map(|access| access.offset).collect::<Vec<_>>())
     };
     assert!(parse(text).unwrap().notes[0].contains("2 devices: 0 (1 requests), 1 (2 requests)"));
@@ -208,4 +208,41 @@ fn line_ends_are_counted_once_across_the_chunks_of_a_long_file() {
             format!("{}time,op,offset,size\r\n{}bad", " ".repeat(padding), "0,R,0,512\r\n".repeat(7000));
         assert!(problem(text).starts_with("line 7002: "));
     }
+}
+
+#[test]
+fn an_endless_trace_is_refused_at_its_limit() {
+    struct Endless<F>(F, usize);
+    impl<F: Fn(usize) -> String> std::io::Read for Endless<F> {
+        fn read(&mut self, mut buffer: &mut [u8]) -> std::io::Result<usize> {
+            self.1 += 1;
+            buffer.write(self.0(self.1).as_bytes())
+        }
+    }
+    let refusal = |start: &str, line: &dyn Fn(usize) -> String| {
+        let input = std::io::Read::chain(start.as_bytes(), Endless(line, 0));
+        read(input, &ReadOptions { most_requests: Some(20_000), ..<_>::default() }).unwrap_err().to_string()
+    };
+    assert!(refusal("", &|_| "\n".repeat(9)).contains("no reads or writes"));
+    assert!(refusal(CLEAN, &|_| "\n".repeat(4000)).contains("empty lines"));
+    assert!(
+        refusal(&format!("{CLEAN}2.0,\"R"), &|_| "x\n".repeat(2000))
+            .contains("line 4: expected a closing quote")
+    );
+    // Lines of 16 bytes are never cut by the end of a buffer.
+    let rows = |row: &'static str| row.repeat(64);
+    assert!(
+        refusal(&rows("1.0,R,40960,512\n"), &|_| "1.0,R,40960,512\n".into())
+            .contains("more than 20000 requests")
+    );
+    assert!(
+        refusal(&rows("1.5 00000 8 8 1\n"), &|it| format!("1.5 {it:05} 8 8 1\n")).contains("more devices")
+    );
+}
+
+#[test]
+fn the_summary_of_a_newer_blkparse_is_passed_over() {
+    let text =
+        "8,0 0 1 0.5 41 D R 2048 + 8 [cat]\n\nSkips: 0 forward\nTrace started at Thu Jan  1 17:40:00 2026\n";
+    assert_eq!(parse(text).unwrap().accesses.len(), 1);
 }
