@@ -35,6 +35,12 @@ pub fn check_copies(volume: &Volume, observer: &dyn Observer, findings: &mut Fin
             }
             continue;
         }
+        if record == Record::Health {
+            if health.contains(&CopyState::Damaged) {
+                observer.note(&format!("a copy of the {name} is damaged, which loses no data"));
+            }
+            continue;
+        }
         if let Some(copy) = health.iter().position(|&health| health == CopyState::Damaged)
             && health.contains(&CopyState::Current)
         {

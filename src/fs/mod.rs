@@ -164,6 +164,7 @@ impl Filesystem {
             return Ok(());
         }
         self.store.close()?;
+        self.volume().store_health()?;
         Ok(self.volume().store_log(true)?)
     }
 

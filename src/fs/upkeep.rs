@@ -37,6 +37,7 @@ impl Filesystem {
             if is_quiet || last_log.elapsed() >= LOG_AFTER || self.volume().is_log_crowded() {
                 last_log = Instant::now();
                 self.volume().store_log(false)?;
+                self.keep_healthy()?;
             }
             if is_quiet || self.store.pressure() > 0.5 {
                 last_sync = Instant::now();

@@ -1,7 +1,7 @@
 //! What a scrub tells: each piece of damage, and the sum.
 
-use crate::fs::store::mend::Mending;
 use crate::fs::tree::Pointer;
+use crate::volume::Mending;
 use serde::{Deserialize, Serialize};
 use std::fmt;
 
@@ -20,11 +20,12 @@ impl Finding {
         let fate = match mending {
             Mending::Sound => return None,
             Mending::Mended => "mended",
+            Mending::Moved => "mended in a new place, since writing does not cure the sector",
             Mending::ReadOnly => "there is a good copy, but the volume is read-only",
             Mending::BadSector => "there is a good copy, but writing does not cure the sector",
             Mending::Lost => "there is no good copy",
         };
-        Some(Self { subject, problem: format!("{what}; {fate}"), is_mended: mending == Mending::Mended })
+        Some(Self { subject, problem: format!("{what}; {fate}"), is_mended: mending <= Mending::Moved })
     }
 
     pub(super) fn of_node(pointer: Pointer, what: &str, mending: Mending) -> Option<Self> {

@@ -13,9 +13,9 @@ pub use findings::{Finding, Outcome};
 pub use progress::Event;
 
 use crate::fs::file::extent::Extent;
-use crate::fs::store::mend::Mending;
 use crate::fs::tree::{Kind, Node};
 use crate::fs::{Filesystem, Ino};
+use crate::volume::Mending;
 use crate::volume::{Error, Result, Supervisor};
 use names::Casualties;
 use progress::{Scrub, fatal};
@@ -45,6 +45,9 @@ fn check_all(scrub: &Scrub) -> Result<Outcome> {
         filesystem.store().checkpoint().map_err(fatal)?;
     }
     check_tree(scrub)?;
+    for pointer in filesystem.store().take_mended_nodes() {
+        scrub.report(Finding::of_node(pointer, "a copy is damaged", Mending::Mended));
+    }
     // The hot copies come last, when no home is left to be mended from them. They are judged by
     // their homes, so they are left alone while a read-only mount may have nothing better.
     if (is_writable() || scrub.outcome.get().unmended == 0)

@@ -8,9 +8,9 @@ use super::names::Casualties;
 use super::progress::{Scrub, fatal};
 use crate::address::{Block, Span};
 use crate::fs::file::extent::Extent;
-use crate::fs::store::mend::Mending;
 use crate::fs::tree::{Key, Node, Pointer};
 use crate::fs::{self, Ino};
+use crate::volume::Mending;
 use crate::volume::{self, Result, checksum};
 use zerocopy::IntoBytes;
 
@@ -97,15 +97,16 @@ fn look_again(scrub: &Scrub, expected: &Expected, index: u64, casualties: &mut C
     scrub.proceed()?;
     match *expected {
         Expected::Data(ino, ref extent) => {
-            let mending = match scrub.filesystem.mend_block(ino, extent.first + index) {
-                // Without its inode the file cannot be held still, nor read. The lost node names it.
-                Err(fs::Error::Volume(volume::Error::Damaged(_))) => Mending::Sound,
-                other => other.map_err(fatal)?,
-            };
+            let mending =
+                match scrub.filesystem.mend_blocks(ino, extent.first + index..extent.first + index + 1) {
+                    // Without its inode the file cannot be held still, nor read. The lost node names it.
+                    Err(fs::Error::Volume(volume::Error::Damaged(_))) => Mending::Sound,
+                    other => other.map_err(fatal)?.pop().map_or(Mending::Sound, |(_, it)| it.home),
+                };
             casualties.add_block(ino, extent.first + index, mending);
         }
         Expected::Copy { pointer, key, .. } => {
-            let mending = scrub.filesystem.store().mend_node(key, pointer).map_err(fatal)?;
+            let mending = scrub.filesystem.store().mend_node(key, pointer).map_err(fatal)?.home;
             // Looking at either copy looks at both, and one that stays bad is told of once.
             if mending <= Mending::Mended || casualties.bad_nodes.insert(pointer.home()) {
                 scrub.report(Finding::of_node(pointer, "a copy is damaged", mending));

@@ -7,7 +7,7 @@ use crate::ahead::{self, Asker, Coming, Piece, Request, Subject};
 use crate::trace::Op;
 
 /// A request that is being served. Its blocks may come from a copy, so the caller checks them, and
-/// turns to [`Volume::read`] and [`Volume::copies_of`] for any that is wrong.
+/// turns to [`Volume::read_verified`] for any that is wrong.
 pub struct Demand<'a> {
     volume: &'a Volume,
     held: Vec<ahead::Held<Fetched>>,

@@ -10,6 +10,7 @@
 //! | `Copies` | The table of copies in a hot area |
 //! | `Prefetcher` | What is being read ahead |
 //! | `AccessLog` | What programs have asked for |
+//! | `Health` | The faults of each device, and what is damaged |
 //! | `Activity` | Whether programs are using the volume |
 
 mod activity;
@@ -21,6 +22,7 @@ mod disk;
 mod error;
 mod format;
 mod grow;
+mod health;
 mod log;
 mod mirror;
 mod moved;
@@ -29,6 +31,7 @@ mod prefetch;
 mod rearrange;
 mod superblock;
 mod sweep;
+mod verify;
 
 pub use activity::Activity;
 pub use checksum::{Seal, checksum};
@@ -37,17 +40,19 @@ pub use demand::Demand;
 pub use disk::{CopyState, Progress, Supervisor};
 pub use error::{Error, Result};
 pub use format::Format;
+pub use health::{Counts, Damage, DamagedFile, DeviceHealth, DeviceId, DeviceState, Health, Loss, Role};
 pub use open::{Clock, Options};
 pub use prefetch::Held;
 pub use superblock::{FORMAT_VERSION, Record, Superblock};
 pub use sweep::Swept;
+pub use verify::{Mending, Verdict, Verified, Wanted};
 
 use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Block, Cylinder, Span};
 use crate::ahead::{Following, HomeCost};
 use crate::device::Device;
 use crate::layout::{Piece, Placement};
 use crate::trace::Access;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -65,6 +70,9 @@ struct Parts {
     prefetcher: prefetch::Prefetcher,
     log: log::AccessLog,
     activity: Activity,
+    health: Health,
+    /// Shared by each write until its copies have ended, and exclusive while a block is mended.
+    writers: RwLock<()>,
     clock: Clock,
     write_through: AtomicBool,
     flushes: AtomicU64,
@@ -210,6 +218,7 @@ impl Volume {
         let span = self.span(start, data.len())?;
         let _in_flight = self.context.is_for_program.then(|| self.activity().begin());
         self.parts.log.gather_write(span);
+        let _writing = self.parts.writers.read();
         let written = self.parts.members.write(&self.context, span, data);
         self.drop_copies(span);
         written
@@ -233,6 +242,7 @@ impl Volume {
 
     /// Gives the storage of blocks that hold nothing back to the device.
     pub fn discard(&self, span: Span) -> Result<()> {
+        let _writing = self.parts.writers.read();
         self.drop_copies(span);
         self.parts.members.change(|member| member.disk.discard(span))
     }

@@ -6,7 +6,7 @@ use super::log::AccessLog;
 use super::mirror::{Member, Members};
 use super::prefetch::Prefetcher;
 use super::superblock::Uuid;
-use super::{Context, Parts, Record, Result, Superblock, Volume};
+use super::{Context, DeviceId, Health, Parts, Record, Result, Superblock, Volume};
 use crate::address::BLOCK_BYTES;
 use crate::device::Device;
 use crate::drive::Profile;
@@ -71,6 +71,8 @@ impl Volume {
                 options.read_ahead_bytes / BLOCK_BYTES,
             ),
             log: AccessLog::new(&superblock, options.logging),
+            health: Health::load(&members.leader().disk, DeviceId::default()),
+            writers: <_>::default(),
             activity: <_>::default(),
             clock: options.clock,
             write_through: false.into(),

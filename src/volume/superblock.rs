@@ -14,6 +14,8 @@ const MAGIC: [u8; 8] = *b"ANNEALFS";
 /// The two banks, each a superblock followed by the first block of every record.
 pub(super) const BANKS: [Physical; 2] = [Physical(256), Physical(272)];
 const BODIES: Physical = Physical(288);
+/// The health record lies wholly in its bank.
+const HEALTH_BLOCKS: u32 = 9;
 pub(super) const SIZES: std::ops::RangeInclusive<u64> = 16 << 20..=64 << 40;
 pub(super) const CYLINDER_BLOCKS: std::ops::RangeInclusive<u64> = 16..=1 << 20;
 pub(super) const MOST_CYLINDERS: u64 = 1 << 24;
@@ -61,13 +63,14 @@ pub enum Record {
     HotTable,
     Anchor,
     Learned,
+    Health,
 }
 
 impl Record {
-    pub const ALL: [Self; 4] = [Self::Map, Self::HotTable, Self::Anchor, Self::Learned];
+    pub const ALL: [Self; 5] = [Self::Map, Self::HotTable, Self::Anchor, Self::Learned, Self::Health];
 
     pub fn name(self) -> &'static str {
-        ["cylinder map", "hot table", "journal anchor", "learned model"][self as usize]
+        ["cylinder map", "hot table", "journal anchor", "learned model", "health record"][self as usize]
     }
 }
 
@@ -114,16 +117,20 @@ impl Superblock {
     }
 
     pub(super) fn record_blocks(&self, record: Record) -> u64 {
-        u64::from(
-            [self.map_blocks.get(), self.table_blocks.get(), 1, self.learned_blocks.get()][record as usize],
-        )
+        let (map, table, learned) =
+            (self.map_blocks.get(), self.table_blocks.get(), self.learned_blocks.get());
+        [map, table, 1, learned, HEALTH_BLOCKS][record as usize].into()
     }
 
     /// Where a copy of a record has its first block, and where the others.
     pub fn record_places(&self, record: Record, copy: usize) -> (Physical, Physical) {
+        let head = BANKS[copy] + 1 + record as u64;
+        if record == Record::Health {
+            return (head, head + 1);
+        }
         let body = |record| self.record_blocks(record) - 1;
         let earlier: u64 = Record::ALL[..record as usize].iter().map(|&earlier| 2 * body(earlier)).sum();
-        (BANKS[copy] + 1 + record as u64, BODIES + earlier + copy as u64 * body(record))
+        (head, BODIES + earlier + copy as u64 * body(record))
     }
 
     /// The access log's first block.

@@ -8,7 +8,7 @@ use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Span};
 use crate::ahead::Subject;
 use crate::device::Buffer;
 use crate::fs::tree::Kind;
-use crate::fs::{Error, Filesystem, Ino, Inode, Result, blob};
+use crate::fs::{Filesystem, Ino, Inode, Result, blob};
 use crate::volume::Held;
 use std::ops::Range;
 
@@ -103,7 +103,7 @@ impl Filesystem {
                 let held = read.as_ref().ok().and_then(Option::as_ref).and_then(Held::wait);
                 let is_good = |(index, block)| extent.verifies(index, block);
                 if read.is_err() || !held.unwrap_or(own).chunks(BLOCK_SIZE).enumerate().all(is_good) {
-                    self.read_extent(extent, own)?;
+                    self.recover_extent(ino, extent, own)?;
                 } else if is_all {
                     lent = read?;
                 } else if let Some(held) = held {
@@ -116,25 +116,5 @@ impl Filesystem {
         }
         blocks[filled..].fill(0);
         Ok(lent)
-    }
-
-    /// Reads and checks the blocks of an extent that is written. One that is bad at home is taken from
-    /// the hot area, if that has it.
-    pub(super) fn read_extent(&self, extent: &Extent, blocks: &mut [u8]) -> Result<()> {
-        let (volume, is_read) = (self.volume(), self.volume().read(extent.span.start, blocks).is_ok());
-        for ((index, block), home) in blocks.chunks_mut(BLOCK_SIZE).enumerate().zip(extent.span.blocks()) {
-            let read = if is_read { Ok(()) } else { volume.read(home, block) };
-            if read.is_ok() && extent.verifies(index, block) {
-                continue;
-            }
-            let Some(copy) = volume.copies_of(home).into_iter().find(|copy| extent.verifies(index, copy))
-            else {
-                read?;
-                let offset = (extent.first + index as u64) * BLOCK_BYTES;
-                return Err(Error::damaged(format!("the block at byte {offset} fails its checksum")));
-            };
-            block.copy_from_slice(&copy);
-        }
-        Ok(())
     }
 }

@@ -31,7 +31,7 @@ impl Filesystem {
         let last = self.store.query(|tree| extent::within(tree, ino, &(block..block + 1), 1))?.pop();
         let cut = last.filter(|last| last.is_written() && (1..last.tail_bytes).contains(&kept));
         let tail_checksum =
-            cut.map(|last| self.read_block(&last).map(|block| checksum(&block[..kept]))).transpose()?;
+            cut.map(|last| self.read_block(ino, &last).map(|block| checksum(&block[..kept]))).transpose()?;
         Ok(Resize { size, tail_checksum })
     }
 

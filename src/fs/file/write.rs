@@ -117,7 +117,7 @@ impl Filesystem {
         let target = self.place(ino, &wanted, skipped, &old)?;
         let blocks = first..first + target.spans.iter().map(|span| span.len).sum::<u64>();
         let data = &data[..data.len().min((blocks.end - first) as usize * BLOCK_SIZE - skipped)];
-        let (bytes, counted) = self.whole_blocks(&blocks, skipped, data, &old)?;
+        let (bytes, counted) = self.whole_blocks(ino, &blocks, skipped, data, &old)?;
 
         let mut extents = Vec::new();
         let mut done = 0;
@@ -191,6 +191,7 @@ impl Filesystem {
     /// `data` with what its first and last block already hold, and how many of those bytes count.
     fn whole_blocks<'a>(
         &self,
+        ino: Ino,
         blocks: &Range<u64>,
         skipped: usize,
         data: &'a [u8],
@@ -208,7 +209,8 @@ impl Filesystem {
             let held =
                 old.iter().find_map(|extent| extent.within(&(block..block + 1))).filter(Extent::is_written);
             if let Some(held) = held.filter(|held| at < skipped || end < at + held.tail_bytes) {
-                bytes[at..][..held.tail_bytes].copy_from_slice(&self.read_block(&held)?[..held.tail_bytes]);
+                bytes[at..][..held.tail_bytes]
+                    .copy_from_slice(&self.read_block(ino, &held)?[..held.tail_bytes]);
                 counted = counted.max(at + held.tail_bytes);
             }
         }
@@ -217,7 +219,7 @@ impl Filesystem {
     }
 
     /// Reads and checks an extent of one written block.
-    pub(super) fn read_block(&self, extent: &Extent) -> Result<Box<[u8]>> {
+    pub(super) fn read_block(&self, ino: Ino, extent: &Extent) -> Result<Box<[u8]>> {
         let tails = self.tails.lock();
         if let Some((_, block)) =
             tails.0.iter().find(|(kept, block)| *kept == extent.span.start && extent.verifies(0, block))
@@ -226,7 +228,9 @@ impl Filesystem {
         }
         drop(tails);
         let mut block = Buffer::zeroed(BLOCK_SIZE);
-        self.read_extent(extent, &mut block)?;
+        if self.volume().read(extent.span.start, &mut block).is_err() || !extent.verifies(0, &block) {
+            self.recover_extent(ino, extent, &mut block)?;
+        }
         Ok(block[..].into())
     }
 

@@ -66,19 +66,33 @@ impl Store {
         most: u64,
     ) -> Step<Span> {
         let space = &mut *self.space.lock();
-        let (free, held) =
-            (self.area.len.saturating_sub(state.totals.used_blocks.get()), space.allocator.held_blocks());
-        // Whether there is room does not depend on blocks that are only passing. Whether it can be had now does.
-        let room = free.saturating_sub(held.saturating_sub(space.passing_blocks) + need.floor(self.area.len));
-        let most = most.min(room).min(self.at_hand(state.totals, space, need));
-        match if most == 0 { None } else { space.allocator.take(state, purpose, goal, most, free)? } {
-            Some(span) => {
-                space.passing_blocks += if need.is_passing() { span.len } else { 0 };
-                Ok(span)
+        let free = self.area.len.saturating_sub(state.totals.used_blocks.get());
+        loop {
+            // Whether there is room does not depend on blocks that are only passing. Whether it can be had now does.
+            let held = space.allocator.held_blocks().saturating_sub(space.passing_blocks);
+            let room = free.saturating_sub(held + need.floor(self.area.len));
+            let most = most.min(room).min(self.at_hand(state.totals, space, need));
+            match if most == 0 { None } else { space.allocator.take(state, purpose, goal, most, free)? } {
+                Some(span) if self.shun_bad(space, span) => {}
+                Some(span) => {
+                    space.passing_blocks += if need.is_passing() { span.len } else { 0 };
+                    return Ok(span);
+                }
+                None if room > 0 && space.has_freed() => return Err(Abort::Unreclaimed),
+                None => return Err(Error::NoSpace.into()),
             }
-            None if room > 0 && space.has_freed() => Err(Abort::Unreclaimed),
-            None => Err(Error::NoSpace.into()),
         }
+    }
+
+    /// If blocks that were just taken lie in bad sectors, keeps those held, lets the others go, and says so.
+    pub(super) fn shun_bad(&self, space: &mut Space, taken: Span) -> bool {
+        let bad: Vec<Span> = self.volume.bad_blocks(taken).into_iter().map(|it| Span::new(it, 1)).collect();
+        if bad.is_empty() {
+            return false;
+        }
+        bad.iter().for_each(|&block| drop(space.shunned.insert(block)));
+        taken.without(bad.into_iter()).into_iter().rev().for_each(|good| space.allocator.release(good));
+        true
     }
 
     /// Claims `blocks` blocks in at most `most_spans` runs, from `goal` on if possible. It claims
@@ -135,7 +149,8 @@ impl Store {
         for (group, part) in span.overlap(self.area).into_iter().flat_map(bitmap::groups) {
             used.extend(self.occupied(group)?.runs(group, true).filter_map(|run| run.overlap(part)));
         }
-        Ok(used)
+        let shunned = &self.space.lock().shunned;
+        Ok(used.into_iter().flat_map(|run| shunned.missing(run)).collect())
     }
 
     /// Whether [`Store::discard_freed`] is to give the blocks that are freed from now on back to the device.

@@ -23,7 +23,8 @@ impl Store {
         }
         // Until this ends, which is once the node is cached, others who miss it share its read.
         let demand = self.volume.demand(Subject::Node { with_cluster }, &[Span::new(pointer.home(), 1)])?;
-        let read = self.read_node(pointer, &demand);
+        let read =
+            self.read_node(pointer, &demand).map_or_else(|| self.recover_node(pointer, checkpoints), Ok);
         let mut state = self.state.write();
         if let Some(cached) = state.cache.get(pointer.home()) {
             return Ok(Some(cached.clone()));
@@ -36,26 +37,14 @@ impl Store {
         Ok(Some(node))
     }
 
-    fn read_node(&self, pointer: Pointer, demand: &Demand) -> Result<Arc<Node>> {
-        let [home, mirror] = pointer.copies();
-        let decode = |block: &[u8]| {
-            Node::decode(block, self.seal).filter(|node| node.pointer() == pointer).cloned().map(Arc::new)
-        };
-        let (mut block, span) = (Buffer::zeroed(BLOCK_SIZE), Span::new(home, 1));
-        if let Ok(held) = demand.read(span, &mut block)
-            && let Some(node) = decode(held.as_ref().and_then(Held::wait).unwrap_or(&block))
-        {
-            return Ok(node);
-        }
-        let mut read_copy = |copy| {
-            self.volume.read(copy, &mut block)?;
-            decode(&block).ok_or_else(|| Error::damaged(format!("the metadata in block {copy} is damaged")))
-        };
-        read_copy(home).or_else(|error| {
-            let hot = |error| self.volume.copies_of(home).iter().find_map(|copy| decode(copy)).ok_or(error);
-            let node = read_copy(mirror).or_else(hot)?;
-            log::warn!("block {home} is unusable, so another copy was read ({error})");
-            Ok(node)
-        })
+    /// The node at `pointer`, if that is what `block` holds.
+    pub(in crate::fs) fn decode<'a>(&self, pointer: Pointer, block: &'a [u8]) -> Option<&'a Node> {
+        Node::decode(block, self.seal).filter(|node| node.pointer() == pointer)
+    }
+
+    fn read_node(&self, pointer: Pointer, demand: &Demand) -> Option<Arc<Node>> {
+        let mut block = Buffer::zeroed(BLOCK_SIZE);
+        let held = demand.read(Span::new(pointer.home(), 1), &mut block).ok()?;
+        self.decode(pointer, held.as_ref().and_then(Held::wait).unwrap_or(&block)).cloned().map(Arc::new)
     }
 }

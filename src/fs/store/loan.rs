@@ -88,7 +88,8 @@ impl Loan<'_> {
         let is_lent = store.query(|state| {
             let space = &mut *store.space.lock();
             let is_lent = store.at_hand(state.totals, space, Need::Move) >= span.len
-                && space.allocator.take_exactly(state, span)?;
+                && space.allocator.take_exactly(state, span)?
+                && !store.shun_bad(space, span);
             space.passing_blocks += if is_lent { span.len } else { 0 };
             Ok(is_lent)
         })?;

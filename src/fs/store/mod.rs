@@ -28,7 +28,7 @@ pub use transaction::Transaction;
 use super::space::{Allocator, Need, bitmap};
 use super::tree::{Abort, Key, Node, Nodes, Pointer, Reach, Step};
 use super::{Error, Result};
-use crate::address::{BLOCK_BYTES, Span};
+use crate::address::{BLOCK_BYTES, Span, SpanSet};
 use crate::volume::{self, Context, Seal, Volume};
 use parking_lot::{Mutex, RwLock};
 use std::collections::{BTreeSet, VecDeque};
@@ -96,6 +96,8 @@ struct Space {
     /// How many of the held blocks will not add to what is used: the freed ones, and those that are
     /// about to replace others.
     passing_blocks: u64,
+    /// Free blocks that are held for as long as it is open, because their sectors were found bad.
+    shunned: SpanSet,
     /// While freed blocks are to be discarded: the groups that have some.
     undiscarded: Option<BTreeSet<u64>>,
 }
@@ -143,6 +145,7 @@ pub struct Shared {
     /// Held while a trim keeps free blocks from everybody.
     trimming: Mutex<()>,
     journal: journal::Journal,
+    ward: Mutex<mend::Ward>,
     attachment: OnceLock<Attachment>,
     /// Changes that `umount` does not wait for, and that are not known to have ended before it.
     unasked: AtomicUsize,
@@ -188,10 +191,12 @@ impl Store {
                 freed_data: [].into(),
                 freed_nodes: [].into(),
                 passing_blocks: 0,
+                shunned: SpanSet::default(),
                 undiscarded: None,
             }),
             claiming: RwLock::default(),
             trimming: Mutex::default(),
+            ward: Mutex::default(),
             journal: journal::Journal::new(anchor.journal(&volume), &anchor),
             anchor: Mutex::new(anchor),
             attachment: OnceLock::new(),

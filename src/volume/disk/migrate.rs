@@ -4,7 +4,7 @@
 //! losing power at any point leaves a placement whose blocks are all there.
 
 use super::{MappedDisk, RawDisk};
-use crate::address::{BLOCK_SIZE, Span};
+use crate::address::{BLOCK_SIZE, Block, Span};
 use crate::device::Buffer;
 use crate::layout::Placement;
 use crate::volume::{Context, Error, Result, checksum};
@@ -81,6 +81,16 @@ impl MappedDisk {
         drop(writers);
 
         moved.map(|()| Self::outlast_readers(present))
+    }
+
+    /// The blocks of `span` that lie in bad sectors, and then those that are being moved to any.
+    pub fn bad_blocks(&self, span: Span) -> Vec<Block> {
+        if !self.faults.has_bad_sectors() {
+            return Vec::new();
+        }
+        let next = self.transit.read().as_ref().map(|transit| transit.next.locate(span));
+        let places = [self.locate(span)].into_iter().chain(next);
+        places.flat_map(|pieces| self.faults.bad_among(&pieces)).map(|index| span.start + index).collect()
     }
 
     /// The old places may be overwritten next, so reads that are still aimed at them must end.

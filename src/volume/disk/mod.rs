@@ -14,6 +14,7 @@ pub use record::CopyState;
 pub(super) use record::PAYLOAD_SIZE;
 pub use stored::Progress;
 
+use super::health::Faults;
 use super::{Context, FORMAT_VERSION, Options, Record, Result, Superblock};
 use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Physical, Span};
 use crate::device::Device;
@@ -28,6 +29,7 @@ pub(super) struct MappedDisk {
     pub device: Arc<dyn Device>,
     pub raw: RawDisk,
     pub records: Records,
+    pub faults: Arc<Faults>,
     pub usable: Span,
     pub costs: Costs,
     superblock: Mutex<Arc<Superblock>>,
@@ -101,6 +103,7 @@ impl MappedDisk {
             device,
             raw,
             records,
+            faults: Arc::default(),
             usable: superblock.usable(),
             costs: Costs::new(&options.profile.scaled_to(superblock.device_blocks.get() * BLOCK_BYTES)),
             superblock: Mutex::new(Arc::new(superblock)),

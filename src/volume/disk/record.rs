@@ -6,6 +6,7 @@
 use super::RawDisk;
 use crate::address::{BLOCK_SIZE, Physical};
 use crate::device::Buffer;
+use crate::volume::health::Fault;
 use crate::volume::{Context, Error, Record, Result, Seal, Superblock, checksum};
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
@@ -35,12 +36,15 @@ pub enum CopyState {
     Damaged,
 }
 
+/// Where a copy is wrong, and how.
+type Flaw = (Physical, Fault);
+
 enum Found {
     Whole(u64, Vec<u8>),
     /// The first block is of this generation, and a later one is unreadable.
-    Broken(u64),
+    Broken(u64, Flaw),
     Torn,
-    Unreadable,
+    Unreadable(Flaw),
 }
 
 pub(in crate::volume) struct Mirrored {
@@ -50,6 +54,8 @@ pub(in crate::volume) struct Mirrored {
     seal: Seal,
     generation: u64,
     pub(in crate::volume) states: [CopyState; 2],
+    /// As each copy was last read. One counts only if the copy is damaged.
+    faults: [Option<Flaw>; 2],
 }
 
 impl Mirrored {
@@ -61,13 +67,15 @@ impl Mirrored {
             seal: superblock.seal(),
             generation: 0,
             states: [CopyState::Current; 2],
+            faults: [None; 2],
         }
     }
 
-    /// The number and the name of each copy that was last found damaged.
-    pub(in crate::volume) fn damaged_copies(&self) -> Vec<(usize, String)> {
+    /// The number and the name of each copy that was last found damaged, and its fault if it has one.
+    pub(super) fn damaged_copies(&self) -> Vec<(usize, String, Option<Flaw>)> {
         let damaged = (0..2).filter(|&copy| self.states[copy] == CopyState::Damaged);
-        damaged.map(|copy| (copy, format!("copy {} of the {}", copy + 1, self.record.name()))).collect()
+        let name = |copy| format!("copy {} of the {}", copy + 1, self.record.name());
+        damaged.map(|copy| (copy, name(copy), self.faults[copy])).collect()
     }
 
     /// The longest payload, in bytes.
@@ -85,20 +93,24 @@ impl Mirrored {
     fn read_copy(&self, disk: &RawDisk, copy: usize) -> Found {
         let (head_place, body_place) = self.places[copy];
         let mut head = Buffer::zeroed(BLOCK_SIZE);
-        let Some(first) =
-            disk.read(&Context::default(), head_place, &mut head).ok().and_then(|()| self.header(&head, 0))
-        else {
-            return Found::Unreadable;
+        let read = |place, into: &mut [u8]| disk.read(&Context::default(), place, into).is_ok();
+        if !read(head_place, &mut head) {
+            return Found::Unreadable((head_place, Fault::Read));
+        }
+        let Some(first) = self.header(&head, 0) else {
+            return Found::Unreadable((head_place, Fault::Checksum));
         };
         let (length, generation) = (first.length.get() as usize, first.generation.get());
         let mut body = Buffer::zeroed(length.saturating_sub(1) / PAYLOAD_SIZE * BLOCK_SIZE);
-        if !body.is_empty() && disk.read(&Context::default(), body_place, &mut body).is_err() {
-            return Found::Broken(generation);
-        }
+        let is_read = body.is_empty() || read(body_place, &mut body);
         let mut payload = head[HEADER_SIZE..].to_vec();
-        for (index, block) in body.chunks(BLOCK_SIZE).enumerate() {
+        for (index, block) in body.chunks_mut(BLOCK_SIZE).enumerate() {
+            let place = body_place + index as u64;
+            if !is_read && !read(place, block) {
+                return Found::Broken(generation, (place, Fault::Read));
+            }
             if self.header(block, index + 1).is_none() {
-                return Found::Broken(generation);
+                return Found::Broken(generation, (place, Fault::Checksum));
             }
             payload.extend_from_slice(&block[HEADER_SIZE..]);
         }
@@ -113,6 +125,10 @@ impl Mirrored {
     /// Returns the newest whole copy, and notes the state of both.
     pub(in crate::volume) fn read(&mut self, disk: &RawDisk) -> Result<Vec<u8>> {
         let copies = [0, 1].map(|copy| self.read_copy(disk, copy));
+        self.faults = copies.each_ref().map(|found| match *found {
+            Found::Broken(_, fault) | Found::Unreadable(fault) => Some(fault),
+            _ => None,
+        });
         let whole = copies.iter().filter_map(|found| match found {
             Found::Whole(generation, payload) => Some((*generation, payload)),
             _ => None,
@@ -124,8 +140,8 @@ impl Mirrored {
         self.generation = newest;
         self.states = copies.each_ref().map(|found| match *found {
             Found::Whole(generation, _) if generation == newest => CopyState::Current,
-            Found::Broken(generation) if generation == newest => CopyState::Damaged,
-            Found::Unreadable => CopyState::Damaged,
+            Found::Broken(generation, _) if generation == newest => CopyState::Damaged,
+            Found::Unreadable(_) => CopyState::Damaged,
             _ => CopyState::Behind,
         });
         Ok(payload.clone())

@@ -2,7 +2,8 @@
 
 use super::record::{CopyState, Mirrored};
 use super::{MappedDisk, RawDisk, stored};
-use crate::volume::{Context, Record, Result, Superblock};
+use crate::volume::health::Fault;
+use crate::volume::{Context, Error, Record, Result, Superblock};
 use parking_lot::{Mutex, MutexGuard};
 
 pub(in crate::volume) struct Records {
@@ -52,20 +53,46 @@ impl MappedDisk {
             Record::Map => stored::encode_map(&self.placement().map, &self.progress()),
             Record::HotTable => stored::encode_table(self.placement().hot.runs()),
             Record::Anchor => self.records.anchor(),
-            Record::Learned => Vec::new(),
+            Record::Learned | Record::Health => Vec::new(),
         }
+    }
+
+    /// Counts the damaged copies of a record, and writes it again if that may be. Returns each of them,
+    /// with whether it was mended.
+    fn mend_record(&self, stored: &mut Mirrored, payload: &[u8]) -> Result<Vec<(String, bool)>> {
+        let damaged = stored.damaged_copies();
+        damaged.iter().flat_map(|it| it.2).for_each(|(place, fault)| self.faults.note(place, fault));
+        if self.raw.check_writable().is_ok() {
+            stored.write(&self.raw, payload)?;
+            if !damaged.is_empty() {
+                _ = stored.read(&self.raw);
+            }
+        }
+        let judge = |(copy, name, fault): (usize, String, Option<_>)| {
+            let is_mended = stored.states[copy] == CopyState::Current;
+            for (place, _) in fault.into_iter().filter(|_| is_mended) {
+                self.faults.note_good(place);
+                self.faults.note_mended(place);
+            }
+            (name, is_mended)
+        };
+        Ok(damaged.into_iter().map(judge).collect())
     }
 
     /// Writes again each record of which a copy was found behind or damaged on opening.
     pub(super) fn mend_records(&self) -> Result<()> {
-        for record in [Record::Map, Record::HotTable, Record::Anchor] {
+        for record in [Record::Map, Record::HotTable, Record::Anchor, Record::Health] {
             let mut stored = self.records.lock(record);
-            self.records.mended.lock().extend(stored.damaged_copies().into_iter().map(|(_, name)| name));
             if stored.states != [CopyState::Current; 2] {
-                let is_only_stored =
-                    record == Record::HotTable && stored.states.contains(&CopyState::Current);
+                let is_only_stored = matches!(record, Record::HotTable | Record::Health)
+                    && stored.states.contains(&CopyState::Current);
                 let found = is_only_stored.then(|| stored.read(&self.raw).ok()).flatten();
-                stored.write(&self.raw, &found.unwrap_or_else(|| self.known_payload(record)))?;
+                let damaged =
+                    self.mend_record(&mut stored, &found.unwrap_or_else(|| self.known_payload(record)))?;
+                self.records
+                    .mended
+                    .lock()
+                    .extend(damaged.into_iter().filter(|it| it.1).map(|(name, _)| name));
             }
         }
         Ok(())
@@ -77,26 +104,32 @@ impl MappedDisk {
         let mut found: Vec<_> = self.records.mended.lock().drain(..).map(|name| (name, true)).collect();
         let (superblock, is_writable) = (self.superblock(), self.raw.check_writable().is_ok());
         for place in superblock.places() {
-            let is_whole =
-                || Superblock::read_copy(self.raw.device(), place).is_ok_and(|copy| copy.is_of(&superblock));
-            if !is_whole() {
-                if is_writable {
-                    let own = Context::default();
-                    self.raw.write(&own, place, &superblock.encode()).and_then(|()| self.raw.flush(&own))?;
-                }
-                found.push((format!("the superblock in block {place}"), is_whole()));
+            let fault = || match Superblock::read_copy(self.raw.device(), place) {
+                Ok(copy) if copy.is_of(&superblock) => None,
+                Err(Error::Io(_)) => Some(Fault::Read),
+                _ => Some(Fault::Checksum),
+            };
+            let Some(first) = fault() else { continue };
+            self.faults.note(place, first);
+            if is_writable {
+                let own = Context::default();
+                self.raw.write(&own, place, &superblock.encode()).and_then(|()| self.raw.flush(&own))?;
             }
+            let is_mended = is_writable && fault().is_none();
+            if is_mended {
+                self.faults.note_good(place);
+                self.faults.note_mended(place);
+            }
+            found.push((format!("the superblock in block {place}"), is_mended));
         }
-        for record in Record::ALL {
+        for record in
+            Record::ALL.into_iter().filter(|&it| it != Record::Health || superblock.version.get() >= 3)
+        {
             let mut stored = self.records.lock(record);
             let payload = stored.read(&self.raw).unwrap_or_else(|_| self.known_payload(record));
-            let damaged = stored.damaged_copies();
-            if !damaged.is_empty() && is_writable {
-                stored.write(&self.raw, &payload)?;
-                _ = stored.read(&self.raw);
+            if stored.states.contains(&CopyState::Damaged) {
+                found.extend(self.mend_record(&mut stored, &payload)?);
             }
-            let is_mended = |copy: usize| stored.states[copy] == CopyState::Current;
-            found.extend(damaged.into_iter().map(|(copy, name)| (name, is_mended(copy))));
         }
         Ok(found)
     }

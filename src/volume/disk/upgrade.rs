@@ -12,6 +12,7 @@ use std::sync::Arc;
 impl MappedDisk {
     pub(super) fn upgrade(&self) -> Result<()> {
         self.bring_displaced_home()?;
+        self.records.lock(Record::Health).write(&self.raw, &[])?;
         self.store_superblock(Superblock::clone(&self.superblock()).upgraded())
     }
 

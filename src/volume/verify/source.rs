@@ -1,0 +1,96 @@
+//! The places that hold the same blocks, and what each of them has.
+
+use super::Wanted;
+use crate::address::{BLOCK_SIZE, Block, Physical, Span};
+use crate::device::Buffer;
+use crate::layout::HotRun;
+use crate::volume::mirror::Member;
+use crate::volume::{Context, Error, Volume, bytes};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+/// Consecutive blocks of one device, which should hold some of those that are wanted.
+pub(super) struct Source {
+    pub member: Arc<Member>,
+    span: Span,
+    /// The index of its first block among the wanted ones.
+    first: usize,
+    /// Set if it is a copy. A bad home is written again, and a bad copy is given up.
+    pub copy: Option<HotRun>,
+    data: Buffer,
+    /// By index among the wanted blocks.
+    pub unreadable: BTreeMap<usize, Error>,
+}
+
+impl Volume {
+    /// Every source of what is wanted, the most trusted first.
+    pub(super) fn sources(&self, wanted: &Wanted) -> Vec<Source> {
+        let (members, mut sources) = (self.parts.members.whole(), Vec::new());
+        let mut add = |member: &Arc<Member>, span: Span, first: u64, copy| {
+            let (member, data) = (member.clone(), Buffer::zeroed(bytes(span.len)));
+            sources.push(Source {
+                member,
+                span,
+                first: first as usize,
+                copy,
+                data,
+                unreadable: BTreeMap::new(),
+            });
+        };
+        for member in &members {
+            let twin = wanted.twin.map(|twin| Span::new(twin, wanted.home.len));
+            [wanted.home].into_iter().chain(twin).for_each(|home| add(member, home, 0, None));
+        }
+        for member in &members {
+            let area = member.disk.superblock().hot_area();
+            for run in member.copies.served().of(wanted.home) {
+                add(member, run.copy(area), run.home.start - wanted.home.start, Some(run));
+            }
+        }
+        sources
+    }
+}
+
+impl Source {
+    /// Reads it. A drive takes seconds to give up on a sector, so none that has failed is asked for again.
+    pub fn read(&mut self, context: &Context) {
+        let disk = &self.member.disk;
+        if self.span.len > 1
+            && self.unreadable.is_empty()
+            && disk.read(context, self.span, &mut self.data).is_ok()
+        {
+            return;
+        }
+        for ((block, into), index) in
+            self.span.chunks(1).zip(self.data.chunks_mut(BLOCK_SIZE)).zip(self.first..)
+        {
+            if !self.unreadable.contains_key(&index) {
+                self.unreadable.extend(disk.read(context, block, into).err().map(|error| (index, error)));
+            }
+        }
+    }
+
+    /// Whether it is a source of the block at `index`. A copy may have ended, and its slot been used again.
+    pub fn has(&self, index: usize) -> bool {
+        let Some(within) = index.checked_sub(self.first).filter(|&it| (it as u64) < self.span.len) else {
+            return false;
+        };
+        self.copy.is_none_or(|run| {
+            let own = run.narrowed(Span::new(run.home.start + within as u64, 1));
+            self.member.copies.served().of(own.home).any(|served| served.slot == own.slot)
+        })
+    }
+
+    pub fn content(&self, index: usize) -> Option<&[u8]> {
+        let content = || &self.data[(index - self.first) * BLOCK_SIZE..][..BLOCK_SIZE];
+        (!self.unreadable.contains_key(&index)).then(content)
+    }
+
+    pub fn block(&self, index: usize) -> Block {
+        self.span.start + (index - self.first) as u64
+    }
+
+    pub fn place(&self, index: usize) -> Physical {
+        self.member.disk.locate(Span::new(self.block(index), 1))[0].start
+    }
+}
