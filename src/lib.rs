@@ -39,6 +39,9 @@ pub use volume::Error as VolumeError;
 pub mod address;
 
 #[doc(hidden)]
+pub mod system;
+
+#[doc(hidden)]
 pub mod drive;
 
 #[doc(hidden)]

@@ -110,12 +110,11 @@ impl Adapter {
     /// not, the work stops. The log and the habits show what others have read, so only `is_owner` may see them.
     pub fn answer(&self, request: Request, is_owner: bool, send: &(dyn Fn(Reply) -> bool + Sync)) {
         let last = match request {
+            Request::Status if is_owner => Ok(Reply::Status(Box::new(self.status()))),
+            // Others may neither see names nor set the disk to work.
             Request::Status => {
-                let mut status = self.status();
-                if !is_owner {
-                    status.age.hide_names();
-                }
-                Ok(Reply::Status(Box::new(status)))
+                let age = self.filesystem.age_at_a_glance(&self.settings.profile);
+                Ok(Reply::Status(Box::new(self.status_with(age.unwrap_or_default()))))
             }
             _ if !is_owner => Ok(Reply::Failed("only root and the user who mounted it may do that".into())),
             Request::Optimize(task) => {
@@ -190,9 +189,12 @@ impl Adapter {
     }
 
     pub fn status(&self) -> Status {
+        self.status_with(self.filesystem.age(&self.settings.profile).unwrap_or_default())
+    }
+
+    fn status_with(&self, age: crate::fs::tidy::Age) -> Status {
         let (placement, progress) = (self.volume.current_placement(), self.volume.progress());
         let chains: FxHashSet<u32> = placement.hot.runs().iter().map(|run| run.chain).collect();
-        let age = self.filesystem.age(&self.settings.profile).unwrap_or_default();
         let memory = self.memory();
         Status {
             rounds: progress.rounds,

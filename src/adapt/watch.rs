@@ -52,26 +52,21 @@ impl Adapter {
     }
 
     /// Notes what the first of `lineage`, whose parent is the second, has asked for, and `served` has answered.
-    pub fn saw(
-        self: &Arc<Self>,
-        served: &Filesystem,
-        lineage: &[Process; 2],
-        is_pupil: bool,
-        demand: Demand,
-    ) {
+    /// Returns whether the caller must see to [`Adapter::relieve`].
+    pub fn saw(&self, served: &Filesystem, lineage: &[Process; 2], is_pupil: bool, demand: Demand) -> bool {
         let (cost, process, now_s) = (served.volume().take_cost(), lineage[0].id, self.now_s());
         // The kernel asks for attributes again after every read, so they matter only where it was made to forget.
         if !is_pupil && (!self.volume.is_logging() || matches!(demand, Demand::Attributes(_))) {
-            return;
+            return false;
         }
         let mut watch = self.watch.lock();
         let bytes = watch.sightings.bytes();
         if !is_pupil && (bytes > 2 * CROWDED_BYTES || watch.sightings.is_saturated(process, now_s)) {
-            return;
+            return false;
         }
         let mut paths = watch.paths.remove(&process).unwrap_or_default();
         drop(watch);
-        let Some(step) = paths.step(&served.unobserved(), demand) else { return };
+        let Some(step) = paths.step(&served.unobserved(), demand) else { return false };
 
         let watch = &mut *self.watch.lock();
         if watch.paths.len() >= MOST_PROCESSES {
@@ -80,21 +75,20 @@ impl Adapter {
         watch.paths.insert(process, paths);
         if let Some(lesson) = watch.lesson.as_mut().filter(|_| is_pupil) {
             *lesson.steps.entry(lineage[0].name.clone()).or_default() += 1;
-            return lesson.sighting.push(step);
+            lesson.sighting.push(step);
+            return false;
         }
         let sighting = watch.sightings.note(lineage, now_s, step);
         sighting.cost += cost;
         sighting.walked =
             sighting.walked.or_else(|| lineage.iter().find_map(|it| watch.walked.get(&it.id).copied()));
-        if bytes > CROWDED_BYTES && !self.is_digesting.swap(true, SeqCst) {
-            let adapter = self.clone();
-            let digest = move || {
-                adapter.digest(true);
-                adapter.is_digesting.store(false, SeqCst);
-            };
-            self.is_digesting
-                .fetch_and(std::thread::Builder::new().name("habits".into()).spawn(digest).is_ok(), SeqCst);
-        }
+        bytes > CROWDED_BYTES && !self.is_digesting.swap(true, SeqCst)
+    }
+
+    /// Makes room for more sightings.
+    pub fn relieve(&self) {
+        self.digest(true);
+        self.is_digesting.store(false, SeqCst);
     }
 
     /// The packed steps of the habit that has `chain`, if they should be walked ahead of `process`.

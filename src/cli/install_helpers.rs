@@ -7,8 +7,8 @@ use std::os::unix::fs::{MetadataExt, symlink};
 use std::path::{Path, PathBuf};
 
 /// Each helper and its program. The kernel, and so findmnt, calls the type `fuseblk.annealfs` on a block
-/// device and `fuse.annealfs` otherwise. Only the latter's unmount needs help with waiting.
-const HELPERS: [(&str, &str); 8] = [
+/// device and `fuse.annealfs` otherwise.
+const HELPERS: [(&str, &str); 9] = [
     ("mkfs.annealfs", "mkfs-annealfs"),
     ("fsck.annealfs", "fsck-annealfs"),
     ("fsck.fuse.annealfs", "fsck-annealfs"),
@@ -17,6 +17,7 @@ const HELPERS: [(&str, &str); 8] = [
     ("mount.fuse.annealfs", "annealfs"),
     ("mount.fuseblk.annealfs", "annealfs"),
     ("umount.fuse.annealfs", "annealfs"),
+    ("umount.fuseblk.annealfs", "annealfs"),
 ];
 /// It comes after the rules that run blkid, and before those of LVM and udisks that use their results.
 const RULE_PATH: &str = "lib/udev/rules.d/65-annealfs.rules";

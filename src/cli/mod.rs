@@ -6,6 +6,7 @@ pub mod fsck;
 mod habits;
 mod identify;
 mod install_helpers;
+mod label;
 mod learn;
 mod manuals;
 pub mod mkfs;
@@ -43,6 +44,7 @@ enum Command {
     Habits(habits::Options),
     Learn(learn::Options),
     Scrub(scrub::Options),
+    Label(label::Options),
     Trace(trace::Options),
     Demo(demo::Options),
     Plan(plan::Options),
@@ -61,9 +63,6 @@ enum Command {
 
 /// Runs the `annealfs` program on the process's arguments.
 pub fn main() -> ExitCode {
-    if let Some(code) = crate::walker::walk_if_called() {
-        return code;
-    }
     if mount_helper::is_called() {
         return mount_helper::main();
     }
@@ -75,6 +74,7 @@ pub fn main() -> ExitCode {
         Command::Habits(options) => habits::run(&options),
         Command::Learn(options) => return learn::run(&options),
         Command::Scrub(options) => return scrub::run(&options),
+        Command::Label(options) => label::run(&options),
         Command::Trace(options) => trace::run(&options),
         Command::Demo(options) => demo::run(&options),
         Command::Plan(options) => plan::run(&options),

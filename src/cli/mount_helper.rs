@@ -3,13 +3,12 @@
 use super::{finish, mount, umount};
 use crate::console::image;
 use crate::daemon::options::{self, MountOptions};
+use crate::daemon::place::within;
 use crate::fuse::Flags;
-use anyhow::{Context, Result};
+use crate::system::procfs;
+use anyhow::Result;
 use clap::Parser;
-use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
-use std::fs::File;
 use std::io::{self, Write};
-use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -74,29 +73,25 @@ pub fn main() -> ExitCode {
             return if error.use_stderr() { INCORRECT_INVOCATION.into() } else { ExitCode::SUCCESS };
         }
     };
-    let outcome = match enter_namespace(&options)
-        .and_then(|()| MountOptions::parse(&options.options, options.sloppy))
-    {
-        Ok(parsed) => run(options, parsed.is_remount).map_err(|error| (error, MOUNT_FAILURE)),
+    let outcome = match MountOptions::parse(&options.options, options.sloppy) {
+        Ok(parsed) => run(options, &parsed).map_err(|error| (error, MOUNT_FAILURE)),
         Err(error) => Err((error, INCORRECT_INVOCATION)),
     };
     let Err((error, code)) = outcome else { return ExitCode::SUCCESS };
     if finish("mount.annealfs", Err(error)) == ExitCode::SUCCESS { ExitCode::SUCCESS } else { code.into() }
 }
 
-fn enter_namespace(options: &Options) -> Result<()> {
-    let Some(path) = &options.namespace else { return Ok(()) };
-    let enter = |file: File| Ok(move_into_link_name_space(file.as_fd(), Some(LinkNameSpaceType::Mount))?);
-    File::open(path).and_then(enter).with_context(|| format!("cannot enter the namespace {}", path.display()))
-}
-
 fn run(
-    Options { image, directory, options, sloppy, fake, verbose, .. }: Options,
-    is_remount: bool,
+    Options { image, directory, options, sloppy, fake, verbose, namespace, .. }: Options,
+    parsed: &MountOptions,
 ) -> Result<()> {
     let verb = if fake { "would be" } else { "is" };
     let report = format!("{} {verb} mounted at {}", image.display(), directory.display());
-    if is_remount {
+    let there = namespace.as_deref();
+    if there.is_some() && (parsed.is_remount || fake) {
+        procfs::keep()?;
+    }
+    if parsed.is_remount {
         // mount(8) names every flag that is to stay, but for these.
         let kept = |present: Flags| Flags {
             atime: present.atime,
@@ -104,12 +99,15 @@ fn run(
             ..Flags::default()
         };
         if !fake {
-            mount::remount::run(&directory, &options, sloppy, kept)?;
+            within(there, || mount::remount::run(&directory, &options, sloppy, kept))?;
         }
+    } else if parsed.nofail && within(there, || Ok(image.try_exists().is_ok_and(|exists| !exists)))? {
+        // mount(8) does this itself only for the kernel's filesystems.
+        return Ok(());
     } else if fake {
-        image::open(&image, false)?;
+        within(there, || image::open(&image, false).map(drop))?;
     } else {
-        mount::run(&mount::Options { image, directory, foreground: false, options, sloppy })?;
+        mount::run(&mount::Options { image, directory, foreground: false, options, sloppy, namespace })?;
     }
     if verbose {
         writeln!(io::stdout(), "mount.annealfs: {report}")?;

@@ -1,4 +1,4 @@
-//! `annealfs umount`, and the helper through which umount(8) waits for an image file's daemon.
+//! `annealfs umount`, and the helper through which umount(8) recalls walkers and waits for the daemon.
 
 use crate::fuse::mounts::{self, Listed};
 use crate::fuse::{self, control};
@@ -10,11 +10,14 @@ use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::os::fd::OwnedFd;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Command, ExitCode};
+use std::time::Duration;
 
 /// A sandbox that is starting holds a copy of every mount for a moment.
 const PASSING_USE: Timespec = Timespec { tv_sec: 2, tv_nsec: 0 };
+/// A daemon that has not made all durable in this time is one for which `umount -f` is meant.
+const BEFORE_FORCE: Duration = Duration::from_secs(10);
 /// umount(8)'s exit code.
 const FAILURE: u8 = 32;
 
@@ -37,12 +40,11 @@ struct Leaving {
 
 impl Leaving {
     fn new(mount: Listed) -> Self {
-        let (pid, has_socket) =
-            control::connect(&mount).map_or((None, false), |it| (it.pid, !it.is_relayed()));
+        let (pid, has_socket) = control::connect(&mount).map_or((None, false), |it| (it.pid, it.is_direct));
         let daemon = pid.and_then(|pid| Some((pid, pidfd_open(pid, PidfdFlags::empty()).ok()?)));
         // A daemon cannot report a failure once it is unmounted, so it is asked first.
         let synced = File::open(&mount.directory).map_or(Ok(()), |root| root.sync_all());
-        // This makes the daemon end its own use of the mount.
+        // This recalls the walkers, which use any mount of the whole filesystem.
         let _ = rustix::fs::statfs(&mount.directory);
         Self { mount, daemon, has_socket, synced }
     }
@@ -104,18 +106,45 @@ pub fn run(Options { directory }: &Options) -> Result<()> {
     leaving.outcome()
 }
 
-/// Runs as `umount.fuse.annealfs`: has umount(8) do the work with the same arguments, and then waits.
+/// Readies the mount at `directory` for its end, if its daemon answers within `patience`.
+fn prepare(directory: PathBuf, patience: Duration) -> Option<Leaving> {
+    let (sender, receiver) = crossbeam_channel::bounded(1);
+    let ask =
+        move || sender.send(mounts::at(&directory).ok()?.filter(|it| !it.is_dead()).map(Leaving::new)?).ok();
+    std::thread::Builder::new().spawn(ask).ok().and_then(|_| receiver.recv_timeout(patience).ok())
+}
+
+fn unmount_with(arguments: &[OsString]) -> Result<u8> {
+    let status =
+        Command::new("/bin/umount").arg("-i").args(arguments).status().context("cannot run umount")?;
+    Ok(status.code().map_or(FAILURE, |code| code as u8))
+}
+
+fn help(mut arguments: Vec<OsString>) -> Result<u8> {
+    let [is_forced, is_lazy, is_elsewhere] =
+        ["-f", "-l", "-N"].map(|flag| arguments.iter().skip(1).any(|option| option == flag));
+    let patience = if is_forced { BEFORE_FORCE } else { Duration::MAX };
+    // Whoever only detaches it, or works in another namespace, does not want to wait here.
+    let directory = arguments.first().filter(|_| (is_forced || !is_lazy) && !is_elsewhere);
+    let Some(leaving) = directory.and_then(|directory| prepare(directory.into(), patience)) else {
+        return match unmount_with(&arguments)? {
+            // The question that the daemon left open has kept the mount busy until the force ended it.
+            1.. if is_forced => unmount_with(&arguments),
+            code => Ok(code),
+        };
+    };
+    // Force would cut off a daemon that works, even if the mount is busy and stays.
+    arguments.retain(|option| option != "-f");
+    match unmount_with(&arguments)? {
+        // For a device the kernel has waited.
+        0 if leaving.mount.holds_device || is_lazy => leaving.outcome().map(|()| 0),
+        0 => leaving.await_daemon().and(leaving.outcome()).map(|()| 0),
+        code => Ok(code),
+    }
+}
+
+/// Runs as `umount.TYPE`, and has umount(8) do the work with the same arguments.
 pub(super) fn helper() -> ExitCode {
-    let arguments: Vec<OsString> = std::env::args_os().skip(1).collect();
-    // Whoever forces it, detaches it or works in another namespace does not want to wait here.
-    let is_hasty = arguments.iter().skip(1).any(|option| ["-f", "-l", "-N"].iter().any(|it| option == it));
-    let mount = arguments.first().and_then(|directory| mounts::at(Path::new(directory)).ok()?);
-    let leaving = mount.filter(|mount| !is_hasty && !mount.is_dead()).map(Leaving::new);
-    let finished =
-        Command::new("/bin/umount").arg("-i").args(&arguments).status().context("cannot run umount");
-    let finished = finished.and_then(|status| match leaving.filter(|_| status.success()) {
-        Some(leaving) => leaving.await_daemon().and(leaving.outcome()).map(|()| 0),
-        None => Ok(status.code().map_or(FAILURE, |code| code as u8)),
-    });
+    let finished = help(std::env::args_os().skip(1).collect());
     finished.inspect_err(|error| eprintln!("umount.annealfs: {error:#}")).unwrap_or(FAILURE).into()
 }

@@ -5,24 +5,20 @@ pub mod control;
 pub mod input;
 mod opening;
 pub mod options;
+pub mod place;
 mod process;
+mod remounts;
 mod state;
 
-use crate::console::image;
-use crate::device::FileDevice;
-use crate::fuse::control::Listener;
-use crate::fuse::mounts::{self, Listed};
-use crate::fuse::{self, Daemon as _, Flags, Session};
+use crate::fuse::{self, Daemon as _, Deputy, Errand, Session, Walks, mounts};
+use crate::system::procfs;
 use anyhow::{Context, Result};
 use opening::{Opening, spawn};
 use options::MountOptions;
-use rustix::event::{PollFd, PollFlags, poll};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use state::Daemon;
-use std::fs::File;
-use std::io::{self, ErrorKind};
-use std::os::fd::OwnedFd;
+use std::io;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -30,7 +26,8 @@ use std::time::Duration;
 /// How long programs get to close their files after a signal.
 const GRACE: Duration = Duration::from_secs(2);
 
-/// Mounts `image` at `directory`, a resolved path, calls `ready`, and returns after the unmount.
+/// Mounts `image` at `directory`, calls `ready`, and returns after the unmount. Call it from the
+/// process's only thread.
 pub fn run(
     image: &Path,
     directory: &Path,
@@ -38,102 +35,83 @@ pub fn run(
     ready: impl FnOnce() -> io::Result<()>,
 ) -> Result<()> {
     process::prepare();
-    let (mut options, name) = (options.clone(), || image.display().to_string());
-    let file = Arc::new(open_image(image, &mut options.flags)?);
-    file.claim().with_context(name)?;
-    let opening = Opening::new(file.clone(), &options).with_context(name)?;
+    procfs::keep().context("cannot open /proc")?;
+    // SAFETY: no thread has been started, and this one lasts.
+    let deputy = Arc::new(unsafe { Deputy::start(Errand::run) }.context("cannot start the daemon")?);
+    let served = serve(image, directory, options.clone(), &deputy, ready);
+    deputy.dismiss();
+    served
+}
+
+fn serve(
+    image: &Path,
+    directory: &Path,
+    mut options: MountOptions,
+    deputy: &Arc<Deputy>,
+    ready: impl FnOnce() -> io::Result<()>,
+) -> Result<()> {
+    let (namespace, channel) = (options.namespace.as_deref(), fuse::open_channel()?);
+    let found = place::within(namespace, || {
+        let directory = place::resolve_directory(directory)?;
+        if options.may_share && place::mount_again(image, &directory, &options.flags)? {
+            return Ok(None);
+        }
+        Ok(Some((Arc::new(place::open_image(image, &mut options.flags)?), image.canonicalize()?, directory)))
+    })?;
+    let Some((file, source, directory)) = found else { return Ok(ready()?) };
+    let opening = Opening::new(file.clone(), &options).with_context(|| image.display().to_string())?;
     let signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
     let refused = || format!("cannot mount at {}", directory.display());
-    let channel = mount(&file, &image.canonicalize()?, directory, &options.flags).with_context(refused)?;
-    // Until it is greeted, the kernel does not wait for the daemon in an unmount.
-    let listed = mounts::at(directory)?.context("something else was mounted over the new mount")?;
-    let session =
-        Session::new(channel, opening.filesystem.clone(), opening.adapter.clone(), directory, &options.flags);
-    let session = session.inspect_err(|_| drop(fuse::unmount(directory, true))).with_context(refused)?;
+    let (channel, listed) = place::within(namespace, || {
+        let channel =
+            place::mount(channel, &file, &source, &directory, &options.flags).with_context(refused)?;
+        // Until it is greeted, the kernel does not wait for the daemon in an unmount.
+        Ok((channel, mounts::at(&directory)?.context("something else was mounted over the new mount")?))
+    })?;
+    if let Err(error) = fuse::abort_at_death(deputy, &listed) {
+        log::debug!("if the daemon is killed, its mount may need `umount -f`: {error}");
+    }
+    let walks = Arc::new(Walks::new(opening.adapter.clone(), deputy.clone(), listed.device.clone()));
+    walks.allow(options.walk);
+    let connection = Arc::new(channel.try_clone()?);
+    let session = Session::new(channel, opening.adapter.clone(), walks.clone(), &options.flags);
+    let undo = |_: &_| drop(place::within(namespace, || Ok(fuse::unmount(&directory, true)?)));
+    let session = session.inspect_err(undo).with_context(refused)?;
 
-    let daemon = Arc::new(Daemon::new(session.mount.clone(), &listed, opening, options));
+    let daemon = Arc::new(Daemon {
+        mount: session.mount.clone(),
+        connection,
+        listed,
+        opening,
+        deputy: deputy.clone(),
+        walks,
+        options: options.into(),
+        ending: <_>::default(),
+        commands: <_>::default(),
+    });
     let served = daemon.clone();
     // The first answer says that commands are heard too.
-    let started = start_threads(&daemon, &listed, signals);
+    let started = start_threads(&daemon, signals);
     let serving = spawn("session", move || session.serve(served))?;
     started.and_then(|()| ready()).inspect_err(|_| unmount(&daemon))?;
     let served = serving.join().map_err(|_| anyhow::anyhow!("serving failed"))?;
     daemon.outcome().and(served.map_err(Into::into))
 }
 
-/// As mount(8) does, it mounts read-only what cannot be written.
-fn open_image(image: &Path, flags: &mut Flags) -> Result<FileDevice> {
-    let is_protected = |error: &io::Error| error.kind() == ErrorKind::ReadOnlyFilesystem;
-    match image::open_device(image, !flags.read_only) {
-        Err(error) if error.downcast_ref().is_some_and(is_protected) => {
-            log::warn!("it is write-protected, so it is mounted read-only");
-            flags.read_only = true;
-            image::open_device(image, false)
-        }
-        other => other,
-    }
-}
-
-fn mount(file: &FileDevice, source: &Path, directory: &Path, flags: &Flags) -> io::Result<OwnedFd> {
-    if file.is_block_device() {
-        file.yield_claim();
-        match fuse::mount_device(source, directory, flags) {
-            Ok(channel) => return Ok(channel),
-            Err(error) => {
-                log::debug!("cannot mount as fuseblk ({error}), so the kernel will not wait in an unmount")
-            }
-        }
-        file.claim()?;
-    }
-    fuse::mount(source, directory, flags)
-}
-
-fn start_threads(daemon: &Arc<Daemon>, listed: &Listed, mut signals: Signals) -> io::Result<()> {
-    let (listener, list) = (Listener::bind(listed)?, File::open(mounts::LIST)?);
-    let ([asked, signalled, remounted], flags) = ([(); 3].map(|()| daemon.clone()), listed.flags.clone());
-    spawn("control", move || {
-        loop {
-            let (stream, is_owner) = listener.accept();
-            asked.clone().accept(stream, is_owner);
-        }
-    })?;
+fn start_threads(daemon: &Arc<Daemon>, mut signals: Signals) -> io::Result<()> {
+    let (commands, asked, signalled) =
+        (fuse::control::listen(&daemon.listed)?, daemon.clone(), daemon.clone());
+    spawn("control", move || commands.for_each(|stream| asked.clone().accept(stream)))?;
     spawn("signals", move || signals.forever().next().map(|_| stop(&signalled)))?;
-    spawn("remounts", move || follow_remounts(&remounted, &list, flags))?;
-    daemon.start_threads()
-}
-
-/// Keeps up with remounts that go straight to the kernel, as those of a shutdown do.
-fn follow_remounts(daemon: &Daemon, list: &File, mut known: Flags) {
-    while rustix::io::retry_on_intr(|| poll(&mut [PollFd::new(list, PollFlags::PRI)], None)).is_ok() {
-        let Some(Listed { flags, .. }) = daemon.mounts().into_iter().next() else { continue };
-        let before = std::mem::replace(&mut known, flags.clone());
-        let changed = daemon.change_flags(|own| match flags == before {
-            // A remount to writable and back may have passed unseen.
-            true => own.read_only |= flags.read_only && daemon.mounts().iter().any(|it| it.flags.read_only),
-            false => *own = daemon.mounts().into_iter().next().map_or(flags, |mount| mount.flags),
-        });
-        if let Err(error) = changed {
-            log::error!("{error:#}");
-        }
-    }
+    spawn("remounts", remounts::follow(daemon.clone())?)?;
+    daemon.opening.start_threads()
 }
 
 /// Detaches each of its mounts that can go without taking another filesystem along.
 fn unmount(daemon: &Daemon) {
-    daemon.mount.let_go();
-    for mount in daemon.mounts().iter().rev() {
-        let detached = process::as_outsider(|| {
-            if !mount.is_on_top() {
-                return Err(io::Error::other("something else is mounted over it"));
-            }
-            // Pages that were changed through a mapping are only in the kernel so far.
-            let _ = File::open(&mount.directory).map(rustix::fs::syncfs);
-            if mount.has_mounts_inside()? {
-                return Err(io::Error::other("something else is mounted inside it"));
-            }
-            fuse::unmount(&mount.directory, true)
-        });
-        if let Err(error) = detached {
+    daemon.walks.recall();
+    for mount in daemon.mounts().into_iter().rev() {
+        if let Err(error) = daemon.deputy.run(&Errand::Detach { device: mount.device, id: mount.id }) {
             log::error!("cannot unmount {}: {error}", mount.directory.display());
         }
     }
@@ -143,7 +121,7 @@ fn unmount(daemon: &Daemon) {
 fn stop(daemon: &Daemon) {
     unmount(daemon);
     std::thread::sleep(GRACE);
-    if daemon.mount.is_attached() {
+    if fuse::is_connected(&daemon.connection) {
         log::warn!("stopping although the filesystem is still in use");
         std::process::exit(daemon.outcome().inspect_err(|error| log::error!("{error:#}")).is_err().into());
     }

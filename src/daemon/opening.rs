@@ -1,4 +1,4 @@
-//! One opening of the filesystem, with the threads that work on it in the background.
+//! The open filesystem, with the threads that work on it in the background.
 
 use super::options::MountOptions;
 use crate::adapt::{self, Adapter};
@@ -7,6 +7,7 @@ use crate::drive::Profile;
 use crate::fs::Filesystem;
 use crate::volume;
 use anyhow::Result;
+use parking_lot::Mutex;
 use std::io;
 use std::sync::Arc;
 use std::thread::JoinHandle;
@@ -23,7 +24,8 @@ pub(super) struct Opening {
     pub file: Arc<FileDevice>,
     pub filesystem: Arc<Filesystem>,
     pub adapter: Arc<Adapter>,
-    threads: Vec<JoinHandle<()>>,
+    is_solid_state: bool,
+    threads: Mutex<Vec<JoinHandle<()>>>,
 }
 
 /// The drive to plan and schedule for.
@@ -32,8 +34,8 @@ fn profile(options: &MountOptions) -> Profile {
 }
 
 /// The time between rounds, if there are any.
-fn interval(file: &FileDevice, options: &MountOptions) -> Option<Duration> {
-    let adapts = !options.flags.read_only && options.adapt.unwrap_or_else(|| !file.is_solid_state());
+fn interval(is_solid_state: bool, options: &MountOptions) -> Option<Duration> {
+    let adapts = !options.flags.read_only && options.adapt.unwrap_or(!is_solid_state);
     adapts.then_some(options.interval)
 }
 
@@ -50,7 +52,8 @@ fn stack(file: Arc<FileDevice>, options: &MountOptions) -> Arc<dyn Device> {
 
 impl Opening {
     pub fn new(file: Arc<FileDevice>, options: &MountOptions) -> Result<Self> {
-        let interval = interval(&file, options);
+        let is_solid_state = file.is_solid_state();
+        let interval = interval(is_solid_state, options);
         let volume_options = volume::Options {
             writable: !options.flags.read_only,
             logging: interval.is_some(),
@@ -65,34 +68,32 @@ impl Opening {
             filesystem.clone(),
             adapt::Settings { profile: profile(options), interval },
         ));
-        Ok(Self { file, filesystem, adapter, threads: Vec::new() })
+        Ok(Self { file, filesystem, adapter, is_solid_state, threads: Mutex::default() })
     }
 
-    pub fn start_threads(&mut self) -> io::Result<()> {
+    pub fn start_threads(&self) -> io::Result<()> {
         let (kept, timed) = (self.filesystem.clone(), self.adapter.clone());
-        self.threads.push(spawn("upkeep", move || kept.keep_up())?);
-        self.threads.push(spawn("adapt", move || timed.run())?);
+        self.threads.lock().push(spawn("upkeep", move || kept.keep_up())?);
+        self.threads.lock().push(spawn("adapt", move || timed.run())?);
         Ok(())
     }
 
-    pub fn end_threads(&mut self) {
+    pub fn end_threads(&self) {
         self.filesystem.volume().activity().close();
         drop(self.adapter.hold_rounds());
-        self.threads.drain(..).for_each(|thread| drop(thread.join()));
+        self.threads.lock().drain(..).for_each(|thread| drop(thread.join()));
     }
 
-    /// Goes from one mount's options to another's, as far as that needs no new opening.
+    /// Goes from one mount's options to another's.
     pub fn change(&self, from: &MountOptions, to: &MountOptions) {
-        if interval(&self.file, from) != interval(&self.file, to) {
-            self.adapter.set_interval(interval(&self.file, to));
+        if interval(self.is_solid_state, from) != interval(self.is_solid_state, to) {
+            self.adapter.set_interval(interval(self.is_solid_state, to));
         }
         self.filesystem.store().set_discarding(to.discard);
     }
 
-    /// Leaves the image clean and durable. It can still be read, and is never written again.
-    pub fn close(&self) -> Result<()> {
-        let closed = self.filesystem.close();
-        let frozen = self.filesystem.volume().freeze();
-        Ok(closed.and(frozen.map_err(Into::into))?)
+    pub fn thaw(&self) -> Result<()> {
+        self.file.make_writable()?;
+        Ok(self.filesystem.thaw()?)
     }
 }

@@ -5,6 +5,7 @@ use crate::drive::{Policy, Profile};
 use crate::fs::DEFAULT_CACHE_BYTES;
 use crate::fuse::Flags;
 use anyhow::{Context, Error, Result, anyhow, bail, ensure};
+use rustix::process::geteuid;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -13,13 +14,14 @@ pub const HELP: &str = "\
 Comma-separated options:
   interval=DURATION  time between rounds of rearranging [default: 10m]
   adapt=on|off       log accesses and rearrange [default: on, unless the device does not rotate]
+  walk=on|off        open a program's files ahead of it, which inotify reports [default: on for root]
   cache=SIZE         memory for metadata and read-ahead [default: 256M]
   scheduler=NAME     order waiting requests by this policy [default: none, the drive orders them]
   drive=NAME|FILE    the drive profile to plan for [default: a 7200 rpm disk]
   emulate=NAME|FILE  add this drive's delays
   log=FILE           where the daemon logs
   discard, nodiscard give freed space back to the device at once [default: nodiscard]
-  remount            change a live mount: the options below, interval, adapt and discard
+  remount            change a live mount: the options below, interval, adapt, walk and discard
   ro, rw, noatime (the default), relatime, strictatime, nodiratime, allow_other, dev, nodev, suid,
   nosuid, exec, noexec, nosymfollow, sync, async, dirsync, and those of fstab, such as defaults,
   nofail, _netdev and x-…";
@@ -29,14 +31,15 @@ const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
 /// A change is durable within this many seconds.
 const COMMIT_SECONDS: u64 = 5;
 /// The daemon's own options that a remount can change, and those that it cannot.
-const CHANGEABLE: [&str; 4] = ["interval", "adapt", "discard", "nodiscard"];
+const CHANGEABLE: [&str; 5] = ["interval", "adapt", "walk", "discard", "nodiscard"];
 const FIXED: [&str; 5] = ["cache", "scheduler", "drive", "emulate", "log"];
-/// These are for mount(8) and systemd, ask for what is so anyway, or only allow something.
+/// These are for mount(8), systemd and udisks, ask for what is so anyway, or only allow something.
 #[rustfmt::skip]
-const IGNORED: [&str; 28] = [
+const IGNORED: [&str; 30] = [
     "defaults", "nofail", "_netdev", "auto", "noauto", "user", "nouser", "users", "owner", "noowner", "group",
     "nogroup", "comment", "default_permissions", "lazytime", "nolazytime", "silent", "loud", "iversion",
     "noiversion", "mand", "nomand", "acl", "user_xattr", "barrier", "nobarrier", "seclabel", "nobootwait",
+    "uhelper", "helper",
 ];
 /// The kernel lists these, and mount(8) hands them back in a remount.
 const LISTED: [&str; 3] = ["user_id", "group_id", "blksize"];
@@ -47,12 +50,19 @@ pub struct MountOptions {
     pub interval: Duration,
     /// `None` leaves it to the kind of device.
     pub adapt: Option<bool>,
+    pub walk: bool,
     pub cache_bytes: u64,
     pub scheduler: Option<Policy>,
     pub drive: Option<Profile>,
     pub emulate: Option<Profile>,
     pub log: Option<PathBuf>,
     pub discard: bool,
+    /// Whether an image that is not there is passed over.
+    pub nofail: bool,
+    /// A file that stands for the mount namespace to mount in.
+    pub namespace: Option<PathBuf>,
+    /// Whether a device that is mounted already may get another mount point, and no daemon.
+    pub may_share: bool,
     pub is_remount: bool,
     /// The daemon's own options as they were written.
     pub written: Vec<String>,
@@ -84,12 +94,16 @@ impl MountOptions {
             flags,
             interval: Duration::from_secs(600),
             adapt: None,
+            walk: geteuid().is_root(),
             cache_bytes: DEFAULT_CACHE_BYTES,
             scheduler: None,
             drive: None,
             emulate: None,
             log: None,
             discard: false,
+            nofail: split(lists).any(|option| option == "nofail"),
+            namespace: None,
+            may_share: false,
             is_remount: split(lists).any(|option| option == "remount"),
             written: Vec::new(),
         };
@@ -134,6 +148,10 @@ impl MountOptions {
             "adapt" => match value()? {
                 state @ ("on" | "off") => self.adapt = Some(state == "on"),
                 _ => bail!("write `adapt=on` or `adapt=off`"),
+            },
+            "walk" => match value()? {
+                state @ ("on" | "off") => self.walk = state == "on" && geteuid().is_root(),
+                _ => bail!("write `walk=on` or `walk=off`"),
             },
             "cache" => {
                 self.cache_bytes = parse_size(value()?).map_err(Error::msg)?;

@@ -17,28 +17,6 @@ pub(super) unsafe fn close_descriptors() -> io::Result<()> {
     Ok(())
 }
 
-/// Runs `work`, which waits for this daemon's answers, in a thread that has none of its descriptors.
-/// Otherwise a daemon that was killed meanwhile would keep its connection open and wait for ever.
-pub(super) fn as_outsider<T: Send>(work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {
-    let apart = || {
-        // SAFETY: the set is filled before it is read. With signals blocked no handler runs here, and
-        // `work` opens what it needs, so nothing uses the descriptors that this thread closes for itself.
-        unsafe {
-            let mut all = std::mem::zeroed();
-            libc::sigfillset(&mut all);
-            libc::pthread_sigmask(libc::SIG_BLOCK, &all, std::ptr::null_mut());
-            if rustix::thread::unshare_unsafe(rustix::thread::UnshareFlags::FILES).is_ok() {
-                close_descriptors()?;
-            }
-        }
-        work()
-    };
-    std::thread::scope(|scope| {
-        let thread = std::thread::Builder::new().spawn_scoped(scope, apart)?;
-        thread.join().map_err(|_| io::Error::other("a thread failed"))?
-    })
-}
-
 /// Call it before any thread is started.
 pub(super) fn prepare() {
     // A thread that ended alone would leave requests unanswered and its locks in doubt.

@@ -1,156 +1,146 @@
-//! A live mount's daemon: going read-only, becoming writable again, and shutting down.
+//! A live mount's daemon. It alone makes the filesystem read-only and writable, and shuts it down.
+//!
+//! It learns of a remount from the helper, from the kernel's requests, or from the list of mounts. Going
+//! read-only gives up nothing that the way back needs, so being wrong for a moment costs only time.
 
 use super::control::{self, Commands};
 use super::opening::Opening;
 use super::options::MountOptions;
 use crate::fuse::mounts::{self, Listed};
-use crate::fuse::{self, Flags, Mount};
+use crate::fuse::{self, Deputy, Errand, Flags, Mount, Walks};
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
+use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-struct State {
-    opening: Opening,
-    options: MountOptions,
-    /// How shutting down went.
-    outcome: Option<Result<()>>,
+#[derive(Default)]
+pub(super) struct Ending {
+    has_begun: AtomicBool,
+    /// How it went.
+    outcome: Mutex<Option<Result<()>>>,
 }
 
 pub(super) struct Daemon {
     pub mount: Arc<Mount>,
-    /// The number of the filesystem's device, which all its mounts have.
-    device: String,
-    state: Mutex<State>,
-    is_leaving: AtomicBool,
-    commands: Commands,
+    pub connection: Arc<OwnedFd>,
+    /// Its first mount. All have the same device number.
+    pub listed: Listed,
+    pub opening: Opening,
+    pub deputy: Arc<Deputy>,
+    pub walks: Arc<Walks>,
+    /// Held throughout each change of state.
+    pub options: Mutex<MountOptions>,
+    pub ending: Ending,
+    pub commands: Commands,
 }
 
 impl Daemon {
-    pub fn new(mount: Arc<Mount>, listed: &Listed, opening: Opening, options: MountOptions) -> Self {
-        let state = Mutex::new(State { opening, options, outcome: None });
-        Self {
-            mount,
-            device: listed.device.clone(),
-            state,
-            is_leaving: false.into(),
-            commands: <_>::default(),
-        }
-    }
-
-    pub fn start_threads(&self) -> std::io::Result<()> {
-        self.state.lock().opening.start_threads()
-    }
-
     fn is_mounted(&self) -> bool {
-        !self.is_leaving.load(SeqCst) && self.mount.is_attached()
+        !self.ending.has_begun.load(SeqCst) && fuse::is_connected(&self.connection)
     }
 
     /// Its mounts in this namespace, the oldest first. Once it is unmounted, another may have its number.
     pub fn mounts(&self) -> Vec<Listed> {
         let all = mounts::all().unwrap_or_default();
-        all.into_iter().filter(|mount| mount.device == self.device && self.is_mounted()).collect()
+        all.into_iter().filter(|mount| mount.device == self.listed.device && self.is_mounted()).collect()
     }
 
-    /// Goes by the flags that `edit` leaves.
-    pub fn change_flags(&self, edit: impl FnOnce(&mut Flags)) -> Result<()> {
-        let state = &mut *self.state.lock();
-        let mut options = state.options.clone();
-        edit(&mut options.flags);
-        self.change(state, options)
+    /// Goes by the flags that `edit` leaves, and returns whether it could.
+    pub fn change_flags(&self, edit: impl FnOnce(&mut Flags)) -> bool {
+        let present = &mut *self.options.lock();
+        let mut wanted = present.clone();
+        edit(&mut wanted.flags);
+        self.change(present, wanted).inspect_err(|error| log::error!("{error:#}")).is_ok()
+            && self.is_mounted()
     }
 
-    fn change(&self, state: &mut State, options: MountOptions) -> Result<()> {
-        if state.outcome.is_some() {
+    fn change(&self, present: &mut MountOptions, wanted: MountOptions) -> Result<()> {
+        if !self.is_mounted() {
             return Ok(());
         }
-        if state.options.flags.read_only && !options.flags.read_only {
-            return self.reopen(state, options).context("cannot make it writable");
+        let (was_read_only, flags) = (present.flags.read_only, &wanted.flags);
+        if was_read_only && !flags.read_only {
+            // A scrub would go on reading by a map that an upgrade replaces.
+            let _no_round = self.opening.adapter.hold_rounds();
+            self.mount.between_requests(flags, || self.opening.thaw()).context("cannot make it writable")?;
         }
-        let before = std::mem::replace(&mut state.options, options);
-        state.opening.change(&before, &state.options);
-        if state.options.flags.read_only && !before.flags.read_only {
-            return self.close(state);
+        let before = std::mem::replace(present, wanted);
+        self.opening.change(&before, present);
+        self.walks.allow(present.walk);
+        match (was_read_only, present.flags.read_only) {
+            (false, true) => self.freeze(&present.flags),
+            _ if present.flags == before.flags => Ok(()),
+            _ => self.mount.between_requests(&present.flags, || Ok(())),
         }
-        if state.options.flags != before.flags {
-            self.mount.between_requests(&state.options.flags, || ());
-        }
-        Ok(())
     }
 
-    fn close(&self, State { opening, options, .. }: &State) -> Result<()> {
-        self.mount.let_go();
-        opening.adapter.finish();
-        let _no_round = opening.adapter.hold_rounds();
-        self.mount.between_requests(&options.flags, || opening.close())
+    fn freeze(&self, flags: &Flags) -> Result<()> {
+        self.opening.adapter.finish();
+        let _no_round = self.opening.adapter.hold_rounds();
+        let flags = Flags { read_only: true, ..flags.clone() };
+        Ok(self.mount.between_requests(&flags, || self.opening.filesystem.freeze())?)
     }
 
-    /// Opens the filesystem anew, which recovers and upgrades it as any writable mount does.
-    fn reopen(&self, state: &mut State, options: MountOptions) -> Result<()> {
-        let (earlier, mut opened) = (state.opening.file.clone(), None);
-        self.mount.let_go();
-        // A scrub would go on reading by the old map.
-        let adapter = state.opening.adapter.clone();
-        let no_round = adapter.hold_rounds();
-        self.mount.reopen(&options.flags, || {
-            let opening = opened.insert(match earlier.is_writable() {
-                true => Opening::new(earlier.clone(), &options)?,
-                false => earlier.reopen_writable(|file| Opening::new(Arc::new(file), &options))?,
-            });
-            anyhow::Ok((opening.filesystem.clone(), opening.adapter.clone()))
-        })?;
-        drop(no_round);
-        state.options = options;
-        std::mem::replace(&mut state.opening, opened.context("nothing was opened")?).end_threads();
-        if !earlier.is_writable() {
-            earlier.release()?;
-        }
-        Ok(state.opening.start_threads()?)
-    }
-
-    /// How shutting down went.
+    /// Shuts down, unless that is done, and says how it went.
     pub fn outcome(&self) -> Result<()> {
         fuse::Daemon::shut_down(self);
-        self.state.lock().outcome.replace(Ok(())).unwrap_or(Ok(()))
+        self.ending.outcome.lock().replace(Ok(())).unwrap_or(Ok(()))
     }
 }
 
 impl control::Served for Daemon {
     fn adapter(&self) -> Arc<crate::adapt::Adapter> {
-        self.mount.adapter()
+        self.opening.adapter.clone()
     }
 
     fn remount(&self, written: &[String], flags: Option<Flags>) -> Result<Vec<String>> {
-        let state = &mut *self.state.lock();
-        let (options, refused) = state.options.changed_by(written)?;
-        flags.map_or(Ok(()), |flags| self.change(state, MountOptions { flags, ..options })).map(|()| refused)
+        let present = &mut *self.options.lock();
+        let (options, refused) = present.changed_by(written)?;
+        flags
+            .map_or(Ok(()), |flags| self.change(present, MountOptions { flags, ..options }))
+            .map(|()| refused)
     }
 }
 
 impl fuse::Daemon for Daemon {
-    fn set_read_only(&self, read_only: bool) {
-        if let Err(error) = self.change_flags(|flags| flags.read_only = read_only) {
-            log::error!("{error:#}");
+    fn make_writable(&self) -> bool {
+        self.change_flags(|flags| flags.read_only = false)
+    }
+
+    fn before_sync(&self) {
+        let ask = || self.deputy.run(&Errand::AskIfReadOnly { device: self.listed.device.clone() });
+        let is_writable = !self.options.lock().flags.read_only;
+        if is_writable && ask().unwrap_or(false) {
+            self.change_flags(|flags| flags.read_only = true);
         }
     }
 
-    fn accept(self: Arc<Self>, stream: UnixStream, is_owner: bool) {
+    fn accept(self: Arc<Self>, stream: UnixStream) {
         if self.is_mounted() {
-            self.commands.answer(stream, is_owner, self.clone());
+            self.commands.answer(stream, self.clone());
         }
     }
 
     fn shut_down(&self) {
-        self.is_leaving.store(true, SeqCst);
-        let state = &mut *self.state.lock();
-        if state.outcome.is_none() {
+        // The kernel waits for the daemon of a device, unless the connection was ended by force. Then the
+        // device may be somebody else's already, so the journal is flushed and left to the next mount.
+        let is_forced = self.listed.holds_device && !fuse::is_connected(&self.connection);
+        if !self.ending.has_begun.swap(true, SeqCst) && is_forced {
+            let flushed = self.opening.filesystem.volume().freeze();
+            log::warn!(
+                "it was unmounted by force: {}",
+                flushed.map_or_else(|it| it.to_string(), |()| "all is kept".into())
+            );
+        }
+        let (options, outcome) = (self.options.lock(), &mut *self.ending.outcome.lock());
+        if outcome.is_none() {
             // Without it, others are refused for the moment that remains, where they could have waited.
-            let _ = state.opening.file.announce_leaving();
-            state.opening.end_threads();
-            let closed = self.close(state);
-            let released = state.opening.file.release();
-            state.outcome = Some(closed.and(released.map_err(Into::into)));
+            let _ = self.opening.file.announce_leaving();
+            self.opening.end_threads();
+            let closed = self.freeze(&options.flags);
+            *outcome = Some(closed.and(self.opening.file.release().map_err(Into::into)));
         }
     }
 }

@@ -2,12 +2,13 @@
 //! the image's names, and no filesystem of the kernel's.
 
 use super::{lock, loops};
+use crate::system::procfs;
 use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags};
 use std::fs::{File, OpenOptions};
 use std::io::{self, ErrorKind};
-use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::os::fd::{AsFd, AsRawFd};
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 pub(super) struct Exclusive {
@@ -18,24 +19,30 @@ pub(super) struct Exclusive {
     backing: Option<(File, u64)>,
     pub file: File,
     pub is_block_device: bool,
-    pub is_writable: bool,
 }
 
 fn in_use(by: &str) -> io::Error {
     io::Error::new(ErrorKind::ResourceBusy, format!("in use by {by}"))
 }
 
-/// A name of an open file that works wherever the file has gone, and whatever is mounted over it.
-fn name_of(file: &File) -> PathBuf {
-    format!("/proc/thread-self/fd/{}", file.as_raw_fd()).into()
+fn reopen(file: &File, flags: OFlags) -> io::Result<File> {
+    procfs::open(&procfs::name_of(file), flags)
+}
+
+fn path_of(file: &File) -> PathBuf {
+    procfs::link(&procfs::name_of(file)).unwrap_or_default()
+}
+
+/// Closes what `file` stood for, although others may be using it, and has it stand for `other`.
+fn replace(file: &File, other: impl AsFd) -> io::Result<()> {
+    // SAFETY: both descriptors are open, and `file`'s number stays so.
+    let failed = unsafe { libc::dup3(other.as_fd().as_raw_fd(), file.as_raw_fd(), libc::O_CLOEXEC) } < 0;
+    if failed { Err(io::Error::last_os_error()) } else { Ok(()) }
 }
 
 /// Closes a file although others may still use it: their calls fail from now on.
 pub(super) fn revoke(file: &File) -> io::Result<()> {
-    let nothing = rustix::fs::open("/", OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
-    // SAFETY: both descriptors are open, and `file`'s number stays so.
-    let failed = unsafe { libc::dup3(nothing.as_raw_fd(), file.as_raw_fd(), libc::O_CLOEXEC) } < 0;
-    if failed { Err(io::Error::last_os_error()) } else { Ok(()) }
+    replace(file, rustix::fs::open("/", OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?)
 }
 
 impl Exclusive {
@@ -56,31 +63,46 @@ impl Exclusive {
             return Err(io::Error::new(ErrorKind::InvalidInput, "neither a file nor a block device"));
         }
         let open = |path: &Path| OpenOptions::new().read(true).write(is_writable).open(path);
-        let mut image =
-            Self { claim: None.into(), backing: None, file: open(path)?, is_block_device, is_writable };
-        // Such a device can be opened for writing, and then fails each write.
-        if is_writable && image.setting("ro").is_some_and(|protected| protected == "1") {
-            return Err(io::Error::new(ErrorKind::ReadOnlyFilesystem, "the device is write-protected"));
+        let mut image = Self { claim: None.into(), backing: None, file: open(path)?, is_block_device };
+        if is_writable {
+            image.check_unprotected()?;
         }
         let behind = image.sysfs_node().and_then(|node| loops::behind(&node));
         image.backing = behind.and_then(|(path, start)| Some((open(&path).ok()?, start)));
         Ok(image)
     }
 
-    pub fn lock(&self) -> io::Result<()> {
-        if !lock::acquire(&self.file, 0, self.is_writable)? {
+    pub fn is_writable(&self) -> bool {
+        rustix::fs::fcntl_getfl(&self.file).is_ok_and(|flags| flags.contains(OFlags::RDWR))
+    }
+
+    /// A write-protected device can be opened for writing, and then fails each write.
+    fn check_unprotected(&self) -> io::Result<()> {
+        const BLKROGET: libc::Ioctl = 0x125e;
+        let mut is_protected: libc::c_int = 0;
+        // SAFETY: the descriptor is open, and the call writes one integer that outlives it.
+        self.is_block_device
+            .then(|| unsafe { libc::ioctl(self.file.as_raw_fd(), BLKROGET, &mut is_protected) });
+        match is_protected {
+            0 => Ok(()),
+            _ => Err(io::Error::new(ErrorKind::ReadOnlyFilesystem, "the device is write-protected")),
+        }
+    }
+
+    fn lock(&self) -> io::Result<()> {
+        if !lock::acquire(&self.file, 0, self.is_writable())? {
             return Err(in_use("another annealfs program; unmount it or wait for that to end"));
         }
         if let Some((file, start)) = &self.backing
-            && lock::acquire(file, *start, self.is_writable).is_ok_and(|is_locked| !is_locked)
+            && lock::acquire(file, *start, self.is_writable()).is_ok_and(|is_locked| !is_locked)
         {
-            let path = name_of(file).read_link().unwrap_or_default();
+            let path = path_of(file);
             return Err(in_use(&format!(
                 "another annealfs program, as {}; unmount it first",
                 path.display()
             )));
         }
-        match self.is_writable.then(|| loops::claimed_over(&name_of(&self.file))).flatten() {
+        match self.is_writable().then(|| loops::claimed_over(&path_of(&self.file))).flatten() {
             Some(device) => {
                 Err(in_use(&format!("the system, as {}; unmount or release that first", device.display())))
             }
@@ -92,27 +114,30 @@ impl Exclusive {
         self.backing.iter().map(|(file, start)| (file, *start)).chain([(&self.file, 0)])
     }
 
-    /// The same image, open for writing and with the same claim. This one is left unlocked, unless that fails.
-    pub fn reopen_writable(&self) -> io::Result<Self> {
-        let image = Self::open_unlocked(&name_of(&self.file), true)?;
-        *image.claim.lock() = self.claim.lock().as_ref().map(File::try_clone).transpose()?;
+    /// Opens and locks it for writing, under the same descriptors and the same claim.
+    pub fn make_writable(&self) -> io::Result<()> {
+        self.check_unprotected()?;
+        let writable = |file| reopen(file, OFlags::RDWR);
+        let backing = self.backing.as_ref().and_then(|(file, start)| Some((writable(file).ok()?, *start)));
+        let image = Self { claim: None.into(), backing, file: writable(&self.file)?, ..*self };
         self.locked().for_each(|(file, start)| drop(lock::release(file, start)));
         if let Err(error) = image.lock() {
             drop(image);
             return self.lock().and(Err(error));
         }
-        Ok(image)
+        self.backing.iter().zip(&image.backing).try_for_each(|(old, new)| replace(&old.0, &new.0))?;
+        replace(&self.file, &image.file)
     }
 
-    /// Another descriptor for reading, with these flags of open(2).
-    pub fn reopen(&self, flags: i32) -> io::Result<File> {
-        OpenOptions::new().read(true).custom_flags(flags).open(name_of(&self.file))
+    /// Another descriptor for reading.
+    pub fn reopen(&self, flags: OFlags) -> io::Result<File> {
+        reopen(&self.file, flags)
     }
 
     pub fn claim(&self) -> io::Result<()> {
         let mut claim = self.claim.lock();
         if self.is_block_device && claim.is_none() {
-            *claim = Some(self.reopen(libc::O_EXCL).map_err(|error| match error.kind() {
+            *claim = Some(self.reopen(OFlags::EXCL).map_err(|error| match error.kind() {
                 ErrorKind::ResourceBusy => in_use("the system; unmount or release it first"),
                 _ => error,
             })?);

@@ -6,7 +6,7 @@
 use super::buffer::ALIGNMENT;
 use super::exclusive::{Exclusive, revoke};
 use super::{Buffer, Device};
-use rustix::fs::{Advice, FallocateFlags};
+use rustix::fs::{Advice, FallocateFlags, OFlags};
 use rustix::io::Errno;
 use std::fs::{File, OpenOptions};
 use std::io::{self, ErrorKind, Seek, SeekFrom};
@@ -80,16 +80,10 @@ impl FileDevice {
 
     fn of(image: Exclusive) -> io::Result<Self> {
         let mut file = &image.file;
-        // The kernel hands a failure that an earlier user never collected to the next one to flush.
-        // It is not ours, but the cached pages that it left are not what the disk holds.
-        if image.is_writable && file.sync_data().is_err() {
-            rustix::fs::fadvise(file, 0, None, Advice::DontNeed)?;
-        }
+        begin_using(&image)?;
         let size = file.seek(SeekFrom::End(0))?;
-        // Only advice: reads are right without it.
-        let _ = rustix::fs::fadvise(file, 0, None, Advice::Random);
         Ok(Self {
-            direct: image.reopen(libc::O_DIRECT).ok(),
+            direct: image.reopen(OFlags::DIRECT).ok(),
             is_sparse: !image.is_block_device && file.metadata()?.blocks() * 512 < size.max(1),
             image,
             size,
@@ -98,18 +92,13 @@ impl FileDevice {
         })
     }
 
-    pub fn is_writable(&self) -> bool {
-        self.image.is_writable
-    }
-
-    /// Opens a read-only image for writing, and hands that to `adopt`. If either fails, all stays as it was.
-    pub fn reopen_writable<T, E: From<io::Error>>(
-        &self,
-        adopt: impl FnOnce(Self) -> Result<T, E>,
-    ) -> Result<T, E> {
-        let image = self.image.reopen_writable()?;
-        let adopted = Self::of(image).map_err(E::from).and_then(adopt);
-        adopted.or_else(|error| self.image.lock().map_err(E::from).and(Err(error)))
+    /// Opens a read-only image for writing. If another program has it, all stays as it was.
+    pub fn make_writable(&self) -> io::Result<()> {
+        if self.image.is_writable() {
+            Ok(())
+        } else {
+            self.image.make_writable().and_then(|()| begin_using(&self.image))
+        }
     }
 
     pub fn is_block_device(&self) -> bool {
@@ -160,6 +149,17 @@ impl FileDevice {
         let whole = self.image.is_block_device || (&self.image.file).seek(SeekFrom::End(0))? >= self.size;
         if whole { Ok(()) } else { Err(cut_short()) }
     }
+}
+
+fn begin_using(image: &Exclusive) -> io::Result<()> {
+    // The kernel hands a failure that an earlier user never collected to the next one to flush.
+    // It is not ours, but the cached pages that it left are not what the disk holds.
+    if image.is_writable() && image.file.sync_data().is_err() {
+        rustix::fs::fadvise(&image.file, 0, None, Advice::DontNeed)?;
+    }
+    // Only advice: reads are right without it.
+    let _ = rustix::fs::fadvise(&image.file, 0, None, Advice::Random);
+    Ok(())
 }
 
 fn cut_short() -> io::Error {

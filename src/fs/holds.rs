@@ -47,6 +47,11 @@ impl Holds {
         left == 0 && self.nameless.remove(&ino)
     }
 
+    /// Whether `ino` lives on for its holds alone.
+    pub fn is_nameless(&self, ino: Ino) -> bool {
+        self.nameless.contains(&ino)
+    }
+
     /// Notes that `ino` has lost its last name, and returns whether it is held.
     pub fn outlive_name(&mut self, ino: Ino) -> bool {
         let is_held = self.count(ino) > 0;
@@ -61,11 +66,6 @@ impl Filesystem {
         let holds = self.holds.lock();
         let counts = holds.groups.iter().flat_map(|(group, counts)| (group * GROUP..).zip(counts));
         counts.filter(|(_, count)| **count > 0).map(|(number, _)| Ino(number)).collect()
-    }
-
-    /// Takes over what the kernel holds from an earlier opening of the same filesystem.
-    pub fn take_holds(&self, earlier: &Self) {
-        *self.holds.lock() = std::mem::take(&mut earlier.holds.lock());
     }
 }
 

@@ -86,7 +86,10 @@ impl Filesystem {
         loop {
             match self.store.transact_unasked(|transaction| reap_some(transaction, ino)) {
                 Ok(false) => self.volume().before_waiting(),
-                Ok(true) | Err(Error::Volume(volume::Error::Stopped | volume::Error::Failed)) => return,
+                Ok(true) => return,
+                Err(Error::Volume(
+                    volume::Error::Stopped | volume::Error::Failed | volume::Error::ReadOnly,
+                )) => return,
                 Err(error) => {
                     self.unshrunk.lock().insert(ino);
                     return log::error!("cannot free the blocks of inode {}: {error}", ino.0);
@@ -109,14 +112,15 @@ impl Filesystem {
         start.elapsed() < FREEING
     }
 
-    /// Finishes with every orphan that an earlier mount left.
+    /// Finishes with every orphan that an earlier mount or a time of being read-only left, and that is not held.
     pub(super) fn reap_orphans(&self) -> Result<()> {
         let mut next = Some(Key::global(Kind::Orphan, 0));
         while let Some(first) = next {
             let orphan = self
                 .store
                 .query(|tree| Ok(tree.range(first, first.at(u64::MAX), 1)?.first().map(|item| item.0)))?;
-            orphan.into_iter().for_each(|orphan| self.reap(Ino(orphan.offset)));
+            let unheld = orphan.map(|it| Ino(it.offset)).filter(|&ino| !self.holds.lock().is_nameless(ino));
+            unheld.into_iter().for_each(|ino| self.reap(ino));
             next = orphan.and_then(|orphan| Some(orphan.at(orphan.offset.checked_add(1)?)));
         }
         Ok(())

@@ -1,6 +1,7 @@
-//! The background thread that makes changes durable. It sleeps while there are none.
+//! Making changes durable: in a background thread that sleeps while there are none, and on going read-only.
 
-use super::{Filesystem, Result};
+use super::{Error, Filesystem, Result};
+use crate::volume;
 use std::time::{Duration, Instant};
 
 const TICK: Duration = Duration::from_millis(250);
@@ -12,13 +13,35 @@ const LOG_AFTER: Duration = Duration::from_secs(30);
 const QUIET: Duration = Duration::from_secs(1);
 
 impl Filesystem {
+    /// Leaves the image clean and durable, and writes nothing more until [`Filesystem::thaw`]. No change
+    /// may be under way.
+    pub fn freeze(&self) -> Result<()> {
+        let closed = self.close();
+        closed.and(self.volume().freeze().map_err(Into::into))
+    }
+
+    /// Makes it writable, which its device must be: after [`Filesystem::freeze`], or after it was opened
+    /// read-only. What is held stays so.
+    pub fn thaw(&self) -> Result<()> {
+        self.store.thaw()?;
+        if let Err(error) = self.reap_orphans() {
+            log::error!("cannot look for deleted files: {error}");
+        }
+        Ok(())
+    }
+
     /// Flushes and checkpoints as they fall due, until the volume's activity is closed or a write fails.
     pub fn keep_up(&self) {
+        let activity = self.volume().activity();
         loop {
-            match self.keep_up_until_quiet() {
-                Ok(seen) if self.volume().activity().wait_beyond(seen) => {}
-                Ok(_) => return,
+            let before = activity.requests();
+            let seen = match self.keep_up_until_quiet() {
+                Ok(seen) => seen,
+                Err(Error::Volume(volume::Error::ReadOnly)) => before,
                 Err(error) => return log::debug!("background flushing has ended: {error}"),
+            };
+            if !activity.wait_beyond(seen) {
+                return;
             }
         }
     }

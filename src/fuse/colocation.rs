@@ -8,7 +8,7 @@
 //! work, and a guard makes every change of class, shares no lock with the visitor, and ends the visit as
 //! soon as a tick passes with no request served.
 
-use super::processes;
+use crate::system::procfs;
 use rustix::thread::{CpuSet, Pid, gettid, sched_getaffinity, sched_setaffinity};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, Ordering::SeqCst};
@@ -52,11 +52,18 @@ fn may_return() -> bool {
 
 /// Whether the program and the listener can have a core to themselves.
 fn has_spare_core(cores: &CpuSet) -> bool {
-    let load = std::fs::read_to_string("/proc/loadavg").unwrap_or_default();
+    let load = procfs::text("loadavg");
     let runnable =
         load.split_whitespace().nth(3).and_then(|field| field.split('/').next()?.parse::<u32>().ok());
     // The guard is among those, and so is at least one of the two.
     runnable.is_some_and(|runnable| runnable.saturating_sub(2) < cores.count())
+}
+
+/// The core on which the thread last ran.
+fn core_of(thread: u32) -> Option<usize> {
+    const FIELD_AFTER_NAME: usize = 36;
+    let stat = procfs::text(&format!("{thread}/task/{thread}/stat"));
+    stat.rsplit(')').next()?.split_whitespace().nth(FIELD_AFTER_NAME)?.parse().ok()
 }
 
 impl Colocation {
@@ -126,8 +133,8 @@ impl Colocation {
         let (first, mut place) = (self.streak.load(SeqCst), None);
         let mut seen = first;
         let is_wanted = || self.visitor.load(SeqCst) == visitor.as_raw_nonzero().get();
-        while let Some(core) = processes::core(self.caller.load(SeqCst))
-            .filter(|&core| core < CpuSet::MAX_CPU && cores.is_set(core))
+        while let Some(core) =
+            core_of(self.caller.load(SeqCst)).filter(|&core| core < CpuSet::MAX_CPU && cores.is_set(core))
         {
             let (mut only, mut others) = (CpuSet::new(), cores);
             only.set(core);

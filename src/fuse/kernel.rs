@@ -5,12 +5,10 @@ use super::mounts;
 use crate::address::BLOCK_BYTES;
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
-use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
 use rustix::process::{getgid, getuid};
 use std::ffi::{CString, OsString};
 use std::fs::File;
-use std::io::{self, ErrorKind, IoSliceMut};
-use std::mem::MaybeUninit;
+use std::io::{self, ErrorKind};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::net::UnixStream;
@@ -19,8 +17,9 @@ use std::process::{Command, Stdio};
 
 const DEVICE: &str = "/dev/fuse";
 
-fn open_device() -> io::Result<File> {
-    File::options().read(true).write(true).open(DEVICE).map_err(|error| {
+/// A connection to the kernel that no mount has yet.
+pub fn open_channel() -> io::Result<OwnedFd> {
+    File::options().read(true).write(true).open(DEVICE).map(Into::into).map_err(|error| {
         let advice = match error.kind() {
             ErrorKind::PermissionDenied => "ask root to make it readable and writable for you",
             _ => "load the fuse module or, in a container, pass the device in",
@@ -31,20 +30,19 @@ fn open_device() -> io::Result<File> {
 
 /// Fails, saying what to do, if this user cannot use FUSE here.
 pub fn check_available() -> io::Result<()> {
-    open_device().map(drop)
+    open_channel().map(drop)
 }
 
-fn mount_as(kind: &str, extra: &str, source: &Path, directory: &Path, flags: &Flags) -> io::Result<OwnedFd> {
-    let device = open_device()?;
-    let (fd, uid, gid) = (device.as_raw_fd(), getuid().as_raw(), getgid().as_raw());
+fn mount_as(kind: &str, channel: &OwnedFd, source: &Path, directory: &Path, flags: &Flags) -> io::Result<()> {
+    let (fd, uid, gid) = (channel.as_raw_fd(), getuid().as_raw(), getgid().as_raw());
+    let extra = if kind == mounts::DEVICE_TYPE { format!("blksize={BLOCK_BYTES},") } else { String::new() };
     let data = format!("fd={fd},rootmode=40000,user_id={uid},group_id={gid},{extra}{}", flags.access());
-    rustix::mount::mount(source, directory, kind, flags.bits(), CString::new(data)?.as_c_str())?;
-    Ok(device.into())
+    Ok(rustix::mount::mount(source, directory, kind, flags.bits(), CString::new(data)?.as_c_str())?)
 }
 
-/// Mounts, and returns the connection to the kernel.
-pub fn mount(source: &Path, directory: &Path, flags: &Flags) -> io::Result<OwnedFd> {
-    match mount_as(mounts::TYPE, "", source, directory, flags) {
+/// Mounts, and returns the connection to the kernel: `channel`, or the one that fusermount3 has opened.
+pub fn mount(channel: OwnedFd, source: &Path, directory: &Path, flags: &Flags) -> io::Result<OwnedFd> {
+    match mount_as(mounts::TYPE, &channel, source, directory, flags).map(|()| channel) {
         Err(error) if Errno::from_io_error(&error) == Some(Errno::PERM) => {
             mount_through_helper(source, directory, flags)
         }
@@ -54,8 +52,13 @@ pub fn mount(source: &Path, directory: &Path, flags: &Flags) -> io::Result<Owned
 
 /// Like [`mount`], but the kernel claims the block device, passes `sync` on, and makes the last
 /// unmount wait for the daemon. It takes root, and a kernel that lets a mounted device be written.
-pub fn mount_device(device: &Path, directory: &Path, flags: &Flags) -> io::Result<OwnedFd> {
-    mount_as(mounts::DEVICE_TYPE, &format!("blksize={BLOCK_BYTES},"), device, directory, flags)
+pub fn mount_device(channel: &OwnedFd, device: &Path, directory: &Path, flags: &Flags) -> io::Result<()> {
+    mount_as(mounts::DEVICE_TYPE, channel, device, directory, flags)
+}
+
+/// With no connection, the kernel either shares the device's filesystem with another mount or refuses.
+pub fn mount_again(device: &Path, directory: &Path, flags: &Flags) -> io::Result<()> {
+    Ok(rustix::mount::mount(device.canonicalize()?, directory, mounts::DEVICE_TYPE, flags.bits(), None)?)
 }
 
 /// Gives a mount other flags.
@@ -98,13 +101,7 @@ fn mount_through_helper(source: &Path, directory: &Path, flags: &Flags) -> io::R
     helper.arg("-o").arg(OsString::from_vec(options)).arg("--").arg(directory);
     run_helper(helper.env("_FUSE_COMMFD", "0").stdin(Stdio::from(OwnedFd::from(theirs))))?;
     drop(helper);
-    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
-    let mut received = RecvAncillaryBuffer::new(&mut space);
-    recvmsg(&ours, &mut [IoSliceMut::new(&mut [0])], &mut received, RecvFlags::CMSG_CLOEXEC)?;
-    let device = received.drain().find_map(|message| match message {
-        RecvAncillaryMessage::ScmRights(mut descriptors) => descriptors.next(),
-        _ => None,
-    });
+    let device = crate::system::receive_file(&ours).map(|(_, device)| device);
     device.ok_or_else(|| io::Error::other("fusermount3 did not hand over the FUSE device"))
 }
 

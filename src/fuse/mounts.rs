@@ -1,6 +1,7 @@
 //! The annealfs mounts that the kernel lists.
 
 use super::flags::Flags;
+use crate::system::procfs;
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 use std::ffi::OsString;
@@ -11,8 +12,7 @@ use std::path::{Path, PathBuf};
 
 pub(super) const TYPE: &str = "fuse.annealfs";
 pub(super) const DEVICE_TYPE: &str = "fuseblk.annealfs";
-/// The list. A change is an exceptional condition to poll(2).
-pub const LIST: &str = "/proc/thread-self/mountinfo";
+const LIST: &str = "thread-self/mountinfo";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Listed {
@@ -26,7 +26,10 @@ pub struct Listed {
     pub holds_device: bool,
     /// Read-only is the filesystem's state, which a bind mount does not change.
     pub flags: Flags,
-    id: String,
+    /// Whether it shows the filesystem from its root, and whether it is not itself read-only.
+    pub is_whole: bool,
+    pub allows_changes: bool,
+    pub id: String,
 }
 
 impl Listed {
@@ -43,18 +46,14 @@ impl Listed {
         else {
             return false;
         };
-        let about = std::fs::read_to_string(format!("/proc/thread-self/fdinfo/{}", place.as_raw_fd()));
-        about
-            .unwrap_or_default()
-            .lines()
-            .filter_map(|line| line.strip_prefix("mnt_id:"))
-            .any(|id| id.trim() == self.id)
+        let about = procfs::text(&format!("thread-self/fdinfo/{}", place.as_raw_fd()));
+        about.lines().filter_map(|line| line.strip_prefix("mnt_id:")).any(|id| id.trim() == self.id)
     }
 
     /// Whether something is mounted inside it, which a lazy unmount would take along.
     pub fn has_mounts_inside(&self) -> io::Result<bool> {
         let is_child = |line: &[u8]| line.split(|&byte| byte == b' ').nth(1) == Some(self.id.as_bytes());
-        Ok(std::fs::read(LIST)?.split(|&byte| byte == b'\n').any(is_child))
+        Ok(procfs::read(LIST)?.split(|&byte| byte == b'\n').any(is_child))
     }
 
     /// What to tell a user about a mount that [`Listed::is_dead`].
@@ -81,7 +80,7 @@ fn unescape(mut field: &[u8]) -> PathBuf {
 
 fn parse(line: &[u8]) -> Option<Listed> {
     let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
-    let [id, _, device, _, directory, own, .., kind, image, shared] = fields[..] else { return None };
+    let [id, _, device, root, directory, own, .., kind, image, shared] = fields[..] else { return None };
     let holds_device = kind == DEVICE_TYPE.as_bytes();
     if !holds_device && kind != TYPE.as_bytes() {
         return None;
@@ -94,13 +93,20 @@ fn parse(line: &[u8]) -> Option<Listed> {
         owner: shared.split(',').find_map(|option| option.strip_prefix("user_id="))?.parse().ok()?,
         holds_device,
         flags: Flags::listed(own.split(',').chain(shared.split(','))),
+        is_whole: root == b"/",
+        allows_changes: own.starts_with("rw"),
         id: id.into_owned(),
     })
 }
 
+/// The list, in which a change is an exceptional condition to poll(2).
+pub fn watch() -> io::Result<std::fs::File> {
+    procfs::open(LIST, OFlags::RDONLY)
+}
+
 /// Every annealfs mount, the newest last.
 pub fn all() -> io::Result<Vec<Listed>> {
-    Ok(std::fs::read(LIST)?.split(|&byte| byte == b'\n').filter_map(parse).collect())
+    Ok(procfs::read(LIST)?.split(|&byte| byte == b'\n').filter_map(parse).collect())
 }
 
 /// The mount that `directory` leads to, also if its daemon is gone.

@@ -4,10 +4,9 @@
 //! `copy_file_range` are left to the kernel. Writes are not cached in the kernel, so each call
 //! learns at once whether there was room.
 
-use super::control::relay;
 use super::mount::Mount;
 use super::server::{LIFETIME, Serving};
-use super::{convert, privileges, workers};
+use super::{control, convert};
 use crate::address::BLOCK_BYTES;
 use crate::fs::directory::LONGEST_NAME;
 use crate::fs::habit::Demand;
@@ -35,7 +34,7 @@ fn new(kind: FileKind, mode: u32, umask: u32, owner: Owner) -> New<'static> {
 
 impl Operations {
     fn make(&self, request: &Request, parent: INodeNo, name: &OsStr, new: &New, reply: ReplyEntry) {
-        self.0.change(request, |it| {
+        self.0.change(request, &[(parent, Some(name))], |it| {
             it.hand_over(parent, reply, it.named(it.fs.create(ino(parent), name.as_bytes(), new)))
         });
     }
@@ -50,12 +49,14 @@ impl Filesystem for Operations {
             | InitFlags::FUSE_POSIX_ACL
             | InitFlags::FUSE_DONT_MASK
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2
+            | InitFlags::FUSE_ALLOW_IDMAP
             | InitFlags::FUSE_ASYNC_DIO
             | InitFlags::FUSE_EXPORT_SUPPORT
             | InitFlags::FUSE_HAS_IOCTL_DIR;
         let needed = InitFlags::FUSE_NO_OPEN_SUPPORT | InitFlags::FUSE_NO_OPENDIR_SUPPORT;
-        let too_old = || std::io::Error::other("this kernel's FUSE is too old; annealfs needs Linux 5.1 or later");
-        self.0.exclusively().may_see_calls = config.capabilities().contains(InitFlags::FUSE_HANDLE_KILLPRIV_V2);
+        let too_old = || std::io::Error::other("this kernel's FUSE is too old; annealfs needs Linux 5.13 or later");
+        // This came with the kernel's checking who may change a file's flags.
+        config.capabilities().contains(InitFlags::FUSE_SETXATTR_EXT).then_some(()).ok_or_else(too_old)?;
         config.add_capabilities(wanted & config.capabilities() | needed).map_err(|_| too_old())?;
         config.set_max_write(LARGEST_REQUEST_BYTES).map_err(|_| too_old())?;
         config.set_max_background(128).map_err(|_| too_old()).map(drop)
@@ -93,7 +94,7 @@ impl Filesystem for Operations {
         _: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
         _: Option<BsdFileFlags>, is_unprivileged: bool, reply: ReplyAttr,
     ) {
-        self.0.change(request, |it| {
+        self.0.change(request, &[(number, None)], |it| {
             let is_touch = matches!((accessed, modified), (Some(TimeOrNow::Now), Some(TimeOrNow::Now)));
             let now = it.fs.now();
             let time = |time| if let TimeOrNow::SpecificTime(time) = time { Time::from(time) } else { now };
@@ -139,7 +140,7 @@ impl Filesystem for Operations {
     fn tmpfile(
         &self, request: &Request, parent: INodeNo, mode: u32, umask: u32, _: i32, _: bool, owner: Owner, reply: ReplyCreate,
     ) {
-        self.0.change(request, |it| match it.fs.create_unnamed(ino(parent), &new(FileKind::File, mode, umask, owner)) {
+        self.0.change(request, &[], |it| match it.fs.create_unnamed(ino(parent), &new(FileKind::File, mode, umask, owner)) {
             Ok(inode) => {
                 let (attributes, generation) = (convert::attributes(&inode), convert::generation(&inode));
                 reply.created(&LIFETIME, &attributes, generation, FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
@@ -149,17 +150,19 @@ impl Filesystem for Operations {
     }
 
     fn link(&self, request: &Request, number: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.0.change(request, |it| {
+        self.0.change(request, &[(parent, Some(name)), (number, None)], |it| {
             it.hand_over(parent, reply, it.named(it.fs.link(ino(number), ino(parent), name.as_bytes())));
         });
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.0.change(request, |it| it.done(parent, reply, it.named(it.fs.unlink(ino(parent), name.as_bytes()))));
+        self.0.change(request, &[(parent, Some(name))], |it| {
+            it.done(parent, reply, it.named(it.fs.unlink(ino(parent), name.as_bytes())));
+        });
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.0.change(request, |it| {
+        self.0.change(request, &[(parent, Some(name))], |it| {
             it.done(parent, reply, it.named(it.fs.remove_directory(ino(parent), name.as_bytes())));
         });
     }
@@ -169,7 +172,8 @@ impl Filesystem for Operations {
         flags: RenameFlags, whiteout: Option<Owner>, reply: ReplyEmpty,
     ) {
         let (from, to) = ((ino(parent), name.as_bytes()), (ino(new_parent), new_name.as_bytes()));
-        self.0.change(request, |it| it.done(parent, reply, it.move_name(from, to, flags, whiteout)));
+        let touched = [(parent, Some(name)), (new_parent, Some(new_name))];
+        self.0.change(request, &touched, |it| it.done(parent, reply, it.move_name(from, to, flags, whiteout)));
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -202,7 +206,7 @@ impl Filesystem for Operations {
         &self, request: &Request, number: INodeNo, _: FileHandle, offset: u64, data: &[u8], flags: WriteFlags,
         opened: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
-        self.0.change(request, |it| it.write(request, ino(number), offset, data, (flags, opened), reply));
+        self.0.change(request, &[(number, None)], |it| it.write(request, ino(number), offset, data, (flags, opened), reply));
     }
 
     fn fsync(&self, request: &Request, number: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -225,10 +229,11 @@ impl Filesystem for Operations {
         });
     }
 
-    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, request: &Request, number: INodeNo, reply: ReplyStatfs) {
         self.0.handle(request, |it| {
-            // umount(8) asks this first.
-            it.observer.let_go();
+            if ino(number) == Ino::ROOT {
+                it.observer.walks.recall();
+            }
             let usage = it.fs.usage();
             // It is only an estimate, and a count beyond 32 bits would fail an old program's call.
             let most = u64::from(u32::MAX).checked_sub(usage.inodes).unwrap_or(u64::MAX);
@@ -241,7 +246,7 @@ impl Filesystem for Operations {
     fn setxattr(
         &self, request: &Request, number: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32, reply: ReplyEmpty,
     ) {
-        self.0.change(request, |it| {
+        self.0.change(request, &[], |it| {
             it.done(number, reply, it.set_attribute(request, ino(number), name.as_bytes(), value, flags));
         });
     }
@@ -255,13 +260,13 @@ impl Filesystem for Operations {
     }
 
     fn removexattr(&self, request: &Request, number: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.0.change(request, |it| it.done(number, reply, it.remove_attribute(request, ino(number), name.as_bytes())));
+        self.0.change(request, &[], |it| it.done(number, reply, it.remove_attribute(request, ino(number), name.as_bytes())));
     }
 
     fn fallocate(
         &self, request: &Request, number: INodeNo, _: FileHandle, offset: u64, length: u64, mode: i32, reply: ReplyEmpty,
     ) {
-        self.0.change(request, |it| it.done(number, reply, it.allocate(request, ino(number), offset, length, mode)));
+        self.0.change(request, &[], |it| it.done(number, reply, it.allocate(request, ino(number), offset, length, mode)));
     }
 
     fn lseek(&self, request: &Request, number: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
@@ -276,14 +281,14 @@ impl Filesystem for Operations {
         &self, request: &Request, number: INodeNo, _: FileHandle, _: IoctlFlags, command: u32, argument: &[u8], _: u32,
         reply: ReplyIoctl,
     ) {
-        if command == relay::COMMAND {
-            return self.0.run(request, || {
-                workers::step_aside();
-                let connect = |stream| self.0.accept(stream, privileges::owns_mount(request));
-                match self.0.relay.exchange(request, argument, connect) {
-                    Ok(answer) => reply.ioctl(0, &answer),
-                    Err(error) => reply.error(error.into()),
+        if command == control::TAKE_SOCKET {
+            return self.0.run(request, || match control::take_socket(request.pid(), argument) {
+                Ok((stream, answer)) => {
+                    let daemon = self.0.daemon.get().cloned();
+                    self.0.workers.start(move || daemon.map_or((), |daemon| daemon.accept(stream)));
+                    reply.ioctl(0, &answer);
                 }
+                Err(error) => reply.error(error.into()),
             });
         }
         let work = |it: &Serving| match it.ioctl(request, ino(number), command, argument) {
@@ -291,6 +296,6 @@ impl Filesystem for Operations {
             Some(Err(error)) => reply.error(it.failed(number, &error)),
             None => reply.error(Errno::ENOTTY),
         };
-        if Serving::is_change(command) { self.0.change(request, work) } else { self.0.handle(request, work) }
+        if Serving::is_change(command) { self.0.change(request, &[], work) } else { self.0.handle(request, work) }
     }
 }

@@ -1,16 +1,17 @@
 //! The connection to the kernel, from its first request to its last.
 
+use super::destroy;
 use super::flags::Flags;
 use super::mount::{Daemon, Mount};
+use super::observer::{Observer, Walks};
 use super::operations::Operations;
-use super::{destroy, workers};
+use super::server::Server;
+use super::workers::{self, Workers};
 use crate::adapt::Adapter;
-use crate::fs::Filesystem;
 use fuser::{Config, SessionACL};
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
-use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 /// A filesystem that is mounted, and that is served once [`Session::serve`] is called.
 pub struct Session {
@@ -19,20 +20,24 @@ pub struct Session {
 }
 
 impl Session {
-    /// Answers the kernel's greeting on the `channel` of a new mount at `directory`.
+    /// Answers the kernel's greeting on the `channel` of a new mount.
     pub fn new(
         channel: OwnedFd,
-        filesystem: Arc<Filesystem>,
         adapter: Arc<Adapter>,
-        directory: &Path,
+        walks: Arc<Walks>,
         flags: &Flags,
     ) -> io::Result<Self> {
-        let mount = Arc::new(Mount::new(channel.try_clone()?, filesystem, adapter, directory, flags.clone()));
+        let (workers, notifier) =
+            (Arc::new(Workers::new(channel.try_clone()?)?), Arc::<OnceLock<_>>::default());
+        let fs = adapter.filesystem().clone();
+        let observer = Observer::new(adapter, walks, workers.clone(), notifier.clone());
+        let server = Server::new(fs, observer, flags.clone(), notifier.clone()).into();
+        let mount = Arc::new(Mount { server, workers, daemon: OnceLock::new() });
         let mut config = Config::default();
         config.n_threads = Some(workers::THREADS);
         // The kernel keeps other users out unless `allow_other` is set.
         let requests = fuser::Session::from_fd(Operations(mount.clone()), channel, SessionACL::All, config)?;
-        mount.notifier.get_or_init(|| requests.notifier());
+        notifier.get_or_init(|| requests.notifier());
         Ok(Self { requests, mount })
     }
 

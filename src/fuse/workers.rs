@@ -18,6 +18,8 @@ pub(super) const THREADS: usize = 40;
 const LINGER: Duration = Duration::from_micros(60);
 const MOST_SKIPS: u32 = 127;
 
+type Chore = Box<dyn FnOnce() + Send>;
+
 struct State {
     /// The members that are neither parked nor waiting for the disk.
     awake: usize,
@@ -30,7 +32,8 @@ pub(super) struct Workers {
     state: Mutex<State>,
     most_awake: usize,
     lingers: bool,
-    connection: Arc<OwnedFd>,
+    connection: OwnedFd,
+    chores: crossbeam_channel::Sender<Chore>,
     pub colocation: Colocation,
 }
 
@@ -85,16 +88,35 @@ pub(super) fn step_aside_if_wanted() {
 }
 
 impl Workers {
-    pub(super) fn new(connection: Arc<OwnedFd>) -> Self {
+    pub(super) fn new(connection: OwnedFd) -> std::io::Result<Self> {
+        let (chores, due) = crossbeam_channel::unbounded::<Chore>();
+        std::thread::Builder::new().name("chores".into()).spawn(move || {
+            for chore in due {
+                // If no thread can be had, the chore is done here.
+                let (theirs, ours) = crossbeam_channel::bounded::<Chore>(1);
+                let (_, waiting) = (theirs.send(chore), ours.clone());
+                if std::thread::Builder::new().spawn(move || waiting.try_iter().for_each(|it| it())).is_err()
+                {
+                    ours.try_iter().for_each(|it| it());
+                }
+            }
+        })?;
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let state = Mutex::new(State { awake: 0, parked: Vec::new(), is_dismissed: false });
-        Self {
+        Ok(Self {
             state,
             most_awake: (cores / 4).clamp(1, 4),
             lingers: cores > 1,
             colocation: Colocation::new(),
             connection,
-        }
+            chores,
+        })
+    }
+
+    /// Runs `chore` in a new thread. No listener starts one itself, which would inherit the idle class and
+    /// the single core of a visit, and keep them.
+    pub(super) fn start(&self, chore: impl FnOnce() + Send + 'static) {
+        let _ = self.chores.send(Box::new(chore));
     }
 
     /// Runs part of a request, and returns whether this thread stepped aside for it.
@@ -132,7 +154,7 @@ impl Workers {
     }
 
     fn has_request(&self) -> bool {
-        poll(&mut [PollFd::new(&*self.connection, PollFlags::IN)], Some(&Timespec::default())) != Ok(0)
+        poll(&mut [PollFd::new(&self.connection, PollFlags::IN)], Some(&Timespec::default())) != Ok(0)
     }
 
     /// Polls for the next request. After each miss it sleeps through twice as many requests as

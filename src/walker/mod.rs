@@ -2,16 +2,20 @@
 //! and the pages when they are asked for.
 //!
 //! It only asks, and the kernel reads. Pages that the daemon pushed could overwrite ones that a program
-//! has changed meanwhile.
+//! has changed meanwhile. It leaves the mount by no symlink or mount point, and opens only directories and
+//! regular files.
+
+mod leases;
 
 use crate::address::BLOCK_BYTES;
 use crate::learn::{Ask, Habit, Step};
+use crate::system::procfs;
+use leases::Leases;
 use parking_lot::Mutex;
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
-use rustix::event::{PollFd, PollFlags, poll};
 use rustix::fs::{
-    Advice, AtFlags, Mode, OFlags, RawDir, ResolveFlags, StatxFlags, fadvise, fstat, openat, openat2,
-    readlinkat, statx,
+    Advice, AtFlags, Mode, OFlags, RawDir, ResolveFlags, StatxFlags, fadvise, fstat, openat2, readlinkat,
+    statx,
 };
 use std::collections::VecDeque;
 use std::fs::File;
@@ -19,14 +23,8 @@ use std::hash::BuildHasher;
 use std::mem::MaybeUninit;
 use std::num::NonZeroU64;
 use std::ops::Range;
-use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
-use std::os::unix::process::CommandExt;
-use std::process::{Command, ExitCode, Stdio};
+use std::os::fd::{BorrowedFd, OwnedFd};
 
-/// What it is called, which also tells the program that it is to be one.
-const NAME: &str = "annealfs-walker";
-/// How it exits if the habit has more steps than it was to take.
-pub const PAUSED: u8 = 3;
 /// The kernel reads no more than this for one piece of advice.
 const ADVICE_BLOCKS: u64 = 32;
 /// So many files may be on their way at once.
@@ -36,75 +34,47 @@ const DIRECTORIES_PER_THREAD: usize = 16;
 /// As many as a drive's queue holds requests, which is what programs size their pools by.
 const MOST_THREADS: usize = 32;
 
-/// The walker for those steps that read `blocks`, counted from the habit's start. It waits until its
-/// standard error is closed.
-pub fn command(root: OwnedFd, packed_steps: File, blocks: Range<u64>) -> Command {
-    let mut command = Command::new("/proc/self/exe");
-    command.arg0(NAME).args([blocks.start, blocks.end].map(|it| it.to_string())).env_clear().current_dir("/");
-    command.stdin(packed_steps).stdout(root).stderr(Stdio::piped());
-    command
-}
-
-/// Walks, if this process was started by [`command`].
-pub fn walk_if_called() -> Option<ExitCode> {
-    let mut arguments = std::env::args_os();
-    arguments.next().filter(|name| name == NAME)?;
-    let mut number = || arguments.next()?.to_str()?.parse::<u64>().ok();
-    let Some((first, end)) = number().zip(number()) else { return Some(ExitCode::FAILURE) };
-    let root = rustix::stdio::stdout();
-    _ = poll(&mut [PollFd::new(&rustix::stdio::stderr(), PollFlags::empty())], None);
-    if !disarm(root) {
-        return Some(ExitCode::FAILURE);
-    }
-    let (mut walker, mut passed, mut names) = (Walker::new(root), 0, Vec::new());
-    let mut steps = Habit::unpack(std::io::stdin().lock()).peekable();
-    while let Some(step) = steps.next_if(|_| passed < end) {
-        let is_due = passed >= first;
+/// Takes those steps that read `blocks`, counted from the habit's start, and returns whether there are more.
+/// It is the work of a whole process.
+pub fn walk(root: BorrowedFd, packed_steps: &[u8], blocks: Range<u64>) -> std::io::Result<bool> {
+    rustix::thread::set_name(c"annealfs-walker")?;
+    let status = statx(root, "", AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, StatxFlags::empty())?;
+    let leases = Leases::follow((status.stx_dev_major, status.stx_dev_minor))?;
+    let (mut walker, mut passed, mut names) = (Walker::new(root, &leases), 0, Vec::new());
+    let (mut steps, mut put_off) = (Habit::unpack(packed_steps).peekable(), Vec::new());
+    while let Some(step) = steps.next_if(|_| passed < blocks.end) {
+        let is_due = passed >= blocks.start;
         passed += step.weight();
         match step.ask {
             _ if !is_due => {}
             Ask::Read { .. } => {
                 walker.take_names(&std::mem::take(&mut names));
-                walker.take(&step);
+                // Names can be looked up while it is not yet known which files may be opened.
+                if leases.are_known() {
+                    put_off.drain(..).chain([step]).for_each(|step| _ = walker.take(&step));
+                } else {
+                    walker.take(&Step { path: step.path.clone(), ask: Ask::Look });
+                    put_off.push(step);
+                }
             }
             _ => names.push(step),
         }
     }
     walker.take_names(&names);
+    put_off.iter().for_each(|step| _ = walker.take(step));
     walker.settle(0);
-    Some(if steps.peek().is_some() { PAUSED.into() } else { ExitCode::SUCCESS })
-}
-
-/// Makes the clone one through which nothing can be changed, and no device opened.
-fn disarm(root: BorrowedFd) -> bool {
-    let attributes = libc::mount_attr {
-        attr_set: libc::MOUNT_ATTR_RDONLY | libc::MOUNT_ATTR_NODEV,
-        attr_clr: 0,
-        propagation: 0,
-        userns_fd: 0,
-    };
-    let (path, size) = (c"".as_ptr(), size_of_val(&attributes));
-    // SAFETY: the descriptor is open, and the string and the structure outlive the call.
-    unsafe {
-        libc::syscall(
-            libc::SYS_mount_setattr,
-            root.as_raw_fd(),
-            path,
-            libc::AT_EMPTY_PATH,
-            &raw const attributes,
-            size,
-        ) == 0
-    }
+    Ok(steps.peek().is_some())
 }
 
 struct Walker<'a> {
     root: BorrowedFd<'a>,
+    leases: &'a Leases,
     /// The directory of the latest step.
     directory: Option<(Vec<u8>, OwnedFd)>,
     /// Hashes of the names that a listing of it has given the kernel.
     listed: FxHashSet<u64>,
-    /// Files that the kernel is reading, each with the last byte that it was asked for.
-    reading: VecDeque<(OwnedFd, u64)>,
+    /// Files that the kernel is reading, each with the offset of the last block that it was asked for.
+    reading: VecDeque<(File, u64)>,
 }
 
 /// The directory in which a step is taken, and the name in it.
@@ -116,8 +86,8 @@ fn place(step: &Step) -> (&[u8], &[u8]) {
 }
 
 impl<'a> Walker<'a> {
-    fn new(root: BorrowedFd<'a>) -> Self {
-        Self { root, directory: None, listed: FxHashSet::default(), reading: VecDeque::new() }
+    fn new(root: BorrowedFd<'a>, leases: &'a Leases) -> Self {
+        Self { root, leases, directory: None, listed: FxHashSet::default(), reading: VecDeque::new() }
     }
 
     /// Takes steps that read no file, a directory at a time. The kernel serves threads in turn, so only
@@ -136,11 +106,12 @@ impl<'a> Walker<'a> {
                 .flatten()
                 .for_each(|(_, step)| _ = walker.take(step));
         };
-        let root = self.root;
+        let (root, leases) = (self.root, self.leases);
         std::thread::scope(|scope| {
             for _ in 1..(firsts.len() / DIRECTORIES_PER_THREAD).min(MOST_THREADS) {
                 // The others do the share of one that cannot be started.
-                _ = std::thread::Builder::new().spawn_scoped(scope, move || take_all(&mut Self::new(root)));
+                _ = std::thread::Builder::new()
+                    .spawn_scoped(scope, move || take_all(&mut Self::new(root, leases)));
             }
             take_all(self);
         });
@@ -149,34 +120,24 @@ impl<'a> Walker<'a> {
     /// A step that fails is one that the program would not have gained from.
     fn take(&mut self, step: &Step) -> Option<()> {
         let (above, name) = place(step);
+        let inside = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
         if self.directory.as_ref().is_none_or(|(known, _)| known != above) {
-            let (flags, inside) =
-                (OFlags::PATH | OFlags::DIRECTORY, ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS);
+            let flags = OFlags::PATH | OFlags::DIRECTORY;
             let directory = openat2(self.root, [b".", above].concat(), flags, Mode::empty(), inside).ok()?;
             self.directory = Some((above.to_vec(), directory));
             self.listed.clear();
         }
         let directory = &self.directory.as_ref()?.1;
-        let open = |flags| {
-            openat(
-                directory,
-                name,
-                flags | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOATIME,
-                Mode::empty(),
-            )
-            .ok()
-        };
-        let look = || {
-            statx(directory, name, AtFlags::SYMLINK_NOFOLLOW | AtFlags::STATX_DONT_SYNC, StatxFlags::TYPE)
-                .ok()
-        };
+        let open = |flags| openat2(directory, name, flags, Mode::empty(), inside).ok();
+        let (here, cached) = (AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT, AtFlags::STATX_DONT_SYNC);
         match step.ask {
             Ask::Look if self.listed.contains(&FxBuildHasher.hash_one(name)) => Some(()),
-            Ask::Look => look().map(drop),
-            Ask::Stat => statx(directory, name, AtFlags::SYMLINK_NOFOLLOW, StatxFlags::ALL).ok().map(drop),
+            Ask::Look => statx(directory, name, here | cached, StatxFlags::TYPE).ok().map(drop),
+            Ask::Stat => statx(directory, name, here, StatxFlags::ALL).ok().map(drop),
             Ask::Link(_) => readlinkat(directory, name, Vec::new()).ok().map(drop),
             Ask::List => {
-                let (listed, mut room) = (open(OFlags::DIRECTORY)?, [MaybeUninit::uninit(); 32 << 10]);
+                let (listed, mut room) =
+                    (open(OFlags::DIRECTORY | OFlags::NOATIME)?, [MaybeUninit::uninit(); 32 << 10]);
                 let mut entries = RawDir::new(&listed, &mut room);
                 while let Some(Ok(entry)) = entries.next() {
                     self.listed.insert(FxBuildHasher.hash_one(entry.file_name().to_bytes()));
@@ -184,10 +145,17 @@ impl<'a> Walker<'a> {
                 fstat(&listed).ok().map(drop)
             }
             Ask::Read { .. } => {
-                let status = look().filter(|it| u32::from(it.stx_mode) & libc::S_IFMT == libc::S_IFREG)?;
+                // The very file that is looked at is opened, whatever takes its name meanwhile.
+                let found = open(OFlags::PATH)?;
+                let status = statx(&found, "", AtFlags::EMPTY_PATH | cached, StatxFlags::TYPE).ok()?;
+                if u32::from(status.stx_mode) & libc::S_IFMT != libc::S_IFREG
+                    || self.leases.include(status.stx_ino)
+                {
+                    return None;
+                }
                 let blocks = Some(step.blocks_of(status.stx_size.div_ceil(BLOCK_BYTES)))
                     .filter(|it| !it.is_empty())?;
-                let file = open(OFlags::RDONLY)?;
+                let file = procfs::open(&procfs::name_of(&found), OFlags::NONBLOCK | OFlags::NOATIME).ok()?;
                 for first in blocks.clone().step_by(ADVICE_BLOCKS as usize) {
                     let bytes = NonZeroU64::new(ADVICE_BLOCKS.min(blocks.end - first) * BLOCK_BYTES);
                     fadvise(&file, first * BLOCK_BYTES, bytes, Advice::WillNeed).ok()?;
@@ -203,7 +171,11 @@ impl<'a> Walker<'a> {
     /// access, and would ask again at the program's next `stat`.
     fn settle(&mut self, most: usize) {
         for (file, last) in self.reading.drain(..self.reading.len().saturating_sub(most)) {
-            _ = (rustix::io::pread(&file, &mut [0; 1], last), fstat(&file));
+            // SAFETY: the mapping is never touched. Filling it waits as a read would, and tells no watcher.
+            _ = unsafe {
+                memmap2::MmapOptions::new().offset(last).len(1).populate().map_copy_read_only(&file)
+            };
+            _ = fstat(&file);
         }
     }
 }

@@ -4,23 +4,23 @@ use crate::program::*;
 use crate::support::programs::{Outcome, annealfs};
 use crate::support::wait_until;
 use rustix::mount::{UnmountFlags, unmount};
-use rustix::process::{Pid, Signal};
+use rustix::process::Signal;
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
-const BEGINNING: usize = 12;
+pub const BEGINNING: usize = 12;
 
 /// A start that reads its first modules, and then waits for its input to end.
-fn begin(root: &Path) -> Child {
+pub fn begin(root: &Path) -> Child {
     let mut command = Command::new("cat");
     command.args(crate::program::command(root).get_args().take(BEGINNING)).arg("-");
     command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap()
 }
 
 /// Whether the kernel has the first page of a file. Asking reads nothing.
-fn is_cached(path: &Path) -> bool {
+pub fn is_cached(path: &Path) -> bool {
     let file = File::open(path).unwrap();
     // SAFETY: the mapping is of one page, is never touched, and is removed again.
     unsafe {
@@ -30,6 +30,16 @@ fn is_cached(path: &Path) -> bool {
         assert_eq!((libc::mincore(page, 1, &raw mut is_resident), libc::munmap(page, 1)), (0, 0));
         is_resident & 1 != 0
     }
+}
+
+/// Returns once the program has nothing open on the mount, and waits for its input.
+pub fn await_rest(program: &Child, mount: &Path) {
+    let in_use = |entry: fs::DirEntry| fs::read_link(entry.path()).is_ok_and(|it| it.starts_with(mount));
+    wait_until("the program waits", || {
+        let syscall = fs::read_to_string(format!("/proc/{}/syscall", program.id())).unwrap();
+        syscall.split(' ').nth(1) == Some("0x0")
+            && !fs::read_dir(format!("/proc/{}/fd", program.id())).unwrap().flatten().any(in_use)
+    });
 }
 
 #[test]
@@ -60,14 +70,7 @@ fn an_unmount_in_the_middle_of_a_walk_is_never_refused_and_loses_nothing() {
         if round % 2 == 1 {
             fs::write(mount.join("note"), [round as u8]).unwrap();
         }
-        // The program has nothing open by now, but for a moment.
-        let in_use =
-            |entry: fs::DirEntry| fs::read_link(entry.path()).is_ok_and(|it| it.starts_with(&*mount));
-        wait_until("the program waits", || {
-            let syscall = fs::read_to_string(format!("/proc/{}/syscall", program.id())).unwrap();
-            syscall.split(' ').nth(1) == Some("0x0")
-                && !fs::read_dir(format!("/proc/{}/fd", program.id())).unwrap().flatten().any(in_use)
-        });
+        await_rest(&program, &mount);
         unmount(&*mount, UnmountFlags::empty()).unwrap();
         program.kill().and_then(|()| program.wait()).unwrap();
         assert!(mount.wait().success());
@@ -90,15 +93,15 @@ fn a_daemon_that_is_killed_in_the_middle_of_a_walk_ends() {
     image.check();
 }
 
-/// How many children of `parent` are alive at once.
-fn children(parent: Pid) -> usize {
-    let line = format!("PPid:\t{}\n", parent.as_raw_nonzero());
+/// The children of `parent` that are alive at once.
+fn children(parent: u32) -> Vec<u32> {
+    let line = format!("PPid:\t{parent}\n");
     let is_child =
-        |path: &PathBuf| fs::read_to_string(path.join("status")).is_ok_and(|it| it.contains(&line));
-    let found: Vec<_> =
-        fs::read_dir("/proc").unwrap().flatten().map(|it| it.path()).filter(is_child).collect();
+        |id: &u32| fs::read_to_string(format!("/proc/{id}/status")).is_ok_and(|it| it.contains(&line));
+    let all = fs::read_dir("/proc").unwrap().filter_map(|it| it.ok()?.file_name().to_str()?.parse().ok());
+    let found: Vec<_> = all.filter(is_child).collect();
     // One may have ended before the next was found.
-    found.into_iter().filter(is_child).count()
+    found.into_iter().filter(is_child).collect()
 }
 
 #[test]
@@ -110,11 +113,12 @@ fn a_program_that_begins_two_habits_has_one_walker_at_a_time() {
     annealfs("habits").arg(&image.path).arg("--import").arg(text.path()).succeeds();
 
     let mount = image.mount_with("adapt=on,emulate=fujitsu-eagle,drive=modern");
+    let [deputy] = children(mount.pid().as_raw_nonzero().get() as u32)[..] else { panic!("no one deputy") };
     let modules = used().flat_map(|number| [number, number + 3]).map(|it| mount.join("app").join(module(it)));
     let mut program = Command::new("cat").args(modules).stdout(Stdio::null()).spawn().unwrap();
     let mut most = 0;
     wait_until("the program has ended", || {
-        most = most.max(children(mount.pid()));
+        most = most.max(children(deputy).len());
         program.try_wait().unwrap().is_some()
     });
     assert!(program.wait().unwrap().success());

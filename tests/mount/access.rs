@@ -164,3 +164,22 @@ fn writing_and_chown_clear_file_capabilities() {
     }
     assert!(kept.is_empty(), "{kept:?}");
 }
+
+#[test]
+fn another_users_status_reads_next_to_nothing() {
+    needs!(Root);
+    let image = Image::new("64M");
+    let mount = image.mount_with("adapt=off");
+    (0..5000).for_each(|name| fs::write(mount.join(name.to_string()), noise(name, 400)).unwrap());
+    let (mount, annealfs) = (remount(&image, mount), shared_annealfs(&image));
+    let bytes_read = || -> u64 {
+        let counts = fs::read_to_string(format!("/proc/{}/io", mount.pid().as_raw_nonzero())).unwrap();
+        counts.lines().find_map(|line| line.strip_prefix("rchar: ")?.parse().ok()).unwrap()
+    };
+    let [strangers, roots] = [NOBODY, 0].map(|user| {
+        let before = bytes_read();
+        as_user(user, || annealfs("status").arg(&*mount).succeeds());
+        bytes_read() - before
+    });
+    assert!(strangers < MIB as u64 / 2 && roots > MIB as u64, "{strangers} and {roots} bytes");
+}

@@ -154,3 +154,8 @@ impl Drop for Tmpfs {
         let _ = rustix::mount::unmount(&*self.0, UnmountFlags::DETACH);
     }
 }
+
+pub fn kernel_is_at_least(version: [u32; 2]) -> bool {
+    let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+    release.split(['.', '-']).take(2).map(|it| it.parse::<u32>().unwrap()).ge(version)
+}

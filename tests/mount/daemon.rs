@@ -8,6 +8,7 @@ use crate::support::{MIB, noise, wait_until};
 use rustix::process::Signal;
 use std::fs::{self, File};
 use std::io::Write;
+use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 #[test]
@@ -113,4 +114,29 @@ fn a_stale_mount_point_gets_advice_that_works() {
     }
     annealfs("umount").arg(&*stale).succeeds();
     assert_holds(image.mount().join("file"), b"kept");
+}
+
+#[test]
+fn a_daemon_that_is_killed_while_it_waits_for_a_page_that_it_should_read_ends() {
+    needs!(Root);
+    let image = Image::new("32M");
+    let (mount, piece) = (image.mount(), 65_536);
+    let file = open(mount.join("sparse"));
+    (0..100).for_each(|at| file.write_all_at(&noise(at, piece), at * 2 * piece as u64).unwrap());
+    drop(file);
+    mount.unmount();
+    let mut mount = image.mount_with("emulate=fujitsu-eagle");
+    let (path, threads) = (mount.join("sparse"), format!("/proc/{}/task", mount.pid().as_raw_nonzero()));
+    let is_stuck = |thread: fs::DirEntry| {
+        fs::read_to_string(thread.path().join("status")).is_ok_and(|it| it.contains("State:\tD"))
+    };
+    let (read, sought) = (open(&path), open(&path));
+    let reader = std::thread::spawn(move || while read.read_at(&mut vec![0; 4 * MIB], 0).is_ok() {});
+    let seeker = std::thread::spawn(move || {
+        let mut holes = (0..32).cycle().map(|at| rustix::fs::SeekFrom::Data((2 * at + 1) * piece as u64));
+        holes.all(|hole| rustix::fs::seek(&sought, hole).is_ok())
+    });
+    wait_until("a thread waits for a page", || fs::read_dir(&threads).unwrap().flatten().any(is_stuck));
+    mount.signal(Signal::KILL);
+    assert!(!mount.wait().success() && reader.join().is_ok() && seeker.join().is_ok());
 }

@@ -3,6 +3,7 @@
 use crate::calls::*;
 use crate::support::image::Image;
 use crate::support::{MIB, noise};
+use rustix::fs::{FallocateFlags, fallocate};
 use rustix::io::Errno;
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
@@ -84,4 +85,24 @@ fn an_image_cut_short_under_a_mount_gives_errors_and_is_not_regrown() {
     annealfs::fuse::unmount(&mount, false).unwrap();
     assert!(mount.wait().code().is_some(), "the daemon crashed");
     assert_eq!(stat(&image.path).len(), 2 * MIB as u64);
+}
+
+#[test]
+fn after_a_zeroing_that_fails_half_way_readers_see_what_the_disk_holds() {
+    needs!();
+    for mode in [FallocateFlags::ZERO_RANGE, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE] {
+        let (image, data) = (Image::new("16M"), noise(1, MIB));
+        let mount = image.mount();
+        fs::write(mount.join("file"), &data).unwrap();
+        mount.unmount();
+        let [place] = places_of(&image, &data[MIB - 4096..][..512])[..] else { panic!("not stored once") };
+        open(&image.path).write_all_at(b"rot", place).unwrap();
+        let mount = image.mount();
+        let file = open(mount.join("file"));
+        read_at(&file, 0, 8192);
+        assert_eq!(fallocate(&file, mode, 100, MIB as u64 - 200), Err(Errno::IO));
+        let cached = read_at(&file, 0, 8192);
+        uncache(&file);
+        assert!(cached == read_at(&file, 0, 8192) && cached != data[..8192]);
+    }
 }

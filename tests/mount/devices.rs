@@ -2,7 +2,7 @@
 
 use crate::calls::*;
 use crate::support::image::Image;
-use crate::support::programs::{Outcome, annealfs, program};
+use crate::support::programs::{Outcome, annealfs, helper, program};
 use crate::support::{MIB, noise};
 use annealfs::fuse::mounts;
 use rustix::io::Errno;
@@ -108,14 +108,22 @@ fn the_largest_image_mounts_and_stays_sparse() {
     assert!(stat(&image.path).blocks() * 512 < 64 * MIB as u64);
 }
 
-fn claim(device: &Loop) -> std::io::Result<File> {
+pub fn claim(device: &Loop) -> std::io::Result<File> {
     File::options().read(true).custom_flags(libc::O_EXCL).open(&device.0)
+}
+
+fn counter(device: &Loop, index: usize) -> u64 {
+    let stat = PathBuf::from("/sys/block").join(device.0.file_name().unwrap()).join("stat");
+    fs::read_to_string(stat).unwrap().split_whitespace().nth(index).unwrap().parse().unwrap()
 }
 
 /// How many flushes the device has completed.
 pub fn flushes(device: &Loop) -> u64 {
-    let stat = PathBuf::from("/sys/block").join(device.0.file_name().unwrap()).join("stat");
-    fs::read_to_string(stat).unwrap().split_whitespace().nth(15).unwrap().parse().unwrap()
+    counter(device, 15)
+}
+
+pub fn sectors_written(device: &Loop) -> u64 {
+    counter(device, 6)
 }
 
 #[test]
@@ -198,8 +206,7 @@ fn a_preallocated_image_keeps_its_space_until_it_is_trimmed() {
 #[test]
 fn sync_reaches_the_daemon_where_the_kernel_sends_it() {
     needs!(LoopDevices);
-    let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
-    let is_sent = release.split(['.', '-']).take(2).map(|it| it.parse::<u32>().unwrap()).ge([6, 18]);
+    let is_sent = kernel_is_at_least([6, 18]);
     let backing = Image::absent();
     let device = Loop::new(&backing, "512");
     let image = device.formatted();
@@ -210,4 +217,62 @@ fn sync_reaches_the_daemon_where_the_kernel_sends_it() {
         assert!(flushes(&device) > before || !is_sent);
     }
     finish(&image, mount);
+}
+
+#[test]
+fn a_device_is_not_written_after_a_forced_unmount_and_has_everything() {
+    needs!(LoopDevices);
+    let backing = Image::absent();
+    let device = Loop::new(&backing, "512");
+    let image = device.formatted();
+    for has_helper in [false, true] {
+        let mut mount = image.mount_with("emulate=modern");
+        fs::write(mount.join("file"), noise(has_helper.into(), MIB)).unwrap();
+        let force =
+            || helper("umount.fuseblk.annealfs").arg(&*mount).arg("-f").output().unwrap().status.success();
+        if has_helper {
+            let held = open(mount.join("held"));
+            assert!(!force() && held.set_len(1).is_ok());
+            drop(held);
+            assert!(force());
+        } else {
+            rustix::mount::unmount(&*mount, rustix::mount::UnmountFlags::FORCE).unwrap();
+        }
+        let written = sectors_written(&device);
+        assert!(mount.wait().success() && sectors_written(&device) == written);
+        assert_eq!(image.log().matches("by force").count(), 1);
+        assert_holds(copy_of(&backing).mount().join("file"), &noise(has_helper.into(), MIB));
+    }
+}
+
+#[test]
+fn a_device_is_mounted_at_a_second_place_and_released_with_the_last() {
+    needs!(LoopDevices);
+    let backing = Image::absent();
+    let device = Loop::new(&backing, "512");
+    let (first, second) = (device.formatted(), Image { path: device.0.clone(), ..Image::absent() });
+    let mut mount = first.mount();
+    second.mount_command("ro").is_refused("in use");
+    second.mount_command("noexec,uhelper=udisks2").succeeds();
+    fs::write(second.mount_point.join("file"), "shared").unwrap();
+    assert_holds(mount.join("file"), b"shared");
+    annealfs("umount").arg(&*mount).succeeds();
+    assert_eq!(errno(claim(&device)), Errno::BUSY);
+    annealfs("umount").arg(&second.mount_point).succeeds();
+    assert!(mount.wait().success() && claim(&device).is_ok());
+}
+
+#[test]
+fn a_disk_that_is_absent_is_a_failure_unless_its_line_says_nofail() {
+    needs!();
+    let image = Image::absent();
+    let mount = |options| {
+        let mut command = helper("mount.annealfs");
+        command.args([&image.path, &image.mount_point]).args(["-o", "log=/dev/null", "-o", options]);
+        command
+    };
+    mount("defaults").is_refused("No such file");
+    mount("defaults,nofail").succeeds();
+    fs::write(&image.path, "there, and wrong").unwrap();
+    mount("defaults,nofail").is_refused("not an annealfs image");
 }

@@ -2,9 +2,9 @@
 
 use crate::calls::*;
 use crate::mappings::map;
-use crate::support::MIB;
 use crate::support::image::Image;
 use crate::support::programs::Outcome;
+use crate::support::{MIB, noise};
 use annealfs::device::Buffer;
 use rustix::fs::{CWD, FallocateFlags, OFlags, SeekFrom, fallocate, seek};
 use rustix::io::Errno;
@@ -87,4 +87,29 @@ fn an_unnamed_file_has_no_link_until_it_is_given_one() {
     assert_eq!(file.metadata().unwrap().nlink(), 1);
     drop(file);
     assert_holds(remount(&image, mount).join("file"), b"kept");
+}
+
+#[test]
+fn on_a_full_filesystem_zeroing_works_on_a_files_blocks_and_changes_nothing_if_it_needs_more() {
+    needs!();
+    let (image, size) = (Image::new("16M"), 2 * MIB);
+    let (mount, mut expected) = (image.mount(), noise(1, size));
+    fs::write(mount.join("file"), &expected).unwrap();
+    assert_eq!(errno(fs::write(mount.join("filler"), vec![1; 16 * MIB])), Errno::NOSPC);
+    let file = open(mount.join("file"));
+    for at in (0..size).step_by(3 * 4096) {
+        file.write_all_at(&expected[at..at + 4096], at as u64).unwrap();
+    }
+    let zero = |from: usize, to: usize| {
+        fallocate(&file, FallocateFlags::ZERO_RANGE, from as u64, (to - from) as u64)
+    };
+    assert_eq!(zero(0, 2 * size), Err(Errno::NOSPC));
+    uncache(&file);
+    assert_holds(mount.join("file"), &expected);
+    zero(100, size - 100).unwrap();
+    expected[100..size - 100].fill(0);
+    expected[MIB / 2..MIB].fill(7);
+    file.write_all_at(&expected[MIB / 2..MIB], MIB as u64 / 2).unwrap();
+    drop(file);
+    assert_holds(remount(&image, mount).join("file"), &expected);
 }

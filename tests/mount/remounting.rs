@@ -1,7 +1,7 @@
 //! Changing the options of a live mount.
 
 use crate::calls::*;
-use crate::devices::{Loop, flushes};
+use crate::devices::{Loop, flushes, sectors_written};
 use crate::support::image::Image;
 use crate::support::programs::{Outcome, annealfs};
 use crate::support::{MIB, noise, wait_until};
@@ -119,4 +119,65 @@ fn dirsync_and_sync_flush_each_change_of_names() {
         assert!(is_flushed(fs::remove_dir(&second)));
         mount.unmount();
     }
+}
+
+/// As util-linux does from 2.39 on, but for the flags of the mount itself. No list of mounts announces it.
+fn reconfigure(mount: &std::path::Path, state: &str) {
+    let context =
+        rustix::mount::fspick(rustix::fs::CWD, mount, rustix::mount::FsPickFlags::FSPICK_CLOEXEC).unwrap();
+    rustix::mount::fsconfig_set_flag(&context, state)
+        .and(rustix::mount::fsconfig_reconfigure(&context))
+        .unwrap();
+}
+
+#[test]
+fn a_remount_by_fsconfig_is_followed_and_undone() {
+    needs!(LoopDevices);
+    let backing = Image::absent();
+    let device = Loop::new(&backing, "512");
+    let image = device.formatted();
+    let mount = image.mount();
+    let is_read_only = || {
+        String::from_utf8_lossy(&annealfs("optimize").arg(&*mount).output().unwrap().stderr)
+            .contains("read-only")
+    };
+    for round in 0..2 {
+        fs::write(mount.join("file"), noise(round, MIB)).unwrap();
+        rustix::fs::syncfs(File::open(&*mount).unwrap()).unwrap();
+        assert!(!is_read_only());
+        fs::write(mount.join("last"), "").unwrap();
+        reconfigure(&mount, "ro");
+        let written = sectors_written(&device);
+        wait_until("it is read-only", is_read_only);
+        assert!(sectors_written(&device) == written || !kernel_is_at_least([6, 18]));
+        assert_holds(copy_of(&backing).mount().join("file"), &noise(round, MIB));
+        reconfigure(&mount, "rw");
+    }
+    // Changes still become durable by themselves.
+    fs::write(mount.join("file"), "last").unwrap();
+    let before = flushes(&device);
+    wait_until("the change is flushed", || flushes(&device) > before);
+    finish(&image, mount);
+}
+
+#[test]
+fn being_read_only_for_a_while_frees_only_the_nameless_files_that_were_let_go() {
+    needs!();
+    use annealfs::fs::{FileKind, Ino, New};
+    let image = Image::new("16M");
+    let filesystem = annealfs::console::image::open(&image.path, true).unwrap();
+    let [held, released] = [1, 2].map(|seed| {
+        let ino = filesystem.create_unnamed(Ino::ROOT, &New::of(FileKind::File, 0o600)).unwrap().ino;
+        filesystem.write(ino, 0, &noise(seed, MIB)).map(|_| ino).unwrap()
+    });
+    filesystem.freeze().unwrap();
+    filesystem.release(released, 1);
+    assert!(filesystem.write(held, 0, b"x").is_err() && filesystem.inode(released).is_ok());
+    filesystem.thaw().unwrap();
+    assert!(filesystem.inode(held).unwrap().blocks == 256 && filesystem.inode(released).is_err());
+    filesystem.release(held, 1);
+    assert!(filesystem.inode(held).is_err());
+    filesystem.close().unwrap();
+    drop(filesystem);
+    image.check();
 }

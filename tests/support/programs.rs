@@ -40,3 +40,10 @@ impl Outcome for Command {
         assert!(complaint.lines().count() == 1 && complaint.contains(words), "{self:?} said: {complaint}");
     }
 }
+
+/// `annealfs` under the name of one of its helpers.
+pub fn helper(name: &str) -> Command {
+    let mut command = program("annealfs");
+    std::os::unix::process::CommandExt::arg0(&mut command, name);
+    command
+}

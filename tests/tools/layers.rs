@@ -8,8 +8,9 @@ const IMPURE: &[&str] =
     &["std::fs", "std::net", "std::thread", "std::time", "rustix", "libc", "crossbeam_channel"];
 
 /// From the ground up: each folder, and the paths that it must not use although they lie below it.
-const LAYERS: [(&str, &[&str]); 18] = [
+const LAYERS: [(&str, &[&str]); 19] = [
     ("address", &[]),
+    ("system", &[]),
     ("drive", &["std::fs", "std::io::Read", "std::io::Write", "rustix", "libc"]),
     ("trace", &[]),
     ("layout", IMPURE),

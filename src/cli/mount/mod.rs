@@ -5,8 +5,8 @@ pub(super) mod remount;
 use crate::daemon;
 use crate::daemon::background;
 use crate::daemon::options::{self, MountOptions};
-use crate::fuse::{self, mounts};
-use anyhow::{Context, Result, ensure};
+use crate::fuse;
+use anyhow::Result;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
@@ -26,16 +26,9 @@ pub struct Options {
     /// Pass over unknown options
     #[arg(short, long)]
     pub sloppy: bool,
-}
-
-fn resolve_directory(directory: &Path) -> Result<PathBuf> {
-    if let Some(mount) = mounts::at(directory)?.filter(mounts::Listed::is_dead) {
-        return Err(mount.stale().into());
-    }
-    let resolved =
-        directory.canonicalize().with_context(|| format!("the mount point {}", directory.display()))?;
-    ensure!(resolved.is_dir(), "the mount point {} is not a directory", directory.display());
-    Ok(resolved)
+    /// A file that stands for the mount namespace to mount in
+    #[arg(skip)]
+    pub namespace: Option<PathBuf>,
 }
 
 /// Each line names the image, because daemons share a log.
@@ -53,7 +46,8 @@ pub fn run(arguments: &Options) -> Result<()> {
     if options.is_remount {
         return remount::run(&arguments.directory, &arguments.options, arguments.sloppy, |present| present);
     }
-    let directory = resolve_directory(&arguments.directory)?;
+    let (directory, namespace) = (&arguments.directory, arguments.namespace.clone());
+    let options = MountOptions { namespace, may_share: !arguments.foreground, ..options };
     // Such a name ends with the descriptor, which the daemon does not keep.
     let is_descriptor = ["/dev/fd", "/proc"].iter().any(|start| arguments.image.starts_with(start));
     let image = &is_descriptor
@@ -63,9 +57,9 @@ pub fn run(arguments: &Options) -> Result<()> {
     fuse::check_available()?;
     start_logging(image);
     if arguments.foreground {
-        return daemon::run(image, &directory, &options, || Ok(()));
+        return daemon::run(image, directory, &options, || Ok(()));
     }
     background::start(options.log.as_deref(), |starter| {
-        daemon::run(image, &directory, &options, || starter.ready())
+        daemon::run(image, directory, &options, || starter.ready())
     })
 }

@@ -29,8 +29,6 @@ pub fn run(
     if !is_urgent && checked.is_err() {
         return checked;
     }
-    // This makes the daemon end its own use of the mount.
-    let _ = rustix::fs::statfs(&mount.directory);
     match fuse::remount(&mount.directory, &flags) {
         // A mount's owner may change the daemon's options, though not the kernel's.
         Err(error) if error.kind() == ErrorKind::PermissionDenied && flags == mount.flags => {}

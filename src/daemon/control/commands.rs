@@ -29,7 +29,8 @@ pub(in crate::daemon) struct Commands {
 }
 
 impl Commands {
-    pub fn answer(&self, stream: UnixStream, is_owner: bool, served: Arc<dyn Served>) {
+    pub fn answer(&self, stream: UnixStream, served: Arc<dyn Served>) {
+        let is_owner = control::is_in_charge(&stream);
         if !is_owner && Arc::strong_count(&self.strangers) > MOST_STRANGERS {
             return;
         }

@@ -1,8 +1,8 @@
-//! Holes: reserving blocks, punching them out, and finding them.
+//! Holes: reserving blocks, punching them out, zeroing them, and finding them.
 
 use super::extent::{self, Extent};
 use super::write::purpose;
-use crate::address::{BLOCK_BYTES, BLOCK_SIZE};
+use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Block};
 use crate::fs::inode::LARGEST_FILE_BYTES;
 use crate::fs::space::Need;
 use crate::fs::tree::Kind;
@@ -28,10 +28,53 @@ impl Filesystem {
     pub fn reserve(&self, ino: Ino, offset: u64, length: u64, keep_size: bool) -> Result<()> {
         let bytes = byte_range(offset, length)?;
         let _changing = self.lock_content(ino)?;
+        self.reserve_holes(ino, &bytes)?;
+        self.extend_to(ino, if keep_size { 0 } else { bytes.end })
+    }
+
+    /// Makes a range read as zeros, with all its blocks reserved. Only its holes take more space, and they
+    /// come first, so a lack of it changes no byte.
+    pub fn zero(&self, ino: Ino, offset: u64, length: u64, keep_size: bool) -> Result<()> {
+        let bytes = byte_range(offset, length)?;
+        let _changing = self.lock_content(ino)?;
+        self.inode(ino)?.check_may_change()?;
+        self.reserve_holes(ino, &bytes)?;
+        let (mut blocks, mut goal) = (self.zero_edges(ino, &bytes)?, None);
+        while let Some(old) = self.store.query(|tree| extent::within(tree, ino, &blocks, 1))?.pop() {
+            self.volume().before_waiting();
+            let new = match old.is_written().then(|| self.unwrite(ino, &old, blocks.end, goal)) {
+                None => old,
+                Some(Err(Error::NoSpace)) if self.regain_reserve(ino)? => continue,
+                Some(new) => new?,
+            };
+            (blocks.start, goal) = (new.end(), Some(new.span.end()));
+        }
+        self.extend_to(ino, if keep_size { 0 } else { bytes.end })
+    }
+
+    /// Puts reserved blocks in the place of the start of `old`, as an overwrite puts written ones there. The
+    /// old blocks cannot be the reserved ones: those are filled in place, and a recovery may still need them.
+    fn unwrite(&self, ino: Ino, old: &Extent, end: u64, goal: Option<Block>) -> Result<Extent> {
+        let claim = self.retry_after_reaping(|| {
+            self.store.claim(Need::Replacement, purpose(ino, end), goal, old.span.len, 1)
+        })?;
+        let reserved = Extent::reserved(old.first, claim.spans()[0]);
+        self.store.transact(Need::Removal, |transaction| {
+            let mut inode = Inode::load(transaction, ino)?;
+            extent::free(transaction, &mut inode, reserved.first..reserved.end())?;
+            transaction.use_blocks(reserved.span);
+            extent::insert(transaction, &mut inode, &reserved)?;
+            inode.store(transaction)
+        })?;
+        claim.keep();
+        Ok(reserved)
+    }
+
+    fn reserve_holes(&self, ino: Ino, bytes: &Range<u64>) -> Result<()> {
         let inode = self.store.query(|tree| Inode::load_file(tree, ino))?;
         inode.check_may_grow()?;
         self.move_inline_to_block(&inode)?;
-        let (mut blocks, mut goal) = (offset / BLOCK_BYTES..bytes.end.div_ceil(BLOCK_BYTES), None);
+        let (mut blocks, mut goal) = (bytes.start / BLOCK_BYTES..bytes.end.div_ceil(BLOCK_BYTES), None);
         while !blocks.is_empty() {
             if goal.is_some() {
                 self.volume().before_waiting();
@@ -55,10 +98,15 @@ impl Filesystem {
             claim.keep();
             (blocks.start, goal) = (reserved.end(), Some(reserved.span.end()));
         }
+        Ok(())
+    }
+
+    /// Notes a change of the file, which is at least `size` bytes long afterwards.
+    fn extend_to(&self, ino: Ino, size: u64) -> Result<()> {
         let now = self.now();
         self.store.transact(Need::Overwrite, |transaction| {
             let mut inode = Inode::load(transaction, ino)?;
-            inode.size = inode.size.max(if keep_size { 0 } else { bytes.end });
+            inode.size = inode.size.max(size);
             inode.touch(now);
             inode.store(transaction)
         })
@@ -69,10 +117,7 @@ impl Filesystem {
         let bytes = byte_range(offset, length)?;
         let _changing = self.lock_content(ino)?;
         self.inode(ino)?.check_may_change()?;
-        let whole = offset.div_ceil(BLOCK_BYTES)..bytes.end / BLOCK_BYTES;
-        let head_end = (whole.start * BLOCK_BYTES).min(bytes.end);
-        self.zero_in_block(ino, offset..head_end)?;
-        self.zero_in_block(ino, (whole.end * BLOCK_BYTES).max(head_end)..bytes.end)?;
+        let whole = self.zero_edges(ino, &bytes)?;
         let (mut next, now) = (Some(whole.start), self.now());
         while let Some(first) = next {
             next = self.store.transact(Need::Removal, |transaction| {
@@ -87,6 +132,14 @@ impl Filesystem {
             next.inspect(|_| self.volume().before_waiting());
         }
         Ok(())
+    }
+
+    /// Zeroes the parts of blocks at both ends of a range, and returns the whole blocks between them.
+    fn zero_edges(&self, ino: Ino, bytes: &Range<u64>) -> Result<Range<u64>> {
+        let whole = bytes.start.div_ceil(BLOCK_BYTES)..bytes.end / BLOCK_BYTES;
+        let head_end = (whole.start * BLOCK_BYTES).min(bytes.end);
+        self.zero_in_block(ino, bytes.start..head_end)?;
+        self.zero_in_block(ino, (whole.end * BLOCK_BYTES).max(head_end)..bytes.end).map(|()| whole)
     }
 
     /// Writes zeros over the bytes of a range within one block that the block holds.

@@ -19,7 +19,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 /// A person is waiting, so each of the three parts of the answer is looked for only this long.
-const PATIENCE: Duration = Duration::from_millis(500);
+pub(super) const PATIENCE: Duration = Duration::from_millis(500);
 const NAMED: usize = 5;
 
 /// How far a filesystem is from its best order. Times are modelled, for reads that are not made ahead.
@@ -45,13 +45,6 @@ pub struct Disorder {
     /// The time to read its parts that are out of order at best, and how much longer they take.
     pub best_ms: f64,
     pub excess_ms: f64,
-}
-
-impl Age {
-    /// For a user who may not see other people's file names.
-    pub fn hide_names(&mut self) {
-        self.worst.clear();
-    }
 }
 
 fn slowdown(best_ms: f64, excess_ms: f64) -> f64 {
@@ -88,21 +81,22 @@ impl fmt::Display for Age {
 fn briefly<T>(
     filesystem: &Filesystem,
     costs: &Costs,
+    patience: Duration,
     work: impl FnOnce(Reader) -> Result<T>,
 ) -> Result<Option<T>> {
     let start = Instant::now();
-    let reader = Reader { filesystem, costs, proceed: &|| start.elapsed() < PATIENCE };
-    match reader.tolerate(work(reader)) {
+    let reader = Reader { filesystem, costs, proceed: &|| start.elapsed() < patience };
+    match reader.tolerate(reader.pause().and_then(|()| work(reader))) {
         Err(Error::Volume(volume::Error::Stopped)) => Ok(None),
         other => other,
     }
 }
 
-pub fn measure(filesystem: &Filesystem, profile: &Profile) -> Result<Age> {
+pub fn measure(filesystem: &Filesystem, profile: &Profile, patience: Duration) -> Result<Age> {
     let (costs, ledger) = (&Costs::new(profile), filesystem.store.query(Ledger::load)?);
     // The best and the excess time of each region.
     let (mut known, mut changed) = (BTreeMap::<Region, (f64, f64)>::new(), Vec::new());
-    let has_all = briefly(filesystem, costs, |reader| {
+    let has_all = briefly(filesystem, costs, patience, |reader| {
         let mut next = Some(Region(0));
         while let Some(first) = next {
             let records;
@@ -123,7 +117,7 @@ pub fn measure(filesystem: &Filesystem, profile: &Profile) -> Result<Age> {
     changed.sort_unstable();
     changed.dedup();
     let mut leaves_ms = 0.0;
-    let has_surveyed = briefly(filesystem, costs, |reader| {
+    let has_surveyed = briefly(filesystem, costs, patience, |reader| {
         let mut survey = Survey::new(reader);
         let ended = Walk::new(&mut survey, &changed).and_then(|mut walk| {
             while survey.pieces < MOST_PIECES && walk.advance(&mut survey)? {}
@@ -146,7 +140,8 @@ pub fn measure(filesystem: &Filesystem, profile: &Profile) -> Result<Age> {
     }
     let mut worst = Vec::from_iter(by_inode);
     worst.sort_by(|left, right| right.1.excess_ms.total_cmp(&left.1.excess_ms));
-    let scattered = briefly(filesystem, costs, |reader| FreeSpace::new(&reader, 0).scattered(&reader))?;
+    let scattered =
+        briefly(filesystem, costs, patience, |reader| FreeSpace::new(&reader, 0).scattered(&reader))?;
     let written = ledger.written.get().saturating_add(filesystem.uncounted_blocks.load(Relaxed));
     Ok(Age {
         best_ms: costs.reaching_ms + filesystem.store.totals().used_blocks.get() as f64 * costs.block_ms,

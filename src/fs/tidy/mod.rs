@@ -40,7 +40,12 @@ fn of_volume(error: Error) -> volume::Error {
 
 impl Filesystem {
     pub fn age(&self, profile: &Profile) -> volume::Result<Age> {
-        age::measure(self, profile).map_err(of_volume)
+        age::measure(self, profile, age::PATIENCE).map_err(of_volume)
+    }
+
+    /// The totals of [`Filesystem::age`], which take no survey and name no file.
+    pub fn age_at_a_glance(&self, profile: &Profile) -> volume::Result<Age> {
+        age::measure(self, profile, std::time::Duration::ZERO).map_err(of_volume)
     }
 
     /// Only one may run at a time.

@@ -3,6 +3,9 @@
 mod processes;
 mod walks;
 
+pub use walks::Walks;
+
+use super::workers::Workers;
 use crate::adapt::Adapter;
 use crate::ahead::Asker;
 use crate::fs::Filesystem;
@@ -10,32 +13,31 @@ use crate::fs::habit::Demand;
 use crate::volume::Context;
 use fuser::{INodeNo, Notifier};
 use processes::Processes;
-use std::path::Path;
 use std::sync::{Arc, OnceLock};
-use walks::Walks;
 
 pub(super) struct Observer {
     adapter: Arc<Adapter>,
     processes: Processes,
-    walks: Arc<Walks>,
+    pub walks: Arc<Walks>,
+    workers: Arc<Workers>,
 }
 
 impl Observer {
-    pub fn new(adapter: Arc<Adapter>, directory: &Path) -> Self {
+    pub fn new(
+        adapter: Arc<Adapter>,
+        walks: Arc<Walks>,
+        workers: Arc<Workers>,
+        notifier: Arc<OnceLock<Notifier>>,
+    ) -> Self {
         adapter.prepare();
-        let walks = Arc::new(Walks::new(adapter.clone(), directory));
-        Self { adapter, processes: Processes::default(), walks }
-    }
-
-    /// Gives it the means to make the kernel drop what it has cached.
-    pub fn connect(&self, notifier: Arc<OnceLock<Notifier>>) {
-        let filesystem = self.adapter.filesystem().clone();
-        self.adapter.set_forgetter(Box::new(move || {
+        let filesystem = adapter.filesystem().clone();
+        adapter.set_forgetter(Box::new(move || {
             let Some(notifier) = notifier.get() else { return };
             // It fails only for an inode that the kernel has let go of meanwhile.
             let inodes = filesystem.held().into_iter().chain([crate::fs::Ino::ROOT]);
             inodes.for_each(|ino| _ = notifier.inval_inode(INodeNo(ino.0), 0, 0));
         }));
+        Self { adapter, processes: Processes::default(), walks, workers }
     }
 
     pub fn context(&self, thread: u32) -> Context {
@@ -49,23 +51,19 @@ impl Observer {
 
     /// Called before the demand is answered.
     pub fn saw(&self, served: &Filesystem, thread: u32, demand: Demand) {
-        served.volume().take_following().into_iter().for_each(|following| self.walks.follow(following));
+        served
+            .volume()
+            .take_following()
+            .into_iter()
+            .for_each(|following| self.walks.follow(following, &self.workers));
         if let Some(lineage) =
             self.processes.known(thread).filter(|it| self.walks.chain_of(it.processes[0].id).is_none())
         {
             let is_pupil = lineage.teacher.is_some() && lineage.teacher == self.adapter.teacher();
-            self.adapter.saw(served, &lineage.processes, is_pupil, demand);
+            if self.adapter.saw(served, &lineage.processes, is_pupil, demand) {
+                let adapter = self.adapter.clone();
+                self.workers.start(move || adapter.relieve());
+            }
         }
-    }
-
-    /// Called before the filesystem is unmounted or remounted, or may be about to be.
-    pub fn let_go(&self) {
-        self.walks.recall();
-    }
-}
-
-impl Drop for Observer {
-    fn drop(&mut self) {
-        self.let_go();
     }
 }

@@ -5,6 +5,7 @@
 
 use crate::ahead::{Asker, program_tag};
 use crate::learn::Process;
+use crate::system::{Caller, procfs};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use std::path::PathBuf;
@@ -38,20 +39,17 @@ struct Known {
 pub(super) struct Processes(Mutex<FxHashMap<u32, Known>>);
 
 fn name(process: u32) -> Arc<str> {
-    let name = std::fs::read(format!("/proc/{process}/comm")).unwrap_or_default();
-    String::from_utf8_lossy(&name).trim_end().into()
+    procfs::text(&format!("{process}/comm")).trim_end().into()
 }
 
 fn executable(process: u32) -> Option<PathBuf> {
-    std::fs::read_link(format!("/proc/{process}/exe")).ok()
+    procfs::link(&format!("{process}/exe"))
 }
 
 /// The process of a thread, and its parent.
 fn family(thread: u32) -> [u32; 2] {
-    let status = std::fs::read(format!("/proc/{thread}/status")).unwrap_or_default();
-    let status = String::from_utf8_lossy(&status);
-    let number = |field| status.lines().find_map(|line| line.strip_prefix(field)?.trim().parse().ok());
-    [number("Tgid:").unwrap_or(thread), number("PPid:").unwrap_or(0)]
+    let caller = Caller::of(thread);
+    [caller.process().unwrap_or(thread), caller.parent().unwrap_or(0)]
 }
 
 impl Lineage {

@@ -1,32 +1,22 @@
 //! Sends a walker ahead of each program that begins its habit.
 //!
-//! A walker is a process of its own, so it never waits for an answer that only its own, dying,
-//! process could give. It goes through a detached clone of the mount, so it never makes `umount`
-//! fail as busy. The clone is made while the program's request is unanswered, and so while the program
-//! itself keeps the mount busy.
-//!
-//! `umount` does not wait for a filesystem that a clone keeps alive. So there is a clone only while
-//! every change is durable: it is made after a flush, and a change is flushed before it is answered,
-//! and a second ends the walk. Walkers are also recalled when their program ends, when any mount
-//! changes, and at each `statfs`, which umount(8) calls first.
+//! An unmount is safe whatever a walker is doing, and whatever has been written. On a device, whose last
+//! unmount must wait for the daemon, a walker uses the mount itself, so the unmount is either refused or the
+//! last. No unmount of an image file waits, so there it uses a clone. Walkers are recalled when their
+//! program ends, when the last mount goes, and by a `statfs` of the root, which umount(8) or its helper calls first.
 
 use crate::adapt::Adapter;
 use crate::ahead::Following;
-use crate::fuse::workers::step_aside;
-use crate::walker;
+use crate::fuse::errands::{Deputy, Errand};
+use crate::fuse::workers::{self, Workers};
 use parking_lot::{Condvar, Mutex};
 use rustc_hash::FxHashMap;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags, statx};
 use rustix::io::Errno;
-use rustix::mount::{OpenTreeFlags, open_tree};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 use std::collections::VecDeque;
-use std::fs::File;
-use std::io::{self, Seek, Write};
+use std::io;
 use std::ops::Range;
-use std::os::fd::OwnedFd;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -35,12 +25,10 @@ const MOST_WALKS: usize = 8;
 /// A walker's reads may still arrive after it has ended.
 const REMEMBERED_WALKERS: usize = 2 * MOST_WALKS;
 const MOST_REMEMBERED_STARTS: usize = 256;
-/// Changes that each need a flush of their own soon cost more than a walk gains.
-const MOST_FLUSHES: u64 = 1;
-/// How often a walk looks for a reason to end.
+/// How often a walk looks whether it is recalled.
 const TICK: Timespec = Timespec { tv_sec: 0, tv_nsec: 2_000_000 };
 /// A walker may be waiting for a lock of the very program that recalls it.
-const RECALL_PATIENCE: Duration = Duration::from_secs(2);
+const RECALL_PATIENCE: Duration = Duration::from_secs(10);
 
 /// One start of one habit.
 #[derive(Default)]
@@ -48,7 +36,6 @@ struct Start {
     /// The blocks of the habit that have been walked.
     walked: u64,
     is_walking: bool,
-    has_flushed: bool,
 }
 
 #[derive(Default)]
@@ -57,167 +44,93 @@ struct State {
     starts: FxHashMap<(u32, u32), Start>,
     /// The latest walkers' processes, each with its chain.
     walkers: VecDeque<(u32, u32)>,
-    clones: usize,
+    walks: usize,
     recalls: u64,
-    /// Set if this user may not clone mounts.
-    is_barred: bool,
+    is_allowed: bool,
 }
 
-pub(super) struct Walks {
+pub struct Walks {
     adapter: Arc<Adapter>,
-    directory: PathBuf,
-    /// The mount's device number. Something else may come to be mounted at `directory`.
-    device: Option<(u32, u32)>,
+    deputy: Arc<Deputy>,
+    /// The filesystem's device number.
+    device: String,
     state: Mutex<State>,
     ended: Condvar,
 }
 
-/// It asks the daemon nothing.
-fn device(root: &OwnedFd) -> Option<(u32, u32)> {
-    let status = statx(root, "", AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, StatxFlags::empty()).ok()?;
-    Some((status.stx_dev_major, status.stx_dev_minor))
-}
-
 impl Walks {
-    pub fn new(adapter: Arc<Adapter>, directory: &Path) -> Self {
-        let device = rustix::fs::open(directory, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())
-            .ok()
-            .and_then(|root| device(&root));
-        Self { adapter, device, directory: directory.into(), state: Mutex::default(), ended: Condvar::new() }
+    pub fn new(adapter: Arc<Adapter>, deputy: Arc<Deputy>, device: String) -> Self {
+        Self { adapter, deputy, device, state: Mutex::default(), ended: Condvar::new() }
+    }
+
+    pub fn allow(&self, is_allowed: bool) {
+        self.state.lock().is_allowed = is_allowed;
     }
 
     /// The chain that `process` walks, if it is a walker.
-    pub fn chain_of(&self, process: u32) -> Option<u32> {
+    pub(super) fn chain_of(&self, process: u32) -> Option<u32> {
         self.state.lock().walkers.iter().find(|walker| walker.0 == process).map(|walker| walker.1)
     }
 
-    /// Returns once no clone of the mount is left.
+    /// Returns once no walker holds the mount.
     pub fn recall(&self) {
         let mut state = self.state.lock();
         state.recalls += 1;
-        if state.clones > 0 {
-            step_aside();
-            self.ended.wait_while_for(&mut state, |state| state.clones > 0, RECALL_PATIENCE);
+        if state.walks > 0 {
+            workers::step_aside();
+            self.ended.wait_while_for(&mut state, |state| state.walks > 0, RECALL_PATIENCE);
         }
     }
 
-    /// Called while a request of the program is unanswered.
-    pub fn follow(self: &Arc<Self>, following: Following) {
-        let (filesystem, key) = (self.adapter.filesystem(), (following.chain, following.process));
-        let mut state = self.state.lock();
+    pub(super) fn follow(self: &Arc<Self>, following: Following, workers: &Workers) {
+        let (key, mut state) = ((following.chain, following.process), self.state.lock());
         if state.starts.len() >= MOST_REMEMBERED_STARTS {
             state.starts.retain(|_, start| start.is_walking);
         }
         // A program's habits share many steps. Two walkers would take those twice, and listings that
         // overlap are dropped from the kernel's cache.
         let is_led = state.starts.iter().any(|(&(_, process), start)| process == key.1 && start.is_walking);
-        let (is_free, recalls) = (!is_led && !state.is_barred && state.clones < MOST_WALKS, state.recalls);
+        let (is_free, recalls) = (!is_led && state.is_allowed && state.walks < MOST_WALKS, state.recalls);
         let start = state.starts.entry(key).or_default();
         // Each walker costs a process, so the next waits until the program has used half of the lead.
         if !is_free || following.reach <= start.walked || 2 * following.passed < start.walked {
             return;
         }
-        let blocks = start.walked..following.reach;
-        let (walks, thread) = (self.clone(), std::thread::Builder::new().name("walk".into()));
-        filesystem.volume().set_write_through(true);
-        if filesystem.store().has_unsynced() {
-            // It is due within seconds anyway. The program's next request may then find all durable.
-            if !std::mem::replace(&mut start.has_flushed, true) {
-                _ = thread.spawn(move || walks.adapter.filesystem().sync());
-            }
-            return filesystem.volume().set_write_through(state.clones > 0);
-        }
+        let (walks, blocks) = (self.clone(), start.walked..following.reach);
         start.is_walking = true;
-        state.clones += 1;
+        state.walks += 1;
         drop(state);
-
-        step_aside();
-        let flags = OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC;
-        let clone = open_tree(rustix::fs::CWD, &self.directory, flags);
-        self.state.lock().is_barred = matches!(clone, Err(Errno::PERM | Errno::NOSYS));
-        let clone = clone.ok().filter(|clone| device(clone).is_some_and(|it| Some(it) == self.device));
-        let walk = |clone| {
-            thread.spawn(move || {
-                let outcome = walks.walk(key, clone, blocks.clone(), recalls);
-                let walked =
-                    match outcome.inspect_err(|error| log::debug!("a habit could not be walked: {error}")) {
-                        Ok(Outcome::Paused) => blocks.end,
-                        Ok(Outcome::Recalled) => blocks.start,
-                        Ok(Outcome::Over) | Err(_) => u64::MAX,
-                    };
-                walks.end(key, walked);
-            })
-        };
-        if clone.map(walk).is_none_or(|thread| thread.is_err()) {
-            self.end(key, u64::MAX);
-        }
+        workers.start(move || {
+            let walked = walks.walk(key, blocks, recalls);
+            let walked = walked.inspect_err(|error| log::debug!("a habit could not be walked: {error}"));
+            let state = &mut *walks.state.lock();
+            state.starts.insert(key, Start { walked: walked.unwrap_or(u64::MAX), is_walking: false });
+            state.walks -= 1;
+            walks.ended.notify_all();
+        });
     }
 
-    /// Notes that a clone is gone, and how far its habit has been walked.
-    fn end(&self, key: (u32, u32), walked: u64) {
-        let state = &mut *self.state.lock();
-        state.starts.entry(key).and_modify(|start| (start.is_walking, start.walked) = (false, walked));
-        state.clones -= 1;
-        self.adapter.filesystem().volume().set_write_through(state.clones > 0);
-        self.ended.notify_all();
-    }
-
-    fn walk(
-        &self,
-        (chain, process): (u32, u32),
-        clone: OwnedFd,
-        blocks: Range<u64>,
-        recalls: u64,
-    ) -> io::Result<Outcome> {
-        let pidfd = |process: u32| {
-            let pid = Pid::from_raw(process as i32).ok_or(Errno::SRCH)?;
-            pidfd_open(pid, PidfdFlags::empty())
-        };
-        let (volume, program) = (self.adapter.filesystem().volume(), pidfd(process)?);
-        let (flushes, mounts) = (volume.flushes(), File::open("/proc/thread-self/mountinfo")?);
-        let Some(packed) = self.adapter.steps_to_walk(chain, process) else { return Ok(Outcome::Over) };
-        let mut steps = File::from(rustix::fs::memfd_create("habit", rustix::fs::MemfdFlags::CLOEXEC)?);
-        steps.write_all(&packed).and_then(|()| steps.rewind())?;
-        let mut command = walker::command(clone, steps, blocks);
-        let mut child = command.spawn()?;
-        drop(command);
-        {
-            let walkers = &mut self.state.lock().walkers;
-            walkers.truncate(REMEMBERED_WALKERS - 1);
-            walkers.push_front((child.id(), chain));
-        }
-        let mut outcome = None;
-        if let Ok(own) = pidfd(child.id()) {
-            // The walker starts when its standard error is closed, now that its requests will be known as its own.
-            drop(child.stderr.take());
-            while outcome.is_none() {
-                let [walker, started] = [&own, &program].map(|process| PollFd::new(process, PollFlags::IN));
-                let mut watched = [walker, started, PollFd::new(&mounts, PollFlags::PRI)];
-                _ = poll(&mut watched, Some(&TICK));
-                let [has_walked, has_ended, has_remounted] = watched.map(|it| !it.revents().is_empty());
-                if has_walked {
-                    return Ok(if child.wait()?.code() == Some(walker::PAUSED.into()) {
-                        Outcome::Paused
-                    } else {
-                        Outcome::Over
-                    });
-                }
-                if has_ended || volume.flushes() > flushes + MOST_FLUSHES {
-                    outcome = Some(Outcome::Over);
-                } else if has_remounted || self.state.lock().recalls != recalls {
-                    outcome = Some(Outcome::Recalled);
-                }
+    /// Returns how far the habit has been walked, or `u64::MAX` if it needs no other walker.
+    fn walk(&self, (chain, process): (u32, u32), blocks: Range<u64>, recalls: u64) -> io::Result<u64> {
+        let program = pidfd_open(Pid::from_raw(process as i32).ok_or(Errno::SRCH)?, PidfdFlags::empty())?;
+        let Some(packed_steps) = self.adapter.steps_to_walk(chain, process) else { return Ok(u64::MAX) };
+        let walker = self.deputy.hire()?;
+        let mut state = self.state.lock();
+        state.walkers.truncate(REMEMBERED_WALKERS - 1);
+        state.walkers.push_front((walker.pid, chain));
+        drop(state);
+        // Only now will its requests be known as its own.
+        walker.begin(&Errand::Walk { device: self.device.clone(), packed_steps, blocks: blocks.clone() })?;
+        loop {
+            let mut watched = [PollFd::new(&walker, PollFlags::IN), PollFd::new(&program, PollFlags::IN)];
+            _ = poll(&mut watched, Some(&TICK));
+            let [has_walked, has_ended] = watched.map(|it| !it.revents().is_empty());
+            if has_walked {
+                return Ok(if walker.outcome()? { blocks.end } else { u64::MAX });
+            } else if has_ended || self.state.lock().recalls != recalls {
+                walker.kill();
+                return Ok(if has_ended { u64::MAX } else { blocks.start });
             }
         }
-        child.kill().and_then(|()| child.wait())?;
-        Ok(outcome.unwrap_or(Outcome::Over))
     }
-}
-
-enum Outcome {
-    /// It has gone as far as it was sent.
-    Paused,
-    Recalled,
-    /// The habit has ended, or walking it no longer pays.
-    Over,
 }

@@ -5,8 +5,8 @@ use crate::fs::file::INLINE_BYTES;
 use crate::fs::habit::Demand;
 use crate::fs::inode::Flags;
 use crate::fs::{self, Error, FileKind, Ino, Inode, SetMode, Update, acl};
-use crate::fuse::privileges::{self, SET_GROUP};
-use crate::fuse::processes::Call;
+use crate::fuse::privileges::{self, Call, SET_GROUP};
+use crate::system::Caller;
 use fuser::Request;
 use rustix::thread::CapabilitySet;
 use std::time::Duration;
@@ -38,7 +38,7 @@ impl Serving<'_> {
         // its only request on the way.
         if inode.kind == FileKind::File
             && inode.is_protected()
-            && let Some(Call::Open(flags)) = self.call(request)
+            && let Some(Call::Open(flags)) = Call::of(request)
         {
             let appends = flags & libc::O_APPEND != 0 && !inode.flags.has_any(Flags::IMMUTABLE);
             if flags & libc::O_ACCMODE != libc::O_RDONLY && !appends {
@@ -63,20 +63,23 @@ impl Serving<'_> {
         is_unprivileged: bool,
     ) -> fs::Result<Inode> {
         let is_empty = update == Update::default();
-        if is_empty || is_unprivileged {
+        if is_empty || is_unprivileged || update.size.is_some() {
             let inode = self.fs.inode(ino)?;
-            let lost = privileges::lost(request, &inode);
-            // A change of nothing is `chown(-1, -1)`, or else comes before a write, which sees to the bits itself.
-            let is_chown = || match self.call(request) {
-                Some(call) => call == Call::ChangeOwner,
-                None => privileges::may_change_mode(request, &inode),
+            // overlayfs writes and truncates with its own rights, so the kernel's word is not enough.
+            let may_keep = || privileges::has(request, CapabilitySet::FSETID);
+            update.dropped_privileges = match privileges::lost(request, &inode) {
+                0 => 0,
+                lost if !is_empty => lost * u16::from(is_unprivileged || !may_keep()),
+                // A change of nothing is `chown(-1, -1)`, or else comes before a write. Whoever may write the
+                // file or change its mode may clear the bits, and nobody else can have them cleared here.
+                lost => match (Call::of(request), privileges::may_change_mode(request, &inode)) {
+                    (Some(Call::ChangeOwner), false) => return Err(Error::NotPermitted),
+                    (Some(Call::ChangeOwner) | None, true) => lost,
+                    (_, is_owner) => {
+                        lost * u16::from((is_owner || inode.permissions & 0o022 != 0) && !may_keep())
+                    }
+                },
             };
-            if lost != 0 && (!is_empty || is_chown()) {
-                if update.size.is_none() && !privileges::may_change_mode(request, &inode) {
-                    return Err(Error::NotPermitted);
-                }
-                update.dropped_privileges = lost;
-            }
         }
         self.settled(self.fs.update(ino, &update))
     }
@@ -108,9 +111,10 @@ impl Serving<'_> {
         // The kernel removes these before it asks for a `chown`, even one that is going to be refused.
         if name == CAPABILITIES {
             let inode = self.fs.inode(ino)?;
-            let is_refused =
-                privileges::lost(request, &inode) != 0 && !privileges::may_change_mode(request, &inode);
-            if is_refused && self.call(request) == Some(Call::ChangeOwner) {
+            let is_refused = privileges::lost(request, &inode) != 0
+                && !privileges::may_change_mode(request, &inode)
+                && !Caller::of(request.pid()).has_at_home(CapabilitySet::CHOWN);
+            if is_refused && Call::of(request) == Some(Call::ChangeOwner) {
                 return Err(Error::NotPermitted);
             }
         }

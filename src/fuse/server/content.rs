@@ -65,12 +65,13 @@ impl Serving<'_> {
         let dropped = if is_unprivileged { self.drop_privileges(request, file, || true) } else { Ok(()) };
         match dropped.and_then(|()| self.fs.write(file, offset, data)) {
             Ok(written) if written == data.len() || !must_be_whole => reply.written(written as u32),
-            Err(Error::NotPermitted) if is_from_mapping => {
-                reply.error(self.failed(INodeNo(file.0), &Error::NotPermitted));
-                // Readers would go on seeing what was stored into a protected file.
-                self.collect_mapped(file, offset..offset + data.len() as u64);
+            outcome => {
+                reply.error(self.failed(INodeNo(file.0), &outcome.err().unwrap_or(Error::NoSpace)));
+                if is_from_mapping {
+                    // Readers would go on seeing what the disk does not hold.
+                    self.collect_mapped(file, offset..offset + data.len() as u64);
+                }
             }
-            outcome => reply.error(self.failed(INodeNo(file.0), &outcome.err().unwrap_or(Error::NoSpace))),
         }
     }
 
@@ -99,18 +100,14 @@ impl Serving<'_> {
     ) -> fs::Result<()> {
         self.drop_privileges(request, ino, || !privileges::has(request, CapabilitySet::FSETID))?;
         let keep_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
-        self.settled(match mode & !libc::FALLOC_FL_KEEP_SIZE {
+        let allocated = self.settled(match mode & !libc::FALLOC_FL_KEEP_SIZE {
             0 => self.fs.reserve(ino, offset, length, keep_size),
             libc::FALLOC_FL_PUNCH_HOLE => self.fs.punch(ino, offset, length),
-            libc::FALLOC_FL_ZERO_RANGE => {
-                self.fs.inode(ino)?.check_may_change()?;
-                // Running out of space is found before anything is zeroed.
-                self.fs.reserve(ino, offset, length, true)?;
-                self.fs.punch(ino, offset, length)?;
-                self.fs.reserve(ino, offset, length, keep_size)
-            }
+            libc::FALLOC_FL_ZERO_RANGE => self.fs.zero(ino, offset, length, keep_size),
             _ => Err(Error::NotSupported),
-        })
+        });
+        // The kernel drops its pages only after a success, and part of the range may be zeroed all the same.
+        allocated.inspect_err(|_| _ = self.collect_mapped(ino, offset..offset.saturating_add(length)))
     }
 
     /// Has the kernel hand over what programs have stored into these bytes through mappings. Returns

@@ -1,13 +1,18 @@
-//! What chattr(1), lsattr(1) and fstrim(8) ask.
+//! What chattr(1), lsattr(1), fstrim(8) and labelling tools ask.
 
 use super::Serving;
 use crate::address::BLOCK_BYTES;
 use crate::fs::inode::Flags;
 use crate::fs::{self, Error, Ino};
-use crate::fuse::privileges;
+use crate::fuse::workers;
+use crate::system::Caller;
+use crate::volume;
 use fuser::Request;
 
 pub const FITRIM: u32 = 0xc018_5879;
+pub const GET_LABEL: u32 = 0x8100_9431;
+pub const SET_LABEL: u32 = 0x4100_9432;
+pub const LABEL_BYTES: usize = 256;
 const GET_FLAGS: u32 = libc::FS_IOC_GETFLAGS as u32;
 const SET_FLAGS: u32 = libc::FS_IOC_SETFLAGS as u32;
 /// The same in XFS's terms, which the kernel uses too. The flags come first in 28 bytes.
@@ -55,7 +60,10 @@ impl Serving<'_> {
                 }
                 self.set_flags(ino, set().map(|pair| pair.0.bits()).sum())
             }),
-            FITRIM => self.trim(request, argument),
+            GET_LABEL => Ok([self.fs.volume().superblock().label().as_bytes(), &[0]].concat()),
+            FITRIM | SET_LABEL if !Caller::of(request.pid()).is_in_charge() => Err(Error::NotPermitted),
+            SET_LABEL => self.relabel(argument),
+            FITRIM => self.trim(argument),
             _ => return None,
         })
     }
@@ -73,20 +81,24 @@ impl Serving<'_> {
         changed.map(|()| Vec::new())
     }
 
-    /// Serves `fstrim`, whose argument is a start, a length and the shortest run, in bytes.
-    fn trim(&self, request: &Request, argument: &[u8]) -> fs::Result<Vec<u8>> {
-        let (&[start, length, shortest], []) = argument.as_chunks() else { return Err(Error::Invalid) };
-        if !privileges::owns_mount(request) {
-            return Err(Error::NotPermitted);
+    fn relabel(&self, argument: &[u8]) -> fs::Result<Vec<u8>> {
+        let label = std::ffi::CStr::from_bytes_until_nul(argument).ok().and_then(|label| label.to_str().ok());
+        workers::step_aside();
+        match self.fs.volume().relabel(label.ok_or(Error::Invalid)?) {
+            Err(volume::Error::Invalid(_)) => Err(Error::Invalid),
+            other => Ok(other.map(|()| Vec::new())?),
         }
+    }
+
+    /// Serves `fstrim`, whose argument is a start, a length and the shortest run, in bytes.
+    fn trim(&self, argument: &[u8]) -> fs::Result<Vec<u8>> {
+        let (&[start, length, shortest], []) = argument.as_chunks() else { return Err(Error::Invalid) };
         let [start, length, shortest] = [start, length, shortest].map(u64::from_ne_bytes);
         let area = self.fs.store().area();
         let within = crate::address::Span::covering(start.saturating_add(area.start.offset()), length);
         let trimmed =
             self.fs.store().trim(within, shortest / BLOCK_BYTES, |_| true).map_err(|error| match error {
-                Error::Volume(crate::volume::Error::Io(io))
-                    if io.kind() == std::io::ErrorKind::Unsupported =>
-                {
+                Error::Volume(volume::Error::Io(io)) if io.kind() == std::io::ErrorKind::Unsupported => {
                     Error::NotSupported
                 }
                 other => other,

@@ -5,21 +5,19 @@ mod content;
 mod ioctl;
 mod names;
 
-pub use ioctl::FITRIM;
+pub use ioctl::{FITRIM, GET_LABEL, LABEL_BYTES, SET_LABEL};
 
 use super::flags::{Atime, Flags};
 use super::listings::Listings;
 use super::observer::Observer;
-use super::processes::Call;
 use super::{convert, workers};
-use crate::adapt::Adapter;
 use crate::fs::habit::Demand;
 use crate::fs::{self, Error, Filesystem, Ino};
 use crate::volume::Context;
 use fuser::{Errno, INodeNo, Notifier, ReplyEmpty, ReplyXattr, Request};
 use parking_lot::Mutex;
 use std::ffi::OsStr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -29,11 +27,8 @@ pub(super) const LIFETIME: Duration = Duration::from_secs(365 * 86_400);
 
 pub(super) struct Server {
     pub fs: Arc<Filesystem>,
-    pub adapter: Arc<Adapter>,
     pub observer: Observer,
     pub flags: Flags,
-    /// Before Linux 5.11, looking at the call of a thread that starts a program could wait for ever.
-    pub may_see_calls: bool,
     notifier: Arc<OnceLock<Notifier>>,
     listings: Listings,
     /// How many threads wait for the kernel to write pages back.
@@ -56,42 +51,22 @@ impl std::ops::Deref for Serving<'_> {
     }
 }
 
-fn observer(adapter: Arc<Adapter>, directory: &Path, notifier: &Arc<OnceLock<Notifier>>) -> Observer {
-    let observer = Observer::new(adapter, directory);
-    observer.connect(notifier.clone());
-    observer
-}
-
 impl Server {
     pub fn new(
         fs: Arc<Filesystem>,
-        adapter: Arc<Adapter>,
-        directory: &Path,
+        observer: Observer,
         flags: Flags,
         notifier: Arc<OnceLock<Notifier>>,
     ) -> Self {
         Self {
             fs,
-            observer: observer(adapter.clone(), directory, &notifier),
-            adapter,
+            observer,
             flags,
-            may_see_calls: false,
             notifier,
             listings: Listings::new(),
             collecting: 0.into(),
             last_complaint: Mutex::default(),
         }
-    }
-
-    /// Goes on with another opening of the filesystem, and returns the last one's observer.
-    pub fn switch_to(&mut self, fs: Arc<Filesystem>, adapter: Arc<Adapter>, directory: &Path) -> Observer {
-        fs.take_holds(&self.fs);
-        (self.fs, self.adapter) = (fs, adapter.clone());
-        std::mem::replace(&mut self.observer, observer(adapter, directory, &self.notifier))
-    }
-
-    pub fn call(&self, request: &Request) -> Option<Call> {
-        self.may_see_calls.then(|| Call::of(request.pid())).flatten()
     }
 
     pub fn serving(&self, context: Context) -> Serving<'_> {
@@ -113,6 +88,10 @@ impl Serving<'_> {
     /// The same, for a failure that may concern a name in the directory `ino`.
     pub fn failed_at(&self, ino: INodeNo, name: Option<&OsStr>, error: &Error) -> Errno {
         let errno = convert::errno(error);
+        if [Errno::EIO, Errno::ENOSPC, Errno::EROFS].contains(&errno) {
+            // Part of the change may have been made.
+            self.uncache_attributes(Ino(ino.0));
+        }
         if errno == Errno::EIO {
             let mut path = PathBuf::from(self.fs.describe(Ino(ino.0)));
             path.extend(name.map(|name| name.to_string_lossy().escape_debug().to_string()));
@@ -157,6 +136,16 @@ impl Serving<'_> {
             Atime::Relative => self.fs.note_access(ino),
             Atime::Strict => self.fs.note_every_access(ino),
         };
+    }
+
+    /// Makes the kernel ask again about these inodes and names, once it has had its answer.
+    pub fn uncache(&self, touched: &[(INodeNo, Option<&OsStr>)]) {
+        for &(inode, name) in touched {
+            if self.collect_mapped(Ino(inode.0), 0..i64::MAX as u64) {
+                let _ =
+                    self.notifier.get().zip(name).map(|(notifier, name)| notifier.inval_entry(inode, name));
+            }
+        }
     }
 
     /// Makes the kernel ask for an inode's attributes again.
