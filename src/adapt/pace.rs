@@ -1,30 +1,19 @@
-//! How a round gives way to programs, tells of its progress, and learns that it should stop.
+//! How a round waits for its turn at the disk, tells of its progress, and learns that it should stop.
 
 use super::{Adapter, Stage};
 use crate::address::Span;
+use crate::device::Upkeep;
 use crate::volume::{Result, Supervisor};
 use parking_lot::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 const REPORT_EVERY: Duration = Duration::from_millis(100);
-/// A program that has asked for nothing for this long has paused.
-const LULL: Duration = Duration::from_millis(20);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Urgency {
     Requested,
     Unasked,
-}
-
-impl Urgency {
-    /// While programs use the disk, a round rests this many times as long as it has just worked.
-    fn rest(self) -> u32 {
-        match self {
-            Self::Requested => 3,
-            Self::Unasked => 50,
-        }
-    }
 }
 
 /// The [`Supervisor`] of one round's moves.
@@ -35,13 +24,12 @@ pub(super) struct Pace<'a> {
     has_turn: bool,
     stopped: AtomicBool,
     reported: Mutex<Option<Instant>>,
-    /// When the piece of work in hand began, and how many requests programs had made by then.
-    piece: Mutex<(Instant, u64)>,
+    upkeep: Mutex<Upkeep>,
 }
 
 impl<'a> Pace<'a> {
     pub fn new(adapter: &'a Adapter, urgency: Urgency, watch: &'a (dyn Fn(Stage) -> bool + Sync)) -> Self {
-        let piece = Mutex::new((Instant::now(), adapter.volume.activity().requests()));
+        let upkeep = if urgency == Urgency::Requested { Upkeep::requested() } else { Upkeep::unasked() };
         Self {
             adapter,
             urgency,
@@ -49,7 +37,7 @@ impl<'a> Pace<'a> {
             has_turn: true,
             stopped: false.into(),
             reported: Mutex::default(),
-            piece,
+            upkeep: Mutex::new(upkeep),
         }
     }
 
@@ -67,7 +55,7 @@ impl<'a> Pace<'a> {
     pub fn begin(&self, stage: Stage) {
         *self.adapter.stage.lock() = Some(stage);
         *self.reported.lock() = None;
-        self.piece.lock().0 = Instant::now();
+        self.upkeep.lock().begin_piece();
     }
 
     pub fn advance(&self, stage: Stage) {
@@ -99,21 +87,6 @@ impl<'a> Pace<'a> {
         };
         stage.is_none_or(self.watch)
     }
-
-    /// Waits for a lull, but not for ever: a disk that is never idle gains most from being rearranged.
-    fn give_way(&self) {
-        let activity = self.adapter.volume.activity();
-        let (began, mut requests) = *self.piece.lock();
-        let until = Instant::now() + began.elapsed() * self.urgency.rest();
-        while (activity.is_busy() || activity.requests() != requests) && !self.should_stop() {
-            let Some(left) = until.checked_duration_since(Instant::now()) else { break };
-            requests = activity.requests();
-            if !activity.sleep(left.min(LULL)) {
-                self.stopped.store(true, SeqCst);
-            }
-        }
-        *self.piece.lock() = (Instant::now(), activity.requests());
-    }
 }
 
 impl Supervisor for Pace<'_> {
@@ -122,7 +95,11 @@ impl Supervisor for Pace<'_> {
     }
 
     fn proceed(&self) -> bool {
-        self.give_way();
+        let volume = &self.adapter.volume;
+        volume.await_turn(&mut self.upkeep.lock(), |time| {
+            self.stopped.fetch_or(!volume.activity().sleep(time), SeqCst);
+            !self.should_stop()
+        });
         !self.should_stop()
     }
 }

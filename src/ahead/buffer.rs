@@ -4,8 +4,31 @@
 //! written. An entry exists from before its read begins, so no write can slip between the two.
 
 use crate::address::{Block, Span, SpanSet};
+use crate::drive::Lane;
 use std::collections::BTreeMap;
 use std::sync::Arc;
+
+/// Why blocks are read early.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Reason {
+    /// They are next in this chain, so the sources are slots of the hot area.
+    Chain(u32),
+    Stream(Lane),
+    /// They lie beside others that are wanted.
+    Near,
+    /// They are among so many of one file that they wait in the kernel's cache of the device, not in the buffer.
+    Bulk(Lane),
+}
+
+impl Reason {
+    pub fn lane(self) -> Lane {
+        match self {
+            Self::Chain(chain) => Lane::patient(1 << 63 | u64::from(chain)),
+            Self::Stream(lane) | Self::Bulk(lane) => lane,
+            Self::Near => Lane::patient(0),
+        }
+    }
+}
 
 /// One read that the policy asks for. `T` is where whoever carries it out keeps the result.
 pub struct Fetch<T> {
@@ -13,8 +36,7 @@ pub struct Fetch<T> {
     pub number: u64,
     /// The logical blocks to keep, in order. The gaps between them are read over.
     pub sources: Vec<Span>,
-    /// Whether they are slots of the hot area.
-    pub is_copy: bool,
+    pub reason: Reason,
     pub data: T,
 }
 
@@ -106,7 +128,7 @@ impl<T: Default> Buffer<T> {
 
     /// Enters a fetch. Each of `parts` is a source and the first of the homes that it stands for.
     /// Homes that are held already are left out.
-    pub fn begin(&mut self, parts: &[(Span, Block)], is_copy: bool) -> Option<Arc<Fetch<T>>> {
+    pub fn begin(&mut self, parts: &[(Span, Block)], reason: Reason) -> Option<Arc<Fetch<T>>> {
         let (mut sources, mut homes) = (Vec::new(), Vec::new());
         let mut entered = SpanSet::default();
         for &(source, first) in parts {
@@ -117,7 +139,7 @@ impl<T: Default> Buffer<T> {
                 homes.push(home);
             }
         }
-        let fetch = Arc::new(Fetch { number: self.fetches, sources, is_copy, data: T::default() });
+        let fetch = Arc::new(Fetch { number: self.fetches, sources, reason, data: T::default() });
         let blocks = Some(fetch.blocks()).filter(|blocks| (1..=self.most_blocks).contains(blocks))?;
         while self.blocks + blocks > self.most_blocks && self.evict_oldest() {}
         let mut index = 0;

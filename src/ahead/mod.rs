@@ -1,12 +1,13 @@
 //! Reading ahead: one policy, which takes a request and gives the reads to make.
 //!
-//! It does no I/O. A mount carries its reads out, and forecasts and replays price them. It has three
+//! It does no I/O. A mount carries its reads out, and forecasts and replays price them. It has four
 //! reasons to read a block early: it comes next in a habit (`chains`), next in a stream (`streams`),
-//! or lies beside one that must be read anyway (`neighbours`).
+//! lies beside one that must be read anyway (`neighbours`), or in a file that is wanted all over (`dense`).
 
 mod buffer;
 mod chains;
 mod copies;
+mod dense;
 mod ghost_buffer;
 mod neighbours;
 mod streams;
@@ -14,21 +15,23 @@ mod streams;
 mod tests;
 mod traced;
 
-pub use buffer::{Fetch, Held};
+pub use buffer::{Fetch, Held, Reason};
 pub use chains::{Following, chain_number, program_tag};
 pub use copies::CopyIndex;
 pub use neighbours::{Advice, Neighbours, pause_ms};
-pub use streams::{Coming, Piece};
+pub use streams::{Coming, Piece, ZONE_BLOCKS};
 pub use traced::{Route, TRACE_BUFFER_BLOCKS, Traced};
 
 use crate::address::{Block, Slot, Span, SpanSet};
-use crate::drive::{Costs, Profile};
+use crate::drive::{Costs, Lane, Profile};
 use crate::layout::HotTable;
 use std::ops::Range;
 use std::sync::Arc;
 
 /// Nodes are allocated in clusters, so those around a missing one are read with it.
 const CLUSTER_BLOCKS: u64 = 32;
+/// What is read in bulk may take this many times the buffer of the kernel's cache, which gives way to any other need.
+const PARKED_BUFFERS: u64 = 8;
 
 /// Who wants the blocks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,8 +49,8 @@ pub enum Asker {
 pub enum Subject {
     /// A node of the tree, and whether its neighbours would be kept long enough to be of use.
     Node { with_cluster: bool },
-    /// These blocks of a file. A block trace is one large file.
-    File { object: u64, blocks: Range<u64> },
+    /// These blocks of a file of `length` blocks. A block trace is one endless file.
+    File { object: u64, blocks: Range<u64>, length: u64 },
 }
 
 pub struct Request<'a> {
@@ -90,6 +93,9 @@ pub struct Policy<T> {
     usable: Span,
     hot_area: Span,
     buffer: buffer::Buffer<T>,
+    /// What was read for [`Reason::Bulk`].
+    parked: buffer::Buffer<T>,
+    dense: dense::Dense,
     /// The table that `chains` knows.
     table: Arc<HotTable>,
     chains: chains::Chains,
@@ -108,6 +114,8 @@ impl<T: Default> Policy<T> {
             usable,
             hot_area,
             buffer: buffer::Buffer::new(buffer_blocks),
+            parked: buffer::Buffer::new(0),
+            dense: <_>::default(),
             table: Arc::default(),
             chains: <_>::default(),
             streams: <_>::default(),
@@ -116,9 +124,15 @@ impl<T: Default> Policy<T> {
         }
     }
 
+    /// Lets it read in bulk, for a device whose blocks the kernel can keep.
+    pub fn with_parking(self) -> Self {
+        Self { parked: buffer::Buffer::new(PARKED_BUFFERS * self.buffer.most_blocks), ..self }
+    }
+
     /// Takes note that the reader now has `span`, or that it has been written.
     pub fn release(&mut self, span: Span) {
         self.buffer.remove(span);
+        self.parked.remove(span);
     }
 
     /// The blocks stay in the buffer until they are released, for others who ask meanwhile.
@@ -136,67 +150,107 @@ impl<T: Default> Policy<T> {
             cost: advice.cost,
         };
         let (mut wider, home_ms) = (advice.wider, advice.cost.transfer_ms + advice.cost.overhead_ms);
-        if let (Subject::Node { with_cluster: true }, [span]) = (&request.subject, request.spans) {
-            wider = wider.or(Some(neighbours::widened(*span, CLUSTER_BLOCKS)));
-        }
+        wider = match (&request.subject, request.spans) {
+            (Subject::Node { with_cluster: true }, &[span]) => {
+                wider.or(Some(neighbours::widened(span, CLUSTER_BLOCKS)))
+            }
+            // A reader that asks for this much of a file's start wants the rest, if that is little.
+            (Subject::File { blocks, length, .. }, &[span])
+                if blocks.start == 0
+                    && span.len >= self.costs.guess() / 2
+                    && *length <= span.len + self.costs.guess() =>
+            {
+                let (whole, wider) = (Span::new(span.start, *length), wider.unwrap_or(span));
+                Some(Span::between(wider.start, wider.end().max(whole.end())))
+            }
+            (Subject::File { object, blocks, .. }, _)
+                if self.streams.expects(&self.costs, *object, blocks) =>
+            {
+                None
+            }
+            _ => wider,
+        };
         let is_in_chain =
             request.asker != Asker::Upkeep && self.follow_chain(request, copies, home_ms, &mut plan);
 
         let missing = self.missing(request.spans);
+        let is_miss = !missing.is_empty();
         if let Some(last) = missing.last() {
             self.head = last.end();
             if let Some(wider) = wider.and_then(|wider| wider.overlap(self.usable)) {
-                plan.now.extend(self.fetch_homes(vec![wider]));
+                plan.now.extend(self.fetch_homes(vec![wider], Reason::Near));
             } else if missing.len() > 1 {
-                plan.now.extend(self.fetch_homes(missing));
+                plan.now.extend(self.fetch_homes(missing, Reason::Near));
             }
         }
         for &span in request.spans {
-            let parts = self.buffer.overlapping(span);
+            let (parts, before) =
+                (self.buffer.overlapping(span).chain(self.parked.overlapping(span)), plan.held.len());
             plan.held.extend(parts.filter_map(|held| Some(held.narrowed(held.home.overlap(span)?))));
+            plan.held[before..].sort_unstable_by_key(|held| held.home.start);
         }
-        if let (Subject::File { object, blocks }, Asker::Program(_), [first, ..]) =
+        if let (&Subject::File { object, ref blocks, length }, Asker::Program(_), [first, ..]) =
             (&request.subject, request.asker, request.spans)
         {
+            let along =
+                streams::Along { object, blocks, length, spans: request.spans, time_s: request.time_s };
             plan.coming = self
                 .streams
-                .along_file(&self.costs, *object, blocks, request.spans.len())
+                .along_file(&self.costs, self.buffer.most_blocks, &along)
                 .filter(|_| !is_in_chain);
+            if is_in_chain {
+                self.dense.note_chained(object, request.time_s);
+            } else if is_miss && self.is_dense(&along, advice.cost.overhead_ms) {
+                let lane = Lane::patient(object.rotate_left(32));
+                plan.coming = Some(Coming { object, near: 0..length, far: None, lane, is_whole: true });
+            }
             if !is_in_chain && self.streams.is_at_start(&self.costs) {
                 let ahead = self.streams.across_files(&self.costs, *first);
                 let ahead = Span::between(Block(ahead.start), Block(ahead.end)).overlap(self.usable);
-                plan.later.extend(self.fetch_homes(ahead.into_iter().collect()));
+                plan.later.extend(self.fetch_homes(ahead.into_iter().collect(), Reason::Near));
             }
         }
         plan
     }
 
+    /// Notes a miss, and returns whether its file should be read whole. The kernel reads well around a
+    /// fault, so short reads are none: they are a database's, which knows what it wants.
+    fn is_dense(&mut self, miss: &streams::Along, cost_ms: f64) -> bool {
+        let asked = miss.blocks.end - miss.blocks.start;
+        asked >= self.costs.guess() / 4
+            && (self.costs.guess()..=self.parked.most_blocks).contains(&miss.length)
+            && !self.streams.has_continued(asked)
+            && self.dense.note_miss(&self.costs, miss.object, miss.length, miss.time_s, cost_ms)
+    }
+
     /// The reads for what a stream is coming to. `pieces` are those of the file from the start of
     /// that on, as far as they were looked up.
     pub fn stream(&mut self, coming: &Coming, pieces: &[Piece]) -> Vec<Arc<Fetch<T>>> {
+        let reason = if coming.is_whole { Reason::Bulk } else { Reason::Stream }(coming.lane);
         let mut fetches = Vec::new();
         if let Some(far) = &coming.far {
-            let (mut room, mut end, mut strays) = (self.buffer.most_blocks / 2, far.start, Vec::new());
-            let mut rest = streams::strays(&self.costs, pieces).peekable();
-            while let Some(piece) = rest.next_if(|piece| piece.span.len <= room) {
-                room -= piece.span.len;
-                strays.push(piece.span);
-            }
-            end = rest.next().or(pieces.last()).map_or(end, |piece| piece.first.max(end));
+            let room = self.buffer.most_blocks.max(self.parked.most_blocks) / 2;
+            let (strays, end) = streams::strays(&self.costs, pieces, far.start, room);
             self.streams.gathered(coming.object, far.start..end);
-            fetches = self.fetch_homes(strays);
+            let is_bulk = self.parked.most_blocks > 0
+                && strays.iter().map(|span| span.len).sum::<u64>() > self.costs.depth();
+            fetches = self.fetch_homes(strays, if is_bulk { Reason::Bulk(coming.lane) } else { reason });
         }
         let near = |piece: &Piece| {
             let wanted = Span::between(Block(coming.near.start), Block(coming.near.end));
             let part = Span::new(Block(piece.first), piece.span.len).overlap(wanted)?;
             Span::new(piece.span.start + (part.start.0 - piece.first), part.len).overlap(self.usable)
         };
-        fetches.extend(self.fetch_homes(pieces.iter().filter_map(near).collect()));
+        fetches.extend(self.fetch_homes(pieces.iter().filter_map(near).collect(), reason));
         fetches
     }
 
     fn missing(&self, spans: &[Span]) -> Vec<Span> {
-        spans.iter().flat_map(|&span| self.buffer.missing(span)).collect()
+        spans
+            .iter()
+            .flat_map(|&span| self.buffer.missing(span))
+            .flat_map(|span| self.parked.missing(span))
+            .collect()
     }
 
     /// Returns whether the request is served from a chain.
@@ -215,7 +269,10 @@ impl<T: Default> Policy<T> {
             asker: request.asker,
             span,
             is_missing: missing.is_some(),
-            is_served: self.buffer.overlapping(span).any(|held| held.fetch.is_copy),
+            is_served: self
+                .buffer
+                .overlapping(span)
+                .any(|held| matches!(held.fetch.reason, Reason::Chain(_))),
             is_sequential,
             home_ms,
             head: self.head,
@@ -241,26 +298,27 @@ impl<T: Default> Policy<T> {
     fn fetch_copies(&mut self, copies: &CopyIndex, chain: u32, slots: &[Range<Slot>]) -> Vec<Arc<Fetch<T>>> {
         let runs =
             slots.iter().flat_map(|slots| copies.in_slots(slots.clone())).filter(|run| run.chain == chain);
-        self.fetch(runs.map(|run| (run.copy(self.hot_area), run.home.start)).collect(), true)
+        self.fetch(runs.map(|run| (run.copy(self.hot_area), run.home.start)).collect(), Reason::Chain(chain))
     }
 
-    fn fetch_homes(&mut self, mut homes: Vec<Span>) -> Vec<Arc<Fetch<T>>> {
+    fn fetch_homes(&mut self, mut homes: Vec<Span>, reason: Reason) -> Vec<Arc<Fetch<T>>> {
         homes.retain(|&home| self.usable.encloses(home));
         homes.sort_unstable();
         let mut wanted = SpanSet::default();
         let missing = self.missing(&homes).into_iter().flat_map(|home| wanted.insert(home));
-        self.fetch(missing.map(|home| (home, home.start)).collect(), false)
+        self.fetch(missing.map(|home| (home, home.start)).collect(), reason)
     }
 
     /// Enters the reads of `parts`, each a source and its first home, in the order of the disk.
-    fn fetch(&mut self, parts: Vec<(Span, Block)>, is_copy: bool) -> Vec<Arc<Fetch<T>>> {
+    fn fetch(&mut self, parts: Vec<(Span, Block)>, reason: Reason) -> Vec<Arc<Fetch<T>>> {
         let track = self.costs.track;
         let cut = |(source, home): (Span, Block)| {
             source.chunks(track).map(move |part| (part, home + (part.start - source.start)))
         };
         let parts: Vec<(Span, Block)> = parts.into_iter().flat_map(cut).collect();
         let sweeps = self.costs.sweeps(&parts, |(source, _)| (source.start, source.end()));
-        let fetches: Vec<_> = sweeps.filter_map(|sweep| self.buffer.begin(sweep, is_copy)).collect();
+        let buffer = if let Reason::Bulk(_) = reason { &mut self.parked } else { &mut self.buffer };
+        let fetches: Vec<_> = sweeps.filter_map(|sweep| buffer.begin(sweep, reason)).collect();
         self.head = fetches.last().map_or(self.head, |fetch| fetch.sweep().end());
         fetches
     }

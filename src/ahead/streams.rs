@@ -1,18 +1,27 @@
 //! Reads that each start about where the last one ended: along a file, or along packed small files.
 
 use crate::address::Span;
-use crate::drive::Costs;
+use crate::drive::{Costs, Lane};
 use rustc_hash::FxHashMap;
 use std::ops::Range;
 
-/// As many as a drive's queue holds requests.
-const MOST_STREAMS: usize = 32;
-/// A stream in the middle of a file may stop anywhere, so it runs ahead by only this fraction of what
-/// it has read: that is the most that it can waste.
+/// With more, none has enough of the buffer to read ahead.
+const MOST_STREAMS: usize = 128;
+/// A stream that has asked for nothing for this long has given up its share of the buffer.
+const PAUSE_S: f64 = 30.0;
+const BEGINNING_S: f64 = 1.0;
+/// A file that is read from its start is mostly read to its end, so its stream runs this many times as
+/// far ahead as it has come. Any stream lets others have the head for as long as that takes to read.
+const BOLDNESS: u64 = 4;
+/// A stream in the middle of a file may stop anywhere. While it has the head to itself it runs ahead by
+/// only this fraction of what it has read: that is the most that it can waste.
 const CAUTION: u64 = 64;
 /// Strays are gathered for this many times as far as a scan has come. Each gathering can cost a
 /// sweep over all of them, so there should be few.
 const FORESIGHT: u64 = 16;
+
+/// Strays are gathered up to a multiple of this, 128 MiB, since those of one zone may lie together.
+pub const ZONE_BLOCKS: u64 = 1 << 15;
 
 /// The part of a file from block `first` on, and where it lies.
 #[derive(Clone, Copy, Debug)]
@@ -22,13 +31,27 @@ pub struct Piece {
 }
 
 /// The blocks of a file that a stream is coming to.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Coming {
     pub object: u64,
     /// To be read now. It may be empty.
     pub near: Range<u64>,
     /// Where to look for strays, if the stream is meeting some.
     pub far: Option<Range<u64>>,
+    pub lane: Lane,
+    /// Whether `near` is all of a file whose faults are dense.
+    pub is_whole: bool,
+}
+
+/// A program's read of a file.
+pub(super) struct Along<'a> {
+    pub object: u64,
+    pub blocks: &'a Range<u64>,
+    /// The file's, in blocks.
+    pub length: u64,
+    /// Where the blocks lie.
+    pub spans: &'a [Span],
+    pub time_s: f64,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -37,12 +60,41 @@ pub(super) struct Stream {
     start: u64,
     next: u64,
     requested_to: u64,
-    gathered_to: u64,
+    /// Where it next looks for strays, which is before it runs out of those that it has.
+    gathers_at: u64,
+    /// How far the disk's block numbers were from the file's at its latest read.
+    shift: u64,
     /// The blocks that it has read.
     read: u64,
+    length: u64,
+    latest_s: f64,
+    /// Whether another stream has had the head between two of its reads.
+    is_interrupted: bool,
 }
 
 impl Stream {
+    /// Whether it reads ahead, or has only just begun and soon will.
+    fn needs_room(&self, time_s: f64) -> bool {
+        let pause_s = if self.next < self.requested_to {
+            PAUSE_S
+        } else if self.start == 0 {
+            BEGINNING_S
+        } else {
+            0.0
+        };
+        self.next < self.length && time_s - self.latest_s < pause_s
+    }
+
+    /// How far to run ahead if the buffer had room for any length.
+    fn ambition(&self, costs: &Costs) -> u64 {
+        let window = match self.start {
+            0 if self.read > costs.guess() / 2 => BOLDNESS * self.read.max(costs.guess()),
+            _ if self.is_interrupted && self.read >= costs.track => self.read,
+            _ => self.read / CAUTION,
+        };
+        if window >= costs.gap() { window } else { 0 }
+    }
+
     /// Requests of the kernel arrive slightly out of order, and it reads around page faults.
     fn leads_to(&self, blocks: &Range<u64>, slack: u64) -> bool {
         blocks.start.abs_diff(self.next) <= slack.max(2 * (blocks.end - blocks.start))
@@ -71,27 +123,53 @@ pub(super) struct Streams {
 }
 
 impl Streams {
-    /// Notes a read of `blocks` of a file, which took `pieces` pieces.
-    pub fn along_file(
-        &mut self,
-        costs: &Costs,
-        object: u64,
-        blocks: &Range<u64>,
-        pieces: usize,
-    ) -> Option<Coming> {
+    /// Notes a read. Streams share `buffer_blocks`.
+    pub fn along_file(&mut self, costs: &Costs, buffer_blocks: u64, read: &Along) -> Option<Coming> {
+        let &Along { object, blocks, length, spans, time_s } = read;
         let continues =
             |stream: &Stream| stream.object == object && stream.leads_to(blocks, costs.guess() / 2);
         let fresh = Stream { object, start: blocks.start, next: blocks.start, ..Stream::default() };
         let found = self.in_files.iter().position(continues);
         let mut stream = found.map_or(fresh, |index| self.in_files.remove(index));
-        // A file that is read from its start is mostly read to its end, where reading ahead stops.
-        let window = if stream.start == 0 { stream.read } else { stream.read / CAUTION };
-        let near = stream.advance(blocks, if window >= costs.gap() { window.min(costs.depth()) } else { 0 });
-        let meets_strays = pieces > 1 && stream.read >= costs.track && near.end >= stream.gathered_to;
-        let far = meets_strays.then(|| stream.next..stream.next.saturating_add(stream.read * FORESIGHT));
+        let mut passed = self.in_files[..found.unwrap_or(0)].iter();
+        stream.is_interrupted |= passed.any(|other| other.object != object && other.read >= costs.guess());
+        (stream.length, stream.latest_s) = (length, time_s);
+
+        // Alone, it needs only enough to bridge a program's wait. Among others, half a window is a turn.
+        let others = self.in_files.iter().filter(|other| other.needs_room(time_s)).count() as u64;
+        let useful =
+            if others == 0 { costs.depth() } else { (2.0 * costs.turn_ms() / costs.block_ms) as u64 };
+        // A read stays in the buffer until the last of it is used.
+        let share = buffer_blocks * 7 / 8 / (others + 1);
+        let share = share - (share / 3).min(costs.track);
+        let near = stream.advance(blocks, stream.ambition(costs).min(useful).min(share));
+        let shift = spans[0].start.0.wrapping_sub(blocks.start);
+        let has_jumped = std::mem::replace(&mut stream.shift, shift) != shift || spans.len() > 1;
+        let meets_strays = has_jumped && stream.read >= costs.track && near.end >= stream.gathers_at;
+        let far_end =
+            stream.next.saturating_add(stream.read * FORESIGHT).checked_next_multiple_of(ZONE_BLOCKS);
+        let far = far_end.filter(|_| meets_strays).map(|end| stream.next..end);
         self.in_files.truncate(MOST_STREAMS - 1);
         self.in_files.insert(0, stream);
-        (!near.is_empty() || far.is_some()).then_some(Coming { object, near, far })
+        let lane = Lane {
+            patience_ms: costs.transfer_ms(BOLDNESS * stream.read),
+            ..Lane::patient(object.rotate_left(32) ^ stream.start)
+        };
+        let is_coming = near.start < near.end.min(length) || far.is_some();
+        is_coming.then_some(Coming { object, near, far, lane, is_whole: false })
+    }
+
+    /// Whether these blocks are next in a stream, which then does its own reading ahead.
+    pub fn expects(&self, costs: &Costs, object: u64, blocks: &Range<u64>) -> bool {
+        let is_bold = |stream: &Stream| stream.start == 0 || stream.requested_to > stream.start;
+        self.in_files
+            .iter()
+            .any(|it| it.object == object && is_bold(it) && it.leads_to(blocks, costs.guess() / 2))
+    }
+
+    /// Whether the latest read along a file, of so many blocks, went on from another.
+    pub fn has_continued(&self, blocks: u64) -> bool {
+        self.in_files.first().is_some_and(|stream| stream.read > blocks)
     }
 
     /// Notes that the strays of `blocks` are being fetched.
@@ -99,7 +177,9 @@ impl Streams {
         let is_there = |stream: &&mut Stream| {
             stream.object == object && (stream.start..=stream.next).contains(&blocks.start)
         };
-        self.in_files.iter_mut().filter(is_there).for_each(|stream| stream.gathered_to = blocks.end);
+        self.in_files.iter_mut().filter(is_there).for_each(|stream| {
+            stream.gathers_at = blocks.end - (blocks.end - blocks.start).min(ZONE_BLOCKS) / 2
+        });
     }
 
     /// Whether the latest read along a file was of its first blocks.
@@ -119,11 +199,20 @@ impl Streams {
     }
 }
 
-/// The pieces that lie out of line: those that, with all others that are displaced by as much, take
-/// less time to read than to reach.
-pub(super) fn strays<'a>(costs: &Costs, pieces: &'a [Piece]) -> impl Iterator<Item = &'a Piece> + use<'a> {
+/// The first `room` blocks of `pieces` that lie out of line, and the block of the file up to which those
+/// are all. Pieces are out of line if, with all others that are displaced by as much, they take less
+/// time to read than to reach.
+pub(super) fn strays(costs: &Costs, pieces: &[Piece], from: u64, mut room: u64) -> (Vec<Span>, u64) {
     let shift = |piece: &Piece| piece.span.start.0.wrapping_sub(piece.first);
-    let (mut blocks, least) = (FxHashMap::<u64, u64>::default(), costs.gap());
+    let (mut blocks, least) = (FxHashMap::<u64, u64>::default(), (costs.reaching_ms / costs.block_ms) as u64);
     pieces.iter().for_each(|piece| *blocks.entry(shift(piece)).or_default() += piece.span.len);
-    pieces.iter().filter(move |piece| blocks[&shift(piece)] < least)
+    let strays = pieces.iter().filter(|piece| blocks[&shift(piece)] < least);
+    let exceeds = |piece: &&Piece| room.checked_sub(piece.span.len).map(|left| room = left).is_none();
+    let end = match strays.clone().find(exceeds) {
+        Some(piece) => {
+            Some(piece.first / ZONE_BLOCKS * ZONE_BLOCKS).filter(|&end| end > from).unwrap_or(piece.first)
+        }
+        None => pieces.last().map_or(from, |last| last.first + last.span.len),
+    };
+    (strays.take_while(|piece| piece.first < end).map(|piece| piece.span).collect(), end.max(from))
 }

@@ -152,7 +152,7 @@ fn a_scan_goes_over_displaced_blocks_and_fetches_them_in_the_order_of_the_disk()
     let (mut drive, mut time_ms) = (Drive::new(&Profile::default()), 0.0);
     for part in pieces.chunks(32) {
         let spans: Vec<Span> = part.iter().map(|piece| piece.span).collect();
-        let subject = Subject::File { object: 1, blocks: part[0].first..part[0].first + 32 };
+        let subject = Subject::File { object: 1, blocks: part[0].first..part[0].first + 32, length: 40_000 };
         let request = Request { time_s: 0.0, asker: Asker::Program([(1, 0); 2]), subject, spans: &spans };
         let plan = policy.read(&request, &copies, neighbours.advise(&request));
         let mut fetches = plan.now;
@@ -170,4 +170,92 @@ fn a_scan_goes_over_displaced_blocks_and_fetches_them_in_the_order_of_the_disk()
         spans.iter().for_each(|&span| policy.release(span));
     }
     assert!(time_ms < 1.5 * Profile::default().transfer_ms(40_000 * BLOCK_BYTES), "{time_ms} ms");
+}
+
+const FILE: Block = Block(1 << 20);
+
+/// Serves a program's read of `blocks` of a file that `place` lays out, and returns all that is read for it.
+fn serve(
+    traced: &mut Traced,
+    object: u64,
+    blocks: Range<u64>,
+    length: u64,
+    place: impl Fn(u64) -> Block,
+) -> Vec<Span> {
+    let span = Span::new(place(blocks.start), blocks.end - blocks.start);
+    let subject = Subject::File { object, blocks, length };
+    let request = Request { time_s: 0.0, asker: Asker::Program([(1, 0); 2]), subject, spans: &[span] };
+    let plan = traced.policy.read(&request, &traced.copies, traced.neighbours.advise(&request));
+    let mut fetches = [plan.now, plan.later].concat();
+    if let Some(coming) = plan.coming {
+        let end = coming.far.as_ref().map_or(0, |far| far.end).max(coming.near.end).min(length);
+        let firsts = (coming.far.as_ref().unwrap_or(&coming.near).start / 32 * 32..end).step_by(32);
+        let pieces: Vec<Piece> =
+            firsts.map(|first| Piece { first, span: Span::new(place(first), 32) }).collect();
+        fetches.extend(traced.policy.stream(&coming, &pieces));
+    }
+    traced.policy.release(span);
+    let direct = span.without(plan.held.iter().map(|held| held.home));
+    direct.into_iter().chain(fetches.iter().map(|fetch| fetch.sweep())).collect()
+}
+
+/// How many times as long as one pass over `blocks` the drive takes for `reads`.
+fn slowness(reads: impl Iterator<Item = Span>, blocks: u64) -> f64 {
+    let mut drive = Drive::new(&Profile::default());
+    let serve = |time_ms, read: Span| {
+        drive.serve(time_ms, read.start.offset(), read.len * BLOCK_BYTES, false).done_ms
+    };
+    reads.fold(0.0, serve) / Profile::default().transfer_ms(blocks * BLOCK_BYTES)
+}
+
+fn with_parking() -> Traced {
+    let traced = with_chains(&[]);
+    Traced { policy: traced.policy.with_parking(), ..traced }
+}
+
+#[test]
+fn however_many_streams_share_the_buffer_no_block_is_read_twice() {
+    for streams in [2, 8, 64] {
+        let (mut traced, length) = (with_chains(&[]), 8192);
+        let turns = (0..length).step_by(32).flat_map(|first| (0..streams).map(move |object| (object, first)));
+        let read = |(object, first): (u64, u64)| {
+            serve(&mut traced, object, first..first + 32, length, |block| FILE + (object << 19) + block)
+        };
+        let blocks: u64 = turns.flat_map(read).map(|span| span.len).sum();
+        assert!(blocks < streams * length * 21 / 20, "{blocks} blocks for {streams} streams");
+    }
+}
+
+#[test]
+fn a_file_that_is_faulted_in_all_over_costs_little_more_than_one_pass() {
+    let (mut traced, length) = (with_parking(), 70_000 / 32 * 32);
+    let faults = rand::seq::index::sample(&mut StdRng::seed_from_u64(5), length as usize / 32, 1500);
+    let fault =
+        |at: usize| serve(&mut traced, 1, at as u64 * 32..at as u64 * 32 + 32, length, |block| FILE + block);
+    let slowness = slowness(faults.into_iter().flat_map(fault), length);
+    assert!(slowness < 1.4, "{slowness}");
+}
+
+#[test]
+fn a_few_faults_or_a_databases_reads_do_not_bring_the_whole_file() {
+    for (count, blocks) in [(10, 32), (500, 2)] {
+        let (mut traced, mut random) = (with_parking(), StdRng::seed_from_u64(6));
+        let read = |_| {
+            let first = random.random_range(1..3000) * 32;
+            serve(&mut traced, 1, first..first + blocks, 100_000, |block| FILE + block)
+        };
+        assert!((0..count).flat_map(read).all(|span| span.len <= 64));
+    }
+}
+
+#[test]
+fn a_file_whose_zones_were_filled_in_no_order_is_read_at_nearly_the_platters_rate() {
+    let (mut traced, length) = (with_parking(), 5 * ZONE_BLOCKS);
+    let mut places: Vec<u64> = (0..length / 64).collect();
+    places.chunks_mut(ZONE_BLOCKS as usize / 64).for_each(|zone| zone.shuffle(&mut StdRng::seed_from_u64(7)));
+    let place = |block: u64| FILE + places[block as usize / 64] * 64 + block % 64;
+    let reads =
+        (0..length).step_by(32).flat_map(|first| serve(&mut traced, 1, first..first + 32, length, place));
+    let slowness = slowness(reads, length);
+    assert!(slowness < 1.3, "{slowness}");
 }

@@ -75,7 +75,7 @@ impl Traced {
             asker: Asker::Program([(access.stream, self.program), (0, 0)]),
             subject: match !self.nodes.is_empty() && self.nodes.missing(span).is_empty() {
                 true => Subject::Node { with_cluster: true },
-                false => Subject::File { object: 0, blocks: span.start.0..span.end().0 },
+                false => Subject::File { object: 0, blocks: span.start.0..span.end().0, length: u64::MAX },
             },
             spans: &[span],
         };

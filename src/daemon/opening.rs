@@ -2,7 +2,7 @@
 
 use super::options::MountOptions;
 use crate::adapt::{self, Adapter};
-use crate::device::{Device, Emulated, FileDevice, Scheduled};
+use crate::device::{Device, Emulated, FileDevice};
 use crate::drive::Profile;
 use crate::fs::Filesystem;
 use crate::volume;
@@ -44,9 +44,6 @@ fn stack(file: Arc<FileDevice>, options: &MountOptions) -> Arc<dyn Device> {
     if let Some(profile) = &options.emulate {
         device = Arc::new(Emulated::new(device, profile));
     }
-    if let Some(policy) = options.scheduler {
-        device = Arc::new(Scheduled::new(device, policy, &profile(options)));
-    }
     device
 }
 
@@ -58,6 +55,7 @@ impl Opening {
             writable: !options.flags.read_only,
             logging: interval.is_some(),
             profile: profile(options),
+            scheduler: options.scheduler,
             ..volume::Options::default()
         };
         let filesystem =

@@ -62,15 +62,25 @@ impl Emulated {
     }
 }
 
+fn reading(offset: u64, size: u64) -> impl FnOnce(&mut Drive, &mut Activity, f64) -> Service {
+    move |drive, activity, now_ms| {
+        activity.reads += 1;
+        activity.read_bytes += size;
+        drive.serve(now_ms, offset, size, false)
+    }
+}
+
 impl Device for Emulated {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        let size = buffer.len() as u64;
-        let model = |drive: &mut Drive, activity: &mut Activity, now_ms| {
-            activity.reads += 1;
-            activity.read_bytes += size;
-            drive.serve(now_ms, offset, size, false)
-        };
-        self.delayed(model, || self.inner.read_at(offset, buffer))
+        self.delayed(reading(offset, buffer.len() as u64), || self.inner.read_at(offset, buffer))
+    }
+
+    fn read_and_keep(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.delayed(reading(offset, buffer.len() as u64), || self.inner.read_and_keep(offset, buffer))
+    }
+
+    fn read_kept(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        if self.caches_writes() { self.inner.read_kept(offset, buffer) } else { self.read_at(offset, buffer) }
     }
 
     fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()> {
@@ -81,6 +91,14 @@ impl Device for Emulated {
             drive.serve(now_ms, offset, size, true)
         };
         self.delayed(model, || self.inner.write_at(offset, data))
+    }
+
+    fn caches_writes(&self) -> bool {
+        self.inner.caches_writes()
+    }
+
+    fn write_back(&self, runs: &[std::ops::Range<u64>]) {
+        self.inner.write_back(runs);
     }
 
     fn flush(&self) -> io::Result<()> {

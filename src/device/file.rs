@@ -1,7 +1,7 @@
 //! An image file or a block device.
 //!
 //! Reads are direct, so that no block is cached twice and the kernel adds no read-ahead of its own.
-//! Writes go through the page cache, which merges and sorts them until the next flush.
+//! Writes go through the page cache, which merges them until they are written back or flushed.
 
 use super::buffer::ALIGNMENT;
 use super::exclusive::{Exclusive, revoke};
@@ -10,14 +10,11 @@ use rustix::fs::{Advice, FallocateFlags, OFlags};
 use rustix::io::Errno;
 use std::fs::{File, OpenOptions};
 use std::io::{self, ErrorKind, Seek, SeekFrom};
+use std::num::NonZeroU64;
+use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-
-/// Write-back is started each time this much has been written, so that a flush finds little to do.
-const WRITE_BEHIND_BYTES: u64 = 8 << 20;
-const RECENT_OFFSETS: usize = 32;
 
 /// An open, locked image.
 pub struct FileDevice {
@@ -26,8 +23,6 @@ pub struct FileDevice {
     /// Whether it is a file that had holes when it was opened.
     is_sparse: bool,
     size: u64,
-    written_bytes: AtomicU64,
-    recent_offsets: [AtomicU64; RECENT_OFFSETS],
 }
 
 impl FileDevice {
@@ -87,8 +82,6 @@ impl FileDevice {
             is_sparse: !image.is_block_device && file.metadata()?.blocks() * 512 < size.max(1),
             image,
             size,
-            written_bytes: AtomicU64::new(0),
-            recent_offsets: <_>::default(),
         })
     }
 
@@ -144,6 +137,12 @@ impl FileDevice {
         Ok(())
     }
 
+    /// Only advice.
+    fn uncache(&self, bytes: Range<u64>) {
+        let length = NonZeroU64::new(bytes.end - bytes.start);
+        let _ = rustix::fs::fadvise(&self.image.file, bytes.start, length, Advice::DontNeed);
+    }
+
     /// Writing past the end of a shortened file would fill the gap with zeros and hide the loss.
     fn check_whole(&self) -> io::Result<()> {
         let whole = self.image.is_block_device || (&self.image.file).seek(SeekFrom::End(0))? >= self.size;
@@ -174,21 +173,38 @@ impl Device for FileDevice {
 
     fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()> {
         self.check_whole()?;
-        self.image.file.write_all_at(data, offset)?;
-        // Writing a block again, as the journal does for each record, adds nothing to write back.
-        let recent = &self.recent_offsets[(offset / ALIGNMENT as u64) as usize % RECENT_OFFSETS];
-        if recent.swap(offset, Relaxed) != offset {
-            let before = self.written_bytes.fetch_add(data.len() as u64, Relaxed);
-            if before % WRITE_BEHIND_BYTES + data.len() as u64 >= WRITE_BEHIND_BYTES {
-                // SAFETY: the call takes integers only. A failure shows at the next flush.
+        self.image.file.write_all_at(data, offset)
+    }
+
+    fn read_and_keep(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.image.file.read_exact_at(buffer, offset)
+    }
+
+    fn read_kept(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.image
+            .file
+            .read_exact_at(buffer, offset)
+            .map(|()| self.uncache(offset..offset + buffer.len() as u64))
+    }
+
+    fn caches_writes(&self) -> bool {
+        true
+    }
+
+    fn write_back(&self, runs: &[Range<u64>]) {
+        // The kernel tells a failure once to each opening of a file, and a flush must still hear of it.
+        let waiting = if self.direct.is_some() { libc::SYNC_FILE_RANGE_WAIT_AFTER } else { 0 };
+        let file = self.direct.as_ref().unwrap_or(&self.image.file);
+        for flags in [libc::SYNC_FILE_RANGE_WRITE, waiting] {
+            for run in runs {
+                // SAFETY: the call takes integers only.
                 unsafe {
-                    libc::sync_file_range(self.image.file.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE)
+                    libc::sync_file_range(file.as_raw_fd(), run.start as _, (run.end - run.start) as _, flags)
                 };
-                // Pages that have been written back would never be read, and the next writes can reuse them.
-                let _ = rustix::fs::fadvise(&self.image.file, 0, None, Advice::DontNeed);
             }
         }
-        Ok(())
+        // Pages that have been written back would never be read, and the next writes can reuse them.
+        runs.iter().for_each(|run| self.uncache(run.clone()));
     }
 
     fn flush(&self) -> io::Result<()> {

@@ -7,15 +7,16 @@ mod file;
 mod lock;
 mod loops;
 mod memory;
-mod scheduled;
+mod queue;
 
 pub use buffer::Buffer;
 pub use emulated::{Activity, Emulated};
 pub use file::FileDevice;
 pub use memory::MemoryDevice;
-pub use scheduled::Scheduled;
+pub use queue::{Class, Queue, Supply, Upkeep};
 
 use std::io;
+use std::ops::Range;
 
 /// What annealfs needs from a disk. Offsets and lengths are multiples of 4 KiB.
 ///
@@ -25,6 +26,24 @@ pub trait Device: Send + Sync {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
 
     fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()>;
+
+    /// Like [`Device::read_at`], and keeps the bytes in this machine's memory while there is room.
+    fn read_and_keep(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.read_at(offset, buffer)
+    }
+
+    /// Reads what [`Device::read_and_keep`] has kept, and lets go of it.
+    fn read_kept(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.read_at(offset, buffer)
+    }
+
+    /// Whether writes wait in this machine's memory until [`Device::write_back`] or a flush.
+    fn caches_writes(&self) -> bool {
+        false
+    }
+
+    /// Sends the cached writes in these ranges to the drive. A failure shows at the next flush.
+    fn write_back(&self, _runs: &[Range<u64>]) {}
 
     /// Makes durable every write that returned before this call began. The caller is tracked so that
     /// a test device can ignore one protocol's flush and show that it is needed.

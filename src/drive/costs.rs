@@ -84,6 +84,11 @@ impl Costs {
         self.track / 4
     }
 
+    /// A stream that keeps the head for this long gets nine tenths of the platter's rate.
+    pub fn turn_ms(&self) -> f64 {
+        9.0 * self.reaching_ms
+    }
+
     /// How far reading runs ahead of a reader. Refilled by halves, two streams that take turns
     /// then spend four fifths of the time transferring.
     pub fn depth(&self) -> u64 {

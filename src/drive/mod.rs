@@ -18,6 +18,7 @@ mod queue;
 #[cfg(test)]
 mod tests;
 mod text;
+mod turns;
 
 pub use costs::Costs;
 pub use model::{Drive, Service};
@@ -26,3 +27,4 @@ pub use policy::Policy;
 pub use profile::Profile;
 pub use queue::Queue;
 pub use text::ProfileError;
+pub use turns::{Lane, Next, Turns};

@@ -4,6 +4,7 @@
 //! rearranger's, the checker's and the prefetcher's traffic out of both.
 
 use crate::ahead::{Asker, Following, HomeCost};
+use crate::device::Class;
 
 /// Who is asking. The default is the filesystem itself, or a tool.
 #[derive(Clone, Copy, Debug)]
@@ -32,6 +33,10 @@ impl Context {
     /// A process whose name is not known.
     pub fn program(process: u32) -> Self {
         Self { asker: Asker::Program([(process, 0), (0, 0)]), is_for_program: true, ..Self::default() }
+    }
+
+    pub(super) fn class(&self) -> Class {
+        if self.is_for_program { Class::Wait } else { Class::Upkeep }
     }
 
     /// For what the filesystem reads for itself while the same program waits.

@@ -32,14 +32,14 @@ impl Demand<'_> {
         let part = |part: Span| bytes(part.start - span.start)..bytes(part.end() - span.start);
         let (volume, mut next) = (self.volume, span.start);
         for held in self.held.iter().filter_map(|held| Some(Held(held.narrowed(held.home.overlap(span)?)))) {
-            let home = held.0.home;
-            let Some(data) = volume.parts.prefetcher.wait_for(&volume.context, &held, &self.later) else {
-                continue;
-            };
-            if home == span {
-                return Ok(Some(held));
+            let (home, prefetcher) = (held.0.home, &volume.parts.prefetcher);
+            prefetcher.wait_for(&volume.context, &held, &self.later);
+            match held.wait() {
+                Some(_) if home == span => return Ok(Some(held)),
+                Some(data) => buffer[part(home)].copy_from_slice(data),
+                None if prefetcher.collect(&held, &mut buffer[part(home)]) => {}
+                None => continue,
             }
-            buffer[part(home)].copy_from_slice(data);
             volume.read(next, &mut buffer[part(Span::between(next, home.start))])?;
             next = next.max(home.end());
         }

@@ -209,10 +209,9 @@ impl AccessLog {
     }
 
     /// What the ring holds, oldest first, at the places where its data lies now.
-    /// Times never go back, even if the clock did.
+    /// Times never go back: where the clock did, what came before is dated earlier.
     pub(super) fn accesses(&self, context: &Context, disk: &RawDisk) -> Vec<Access> {
         let _no_store = self.next.lock();
-        let (mut latest_us, mut shift_us) = (0u64, 0u64);
         let (mut pages, mut moved) = (self.pages(context, disk), Moved::default());
         for entry in pages.iter_mut().rev().flat_map(|(_, entries)| entries.iter_mut().rev()) {
             let span = Span::new(Block(entry.block.get()), entry.blocks.get().into());
@@ -223,22 +222,25 @@ impl AccessLog {
                 _ => entry.block = moved.follow(span).start.0.into(),
             }
         }
-        let entries =
-            pages.into_iter().flat_map(|(_, entries)| entries).filter(|entry| entry.kind.get() != MOVE);
+        let entries = pages.into_iter().flat_map(|(_, entries)| entries).filter(|it| it.kind.get() != MOVE);
+        let (mut earliest_s, mut shift_s) = (f64::MAX, 0.0);
         let access = |entry: Entry| {
             let span = Span::new(Block(entry.block.get()), entry.blocks.get().into());
-            let time_us = entry.time_us.get().saturating_add(shift_us);
-            shift_us += latest_us.saturating_sub(time_us);
-            latest_us = latest_us.max(time_us);
+            let time_s = entry.time_us.get() as f64 / 1e6 - shift_s;
+            shift_s += (time_s - earliest_s).max(0.0);
+            earliest_s = earliest_s.min(time_s);
             (self.usable.encloses(span) && !span.is_empty()).then(|| Access {
-                time_s: latest_us as f64 / 1e6,
+                time_s: earliest_s,
                 op: if entry.kind.get() == WRITE { Op::Write } else { Op::Read },
                 offset: span.start.offset(),
                 size: (span.len * BLOCK_BYTES) as u32,
                 stream: entry.stream.get(),
             })
         };
-        entries.filter_map(access).collect()
+        let mut accesses: Vec<Access> = entries.rev().filter_map(access).collect();
+        accesses.reverse();
+        accesses.iter_mut().for_each(|access| access.time_s -= earliest_s.min(0.0));
+        accesses
     }
 }
 
@@ -261,8 +263,10 @@ mod tests {
     #[test]
     fn a_store_that_passes_the_end_of_the_ring_keeps_the_newest_in_order() {
         let superblock = Format::default().superblock(64 << 20).unwrap();
-        let (log, disk) =
-            (AccessLog::new(&superblock, true), RawDisk::new(Arc::new(MemoryDevice::new(64 << 20)), true));
+        let (log, disk) = (
+            AccessLog::new(&superblock, true),
+            RawDisk::new(Arc::new(MemoryDevice::new(64 << 20)), &<_>::default(), true),
+        );
         let capacity = log.ring_blocks * BLOCK_ENTRIES as u64;
         let batch = (log.ring_blocks * 2 / 5) * BLOCK_ENTRIES as u64;
         for times in (0..3).map(|number| number * batch..(number + 1) * batch) {

@@ -9,7 +9,7 @@ use super::superblock::Uuid;
 use super::{Context, DeviceId, Health, Parts, Record, Result, Superblock, Volume};
 use crate::address::BLOCK_BYTES;
 use crate::device::Device;
-use crate::drive::Profile;
+use crate::drive::{Policy, Profile};
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -26,6 +26,8 @@ pub struct Options {
     pub read_ahead_bytes: u64,
     /// The kind of drive, by whose costs it reads ahead.
     pub profile: Profile,
+    /// Orders the reads that wait together. Without it the kernel and the drive do.
+    pub scheduler: Option<Policy>,
     pub clock: Clock,
 }
 
@@ -36,6 +38,7 @@ impl Default for Options {
             logging: true,
             read_ahead_bytes: 64 << 20,
             profile: Profile::default(),
+            scheduler: None,
             clock: Arc::new(SystemTime::now),
         }
     }

@@ -3,8 +3,9 @@
 use super::mirror::Member;
 use super::{Progress, Result, Supervisor, Volume};
 use crate::address::{Block, Cylinder, Span, SpanSet};
-use crate::device::Buffer;
+use crate::device::{Buffer, Upkeep};
 use crate::layout::HotTable;
+use std::time::Duration;
 
 /// Answers for the hot area too, of which the layers above know nothing.
 struct WithSlots<'a>(&'a Member, &'a dyn Supervisor);
@@ -32,6 +33,11 @@ impl Supervisor for WithSlots<'_> {
 }
 
 impl Volume {
+    /// Returns when `upkeep` may do its next piece; see [`crate::device::Queue::await_turn`].
+    pub fn await_turn(&self, upkeep: &mut Upkeep, sleep: impl FnMut(Duration) -> bool) {
+        self.leader().disk.raw.queue.await_turn(upkeep, sleep);
+    }
+
     pub fn progress(&self) -> Progress {
         self.leader().disk.progress()
     }

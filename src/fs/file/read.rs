@@ -17,6 +17,7 @@ use std::ops::Range;
 struct Content {
     /// The end of the range, or of the file if that comes first.
     end: u64,
+    size: u64,
     inline: Vec<u8>,
     extents: Vec<Extent>,
 }
@@ -52,7 +53,7 @@ impl Filesystem {
                 Err(error) => error,
             };
             let again = self.content(ino, offset, length)?;
-            if again == content {
+            if (Content { size: again.size, ..content }) == again {
                 return Err(error);
             }
             content = again;
@@ -65,7 +66,7 @@ impl Filesystem {
         self.store.query(|tree| {
             let inode = Inode::load_file(tree, ino)?;
             let end = offset.saturating_add(length as u64).min(inode.size);
-            let mut content = Content { end, inline: Vec::new(), extents: Vec::new() };
+            let mut content = Content { end, size: inode.size, inline: Vec::new(), extents: Vec::new() };
             if inode.blocks > 0 && offset < end {
                 let blocks = offset / BLOCK_BYTES..end.div_ceil(BLOCK_BYTES);
                 for part in
@@ -91,7 +92,11 @@ impl Filesystem {
         let mut lent = None;
         if !content.extents.is_empty() {
             let spans: Vec<Span> = content.extents.iter().map(|extent| extent.span).collect();
-            let subject = Subject::File { object: ino.0, blocks: first..content.end.div_ceil(BLOCK_BYTES) };
+            let subject = Subject::File {
+                object: ino.0,
+                blocks: first..content.end.div_ceil(BLOCK_BYTES),
+                length: content.size.div_ceil(BLOCK_BYTES),
+            };
             let mut demand = self.volume().demand(subject, &spans)?;
             for extent in &content.extents {
                 let (start, is_all) =

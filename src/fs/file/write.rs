@@ -3,6 +3,7 @@
 use super::INLINE_BYTES;
 use super::extent::{self, Extent, MOST_BLOCKS};
 use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Block, Span};
+use crate::ahead::ZONE_BLOCKS;
 use crate::device::Buffer;
 use crate::fs::inode::LARGEST_FILE_BYTES;
 use crate::fs::region::{Ledger, Region};
@@ -20,6 +21,8 @@ const PIECE_BLOCKS: u64 = 256;
 const PIECE_SPANS: usize = 16;
 /// A file that grows past this is worth a seek, and gets a window of its own.
 const LARGE_BLOCKS: u64 = TRACK_BLOCKS;
+/// A file of more than 64 GiB has longer zones.
+const MOST_ZONES: u64 = 512;
 const MOST_TAILS: usize = 64;
 
 /// The blocks that were last written in part, since the next write is likely to need them.
@@ -38,7 +41,24 @@ struct Target<'a> {
 
 /// The purpose for which a file takes blocks when it reaches block `end`.
 pub(super) fn purpose(ino: Ino, end: u64) -> Purpose {
-    if end > LARGE_BLOCKS { Purpose::LargeFile { ino: ino.0, blocks: end } } else { Purpose::SmallFiles }
+    if end > LARGE_BLOCKS / 4 { Purpose::LargeFile { ino: ino.0, blocks: end } } else { Purpose::SmallFiles }
+}
+
+/// The purpose for which a file takes the blocks of a hole. `follows` tells whether it has the one before.
+///
+/// Pieces that come in no order are packed as they come, which costs the writer no seek for each, into a
+/// run for each zone of the file, which a reader gets in one sweep.
+fn filling(inode: &Inode, hole: Range<u64>, follows: bool) -> Purpose {
+    let (ino, length) = (inode.ino.0, inode.size.div_ceil(BLOCK_BYTES));
+    if length <= LARGE_BLOCKS || hole.start >= length {
+        return purpose(inode.ino, hole.end);
+    }
+    if !follows && inode.blocks > 0 && hole.end + inode.blocks == length {
+        return Purpose::Backwards { ino };
+    }
+    let zone = (length / MOST_ZONES).next_power_of_two().max(ZONE_BLOCKS);
+    let first = hole.start / zone * zone;
+    Purpose::Zone { ino, first, blocks: zone.min(length - first) }
 }
 
 impl Filesystem {
@@ -110,11 +130,13 @@ impl Filesystem {
         let (first, skipped) = (offset / BLOCK_BYTES, (offset % BLOCK_BYTES) as usize);
         let wanted = first..(offset + data.len() as u64).div_ceil(BLOCK_BYTES).min(first + PIECE_BLOCKS);
         let around = first.saturating_sub(1)..wanted.end + 1;
-        let old = self.store.query(|tree| extent::within(tree, ino, &around, 2 * PIECE_SPANS))?;
+        let (inode, old) = self.store.query(|tree| {
+            Ok((Inode::load(tree, ino)?, extent::within(tree, ino, &around, 2 * PIECE_SPANS)?))
+        })?;
         // The piece ends with the last extent that was looked at.
         let wanted =
             first..old.get(2 * PIECE_SPANS - 1).map_or(wanted.end, |last| last.end().min(wanted.end));
-        let target = self.place(ino, &wanted, skipped, &old)?;
+        let target = self.place(&inode, &wanted, skipped, &old)?;
         let blocks = first..first + target.spans.iter().map(|span| span.len).sum::<u64>();
         let data = &data[..data.len().min((blocks.end - first) as usize * BLOCK_SIZE - skipped)];
         let (bytes, counted) = self.whole_blocks(ino, &blocks, skipped, data, &old)?;
@@ -143,7 +165,13 @@ impl Filesystem {
     }
 
     /// Chooses blocks for the start of `wanted`, of which the first `skipped` bytes stay as they are.
-    fn place(&self, ino: Ino, wanted: &Range<u64>, skipped: usize, old: &[Extent]) -> Result<Target<'_>> {
+    fn place(
+        &self,
+        inode: &Inode,
+        wanted: &Range<u64>,
+        skipped: usize,
+        old: &[Extent],
+    ) -> Result<Target<'_>> {
         let mapped: Vec<Extent> = old.iter().filter_map(|extent| extent.within(wanted)).collect();
         let in_place = mapped.first().filter(|head| head.first == wanted.start).filter(|head| {
             !head.is_written() || (head.span.len == 1 && head.tail_bytes <= skipped && !head.is_sealed)
@@ -166,13 +194,15 @@ impl Filesystem {
                 true => {
                     self.store.claim(Need::Replacement, Purpose::SmallFiles, None, end - start, PIECE_SPANS)
                 }
-                false if before.is_none() && end > LARGE_BLOCKS && old.iter().any(|it| it.first == end) => {
-                    self.store.claim(Need::NewData, Purpose::Backwards { ino: ino.0 }, None, end - start, 1)
-                }
-                false => {
-                    let goal = before.map(|extent| extent.span.end());
-                    self.store.claim(Need::NewData, purpose(ino, end), goal, end - start, PIECE_SPANS)
-                }
+                false => match filling(inode, start..end, before.is_some()) {
+                    backwards @ Purpose::Backwards { .. } => {
+                        self.store.claim(Need::NewData, backwards, None, end - start, 1)
+                    }
+                    purpose => {
+                        let goal = before.map(|extent| extent.span.end());
+                        self.store.claim(Need::NewData, purpose, goal, end - start, PIECE_SPANS)
+                    }
+                },
             };
             match claimed {
                 Ok(claim) => {

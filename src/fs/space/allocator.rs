@@ -9,62 +9,29 @@
 
 use super::bitmap::{self, Bitmap, GROUP_BLOCKS};
 use super::search::{LONG_RUN_BLOCKS, Search, TRACK_BLOCKS};
+use super::windows::{Purpose, Window, Windows};
 use crate::address::{Block, Span};
 use crate::fs::tree::{Nodes, Step};
 use std::collections::BTreeMap;
 
-/// As many as a drive's queue holds: more writers than that interleave at the head anyway.
-const MOST_WINDOWS: usize = 32;
 /// Half of what is read around a node, so that such a read brings mostly nodes.
 const NODE_CLUSTER_BLOCKS: u64 = 16;
 /// Small files are not started in a run that is read in less time than a switch of tracks.
 const SMALL_FILES_RUN_BLOCKS: u64 = TRACK_BLOCKS / 4;
-/// While space is scarce, a large file's window is closed once every window could have had two turns.
-const STALE_TAKES: u64 = 2 * MOST_WINDOWS as u64;
+/// A file that another has cut off is likely to grow on beside it. It gets room for this many times its
+/// size, so that it lies in a few long runs.
+const GROWTH: u64 = 16;
+/// A seek is nothing beside reading this, which is 1 GiB.
+const LONGEST_TERRITORY_BLOCKS: u64 = 64 * GROUP_BLOCKS;
 
 /// With less than a third free, holes must be used, or the long runs would all go to small files.
 pub fn is_scarce(free_blocks: u64, area: Span) -> bool {
     free_blocks < area.len / 3
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Purpose {
-    Nodes,
-    Mirrors,
-    SmallFiles,
-    /// What a round lays down anew. Its size is known, so it keeps no window.
-    Moved,
-    /// The growth of the large file with this inode number, to this many blocks.
-    LargeFile {
-        ino: u64,
-        blocks: u64,
-    },
-    /// A large file that is being written from its end. It fills its window from the end too.
-    Backwards {
-        ino: u64,
-    },
-}
-
-impl Purpose {
-    fn shares_window_with(self, other: Self) -> bool {
-        match (self, other) {
-            (Self::LargeFile { ino, .. }, Self::LargeFile { ino: other, .. }) => ino == other,
-            _ => self == other,
-        }
-    }
-}
-
-struct Window {
-    owner: Purpose,
-    span: Span,
-    /// The number of the last take from it.
-    used: u64,
-}
-
 pub struct Allocator {
     area: Span,
-    /// The least recently opened first.
-    windows: Vec<Window>,
+    windows: Windows,
     takes: u64,
     /// Blocks that are free in the bitmaps and must not be handed out: those being written, and
     /// those that recovery could still need. No span crosses a group.
@@ -77,7 +44,7 @@ impl Allocator {
     pub fn new(area: Span) -> Self {
         Self {
             area,
-            windows: Vec::new(),
+            windows: Windows::default(),
             takes: 0,
             held: BTreeMap::new(),
             held_blocks: 0,
@@ -116,6 +83,7 @@ impl Allocator {
         self.confirm(span);
         match self
             .windows
+            .0
             .iter_mut()
             .map(|window| &mut window.span)
             .find(|window| window.start == span.end() && !window.is_empty())
@@ -139,7 +107,9 @@ impl Allocator {
     /// The runs of `group` that may be handed out.
     fn free_runs(&self, tree: &impl Nodes, group: u64) -> Step<Vec<Span>> {
         let mut bitmap = self.occupied(tree, group)?;
-        for part in self.windows.iter().filter_map(|window| window.span.overlap(bitmap::group_span(group))) {
+        for part in
+            self.windows.0.iter().filter_map(|window| window.territory().overlap(bitmap::group_span(group)))
+        {
             bitmap.set(part, true);
         }
         Ok(bitmap.runs(group, false).filter_map(|run| run.overlap(self.area)).collect())
@@ -147,7 +117,7 @@ impl Allocator {
 
     /// Holds and returns all that is free in `group`, windows included.
     pub fn hold_free(&mut self, tree: &impl Nodes, group: u64) -> Step<Vec<Span>> {
-        self.windows.retain(|window| window.span.start.0 / GROUP_BLOCKS != group);
+        self.close_where(|window| window.territory().overlap(bitmap::group_span(group)).is_some());
         let runs = self.free_runs(tree, group)?;
         runs.iter().for_each(|&run| self.hold(run));
         Ok(runs)
@@ -163,9 +133,7 @@ impl Allocator {
                 return Ok(false);
             }
         }
-        for window in self.windows.extract_if(.., |window| window.span.overlap(span).is_some()) {
-            self.search.reconsider(window.span);
-        }
+        self.close_where(|window| window.span.overlap(span).is_some());
         self.hold(span);
         Ok(true)
     }
@@ -180,29 +148,23 @@ impl Allocator {
         most: u64,
         free: u64,
     ) -> Step<Option<Span>> {
-        let open = |wanted: &dyn Fn(&Window) -> bool| {
-            self.windows.iter().position(|window| !window.span.is_empty() && wanted(window))
-        };
-        let continuing =
-            |window: &Window| window.owner == Purpose::SmallFiles && Some(window.span.start) == goal;
-        let index =
-            match open(&|window| window.owner.shares_window_with(purpose)).or_else(|| open(&continuing)) {
-                Some(index) => index,
-                None => {
-                    let is_scarce = is_scarce(free, self.area);
-                    if !self.open_window(tree, purpose, goal, most, is_scarce)? {
-                        // All that is free lies in other windows.
-                        self.close_all_windows();
-                        self.search.reconsider(self.area);
-                        if !self.open_window(tree, purpose, goal, most, is_scarce)? {
-                            return Ok(None);
-                        }
+        let (purpose, index) = self.window_for(purpose, goal, free);
+        let index = match index {
+            Some(index) => index,
+            None => {
+                if !self.open_window(tree, purpose, goal, most, free)? {
+                    // All that is free lies in other windows.
+                    self.close_all_windows();
+                    self.search.reconsider(self.area);
+                    if !self.open_window(tree, purpose, goal, most, free)? {
+                        return Ok(None);
                     }
-                    self.windows.len() - 1
                 }
-            };
+                self.windows.0.len() - 1
+            }
+        };
         self.takes += 1;
-        let window = &mut self.windows[index];
+        let window = &mut self.windows.0[index];
         let (Span { start, len }, count) = (window.span, most.min(window.span.len));
         let (taken, left) = match purpose {
             Purpose::Backwards { .. } => (start + (len - count), start),
@@ -214,20 +176,56 @@ impl Allocator {
         Ok(Some(taken))
     }
 
+    /// The purpose to go by, and the open window that serves it.
+    fn window_for(&self, purpose: Purpose, goal: Option<Block>, free: u64) -> (Purpose, Option<usize>) {
+        let own = self.windows.position(|window| window.owner.shares_window_with(purpose));
+        let small = self.windows.position(|window| window.owner == Purpose::SmallFiles);
+        let behind =
+            small.zip(goal).and_then(|(small, goal)| self.windows.0[small].span.start.0.checked_sub(goal.0));
+        let open = |index: Option<usize>| index.filter(|&index| !self.windows.0[index].span.is_empty());
+        match purpose {
+            // It leaves the small files only if one of them has just cut it off.
+            _ if purpose.is_undecided()
+                && own.is_none()
+                && (is_scarce(free, self.area) || !matches!(behind, Some(1..GROUP_BLOCKS))) =>
+            {
+                (Purpose::SmallFiles, open(small))
+            }
+            Purpose::Zone { ino, first, blocks } if own.is_none() && self.spare_territory(free) < blocks => {
+                self.window_for(Purpose::LargeFile { ino, blocks: first + blocks }, goal, free)
+            }
+            Purpose::Zone { .. } => (purpose, open(own)),
+            _ => (purpose, open(own).or(open(small).filter(|_| behind == Some(0)))),
+        }
+    }
+
+    /// Territories may take a quarter of what is free, while that is plenty.
+    fn spare_territory(&self, free: u64) -> u64 {
+        if is_scarce(free, self.area) { 0 } else { (free / 4).saturating_sub(self.windows.reached_blocks()) }
+    }
+
     fn open_window(
         &mut self,
         tree: &impl Nodes,
         purpose: Purpose,
         goal: Option<Block>,
         blocks: u64,
-        is_scarce: bool,
+        free: u64,
     ) -> Step<bool> {
-        self.close_windows(is_scarce);
+        let is_scarce = is_scarce(free, self.area);
+        let spent = self.windows.position(|window| window.owner.shares_window_with(purpose));
+        let spent = spent.map(|index| self.windows.0.remove(index));
+        let territory = spent.as_ref().map(Window::territory).filter(|rest| !rest.is_empty());
+        let goal = territory.map(|rest| rest.start).or(goal);
+        let freed = self.windows.prune(self.takes, is_scarce);
+        freed.into_iter().chain(territory).for_each(|span| self.search.reconsider(span));
         // Nodes take a track at a time, so that they lie among their data; less on a tiny volume.
         let (wanted, longest) = match purpose {
             Purpose::Nodes | Purpose::Mirrors => (NODE_CLUSTER_BLOCKS, TRACK_BLOCKS.min(self.area.len / 64)),
             Purpose::SmallFiles => (blocks.max(SMALL_FILES_RUN_BLOCKS), GROUP_BLOCKS),
             Purpose::Moved => (GROUP_BLOCKS, blocks),
+            Purpose::LargeFile { blocks, .. } if purpose.is_undecided() => (GROWTH * blocks, GROWTH * blocks),
+            Purpose::Zone { blocks, .. } => (blocks.min(GROUP_BLOCKS), blocks),
             Purpose::LargeFile { .. } | Purpose::Backwards { .. } => (GROUP_BLOCKS, GROUP_BLOCKS),
         };
         // While space is scarce, a window takes only a slice of a long run.
@@ -243,7 +241,7 @@ impl Allocator {
             }
             None => None,
         };
-        let mut search = self.search;
+        let (mut search, goes_on) = (self.search, run.is_some());
         if run.is_none() && is_scarce {
             run = search.best_fit(tree, &|group| self.free_runs(tree, group), needed.min(GROUP_BLOCKS))?;
             if let Some(part) = run.filter(|_| !matches!(purpose, Purpose::Nodes | Purpose::Mirrors)) {
@@ -257,27 +255,26 @@ impl Allocator {
         let Some(run) = run else { return Ok(false) };
         let longest = if is_scarce && run.len >= LONG_RUN_BLOCKS { longest.min(slice) } else { longest };
         let span = Span::new(run.start, run.len.min(longest.max(1)));
-        self.windows.push(Window { owner: purpose, span, used: self.takes });
+        let room = match (purpose, territory) {
+            (_, Some(rest)) if goes_on => rest.len,
+            (Purpose::Zone { blocks, .. }, _) if spent.is_none() => blocks,
+            (Purpose::LargeFile { blocks, .. }, _) if !goes_on && goal.is_some() => {
+                GROWTH.saturating_mul(blocks)
+            }
+            _ => 0,
+        };
+        let room = room.min(LONGEST_TERRITORY_BLOCKS).min(self.spare_territory(free));
+        let span = if goes_on && room > 0 { Span::new(span.start, span.len.min(room)) } else { span };
+        self.windows.0.push(Window { owner: purpose, span, reach: span.start + room, used: self.takes });
         Ok(true)
     }
 
     pub fn close_all_windows(&mut self) {
-        self.windows.drain(..).for_each(|window| self.search.reconsider(window.span));
+        self.close_where(|_| true);
     }
 
-    /// Leaves room for one more window.
-    fn close_windows(&mut self, is_scarce: bool) {
-        let is_spent = |window: &mut Window| {
-            let is_stale = matches!(window.owner, Purpose::LargeFile { .. } | Purpose::Backwards { .. })
-                && window.used + STALE_TAKES < self.takes;
-            window.span.is_empty() || (is_scarce && is_stale)
-        };
-        let mut closed: Vec<Window> = self.windows.extract_if(.., is_spent).collect();
-        closed.extend(self.windows.drain(..self.windows.len().saturating_sub(MOST_WINDOWS - 1)));
-        closed
-            .iter()
-            .filter(|window| !window.span.is_empty())
-            .for_each(|window| self.search.reconsider(window.span));
+    fn close_where(&mut self, is_closed: impl Fn(&Window) -> bool) {
+        self.windows.close(is_closed).into_iter().for_each(|span| self.search.reconsider(span));
     }
 
     /// The first part of a run that crosses groups, so that a file that starts there can go on through

@@ -5,9 +5,11 @@ pub mod bitmap;
 mod search;
 #[cfg(test)]
 mod tests;
+mod windows;
 
-pub use allocator::{Allocator, Purpose, is_scarce};
+pub use allocator::{Allocator, is_scarce};
 pub use search::TRACK_BLOCKS;
+pub use windows::Purpose;
 
 /// How far into the reserve an operation may reach. The reserve lets a full filesystem be
 /// overwritten and emptied, both of which need new blocks before they free old ones.

@@ -107,3 +107,51 @@ fn when_space_is_scarce_small_files_fill_holes_and_a_large_one_gets_the_long_run
     assert_eq!(small.map(|span| (span.start - AREA.start, span.len)), [(5150, 20), (5100, 10), (5050, 30)]);
     assert_eq!(take(Purpose::LargeFile { ino: 2, blocks: 2000 }, 2000), long);
 }
+
+/// Gives each of `takes`, a purpose and a file, 16 blocks. Returns the runs of each file.
+fn runs_of(takes: impl Iterator<Item = (Purpose, usize)>, area: Span) -> Vec<Vec<Span>> {
+    let (mut tree, mut allocator, mut files) =
+        (MemoryTree::new(), Allocator::new(area), vec![Vec::new(); 64]);
+    let mut free = area.len;
+    for (purpose, file) in takes {
+        let runs: &mut Vec<Span> = &mut files[file];
+        let span =
+            allocator.take(&tree, purpose, runs.last().map(|run| run.end()), 16, free).unwrap().unwrap();
+        bitmap::mark(&mut tree, span, true).unwrap();
+        allocator.confirm(span);
+        free -= span.len;
+        match runs.last_mut().filter(|last| last.end() == span.start) {
+            Some(last) => last.len += span.len,
+            None => runs.push(span),
+        }
+    }
+    files
+}
+
+const DISK: Span = Span::new(Block(0), 1 << 26);
+
+fn growing(ino: usize, piece: u64) -> (Purpose, usize) {
+    let large = Purpose::LargeFile { ino: ino as u64, blocks: 16 * (piece + 1) };
+    (if piece < 4 { Purpose::SmallFiles } else { large }, ino)
+}
+
+#[test]
+fn many_uploads_at_once_lie_in_a_few_long_runs_each() {
+    let turns = (0..1000).flat_map(|piece| (0..64).map(move |ino| growing(ino, piece)));
+    assert!(runs_of(turns, DISK).iter().all(|runs| runs.len() <= 7));
+}
+
+#[test]
+fn files_that_are_written_one_after_another_leave_no_gaps() {
+    let files = runs_of((0..64).flat_map(|ino| (0..13).map(move |piece| growing(ino, piece))), DISK);
+    let runs = files.concat();
+    assert!(runs.len() == 64 && runs.windows(2).all(|pair| pair[0].end() == pair[1].start));
+}
+
+#[test]
+fn each_zone_of_a_file_is_one_run_in_whatever_order_they_are_filled() {
+    let mut zones: Vec<usize> = (0..6 * 1024).map(|piece| piece % 6).collect();
+    rand::seq::SliceRandom::shuffle(&mut zones[..], &mut SmallRng::seed_from_u64(1));
+    let fill = |zone: usize| (Purpose::Zone { ino: 2, first: (zone as u64) << 14, blocks: 1 << 14 }, zone);
+    assert!(runs_of(zones.into_iter().map(fill), DISK)[..6].iter().all(|runs| runs.len() == 1));
+}

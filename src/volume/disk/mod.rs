@@ -22,6 +22,7 @@ use crate::drive::Costs;
 use crate::layout::{CylinderMap, Piece, Placement};
 use parking_lot::{Mutex, RwLock};
 use records::Records;
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -55,7 +56,7 @@ fn locate_under(placement: &Placement, span: Span) -> Vec<Piece> {
 impl MappedDisk {
     /// Writes empty records, and no superblock.
     pub fn create(device: Arc<dyn Device>, superblock: Superblock, options: &Options) -> Result<Self> {
-        let (raw, own) = (RawDisk::new(device.clone(), true), Context::default());
+        let (raw, own) = (RawDisk::new(device.clone(), options, true), Context::default());
         // A format that is cut must not leave the old superblocks over new records.
         for place in superblock.places() {
             raw.write(&own, place, &[0; BLOCK_SIZE])?;
@@ -73,7 +74,7 @@ impl MappedDisk {
     /// Opens it read-only. Unless it `needs_anchor`, one that is lost counts as empty.
     pub fn open(device: Arc<dyn Device>, options: &Options, needs_anchor: bool) -> Result<Self> {
         let superblock = Superblock::read(&*device)?;
-        Self::load(device.clone(), RawDisk::new(device, false), superblock, options, needs_anchor)
+        Self::load(device.clone(), RawDisk::new(device, options, false), superblock, options, needs_anchor)
     }
 
     fn load(
@@ -154,6 +155,20 @@ impl MappedDisk {
     pub fn read(&self, context: &Context, span: Span, buffer: &mut [u8]) -> Result<()> {
         let placement = self.placement();
         self.raw.read_pieces(context, &locate_under(&placement, span), buffer)
+    }
+
+    /// Like [`MappedDisk::read`] by `read`, which takes an offset of the device and is not queued.
+    pub fn read_by(
+        &self,
+        span: Span,
+        mut buffer: &mut [u8],
+        read: impl Fn(u64, &mut [u8]) -> io::Result<()>,
+    ) -> bool {
+        let placement = self.placement();
+        locate_under(&placement, span).iter().all(|piece| {
+            let part = buffer.split_off_mut(..piece.len as usize * BLOCK_SIZE);
+            part.is_some_and(|part| read(piece.start.offset(), part).is_ok())
+        })
     }
 
     /// Writes logical blocks, and those of a cylinder that is moving to both of its places.

@@ -1,9 +1,9 @@
 //! The device as a volume uses it: by block, and never written after a failure or while it is frozen.
 
 use crate::address::{BLOCK_BYTES, Physical};
-use crate::device::Device;
+use crate::device::{Device, Queue};
 use crate::layout::Piece;
-use crate::volume::{Context, Error, Result, bytes};
+use crate::volume::{Context, Error, Options, Result, bytes};
 use parking_lot::{Mutex, RwLock};
 use std::io;
 use std::sync::Arc;
@@ -16,7 +16,7 @@ const PROVING_READS: u32 = 512;
 const SEEK: Duration = Duration::from_millis(2);
 
 pub(in crate::volume) struct RawDisk {
-    device: Arc<dyn Device>,
+    pub queue: Queue,
     writable: AtomicBool,
     failed: AtomicBool,
     /// Shared by the writes that are under way.
@@ -29,9 +29,9 @@ pub(in crate::volume) struct RawDisk {
 }
 
 impl RawDisk {
-    pub fn new(device: Arc<dyn Device>, writable: bool) -> Self {
+    pub fn new(device: Arc<dyn Device>, options: &Options, writable: bool) -> Self {
         Self {
-            device,
+            queue: Queue::new(device, &options.profile, options.scheduler),
             writable: writable.into(),
             failed: false.into(),
             writing: <_>::default(),
@@ -41,7 +41,7 @@ impl RawDisk {
     }
 
     pub fn device(&self) -> &dyn Device {
-        &*self.device
+        self.queue.device()
     }
 
     pub fn shows_no_seeks(&self) -> bool {
@@ -69,12 +69,12 @@ impl RawDisk {
 
     pub fn read(&self, context: &Context, start: Physical, buffer: &mut [u8]) -> Result<()> {
         if !context.is_for_program {
-            return Ok(self.device.read_at(start.offset(), buffer)?);
+            return Ok(self.queue.read(context.class(), start.offset(), buffer)?);
         }
         let is_proven = self.shows_no_seeks();
         (if is_proven { context.before_waiting_briefly } else { context.before_waiting })();
         let began = Instant::now();
-        let result = self.device.read_at(start.offset(), buffer);
+        let result = self.queue.read(context.class(), start.offset(), buffer);
         if began.elapsed() >= SEEK {
             self.quick_reads.store(0, Relaxed);
         } else if !is_proven {
@@ -83,17 +83,17 @@ impl RawDisk {
         Ok(result?)
     }
 
-    pub fn write(&self, _context: &Context, start: Physical, data: &[u8]) -> Result<()> {
+    pub fn write(&self, context: &Context, start: Physical, data: &[u8]) -> Result<()> {
         let _writing = self.writing.read();
         self.check_writable()?;
-        self.watch(self.device.write_at(start.offset(), data))
+        self.watch(self.queue.write(context.class(), start.offset(), data, context.before_waiting))
     }
 
     #[track_caller]
-    pub fn flush(&self, _context: &Context) -> Result<()> {
+    pub fn flush(&self, context: &Context) -> Result<()> {
         let _flushing = self.flushing.lock();
         self.check_writable()?;
-        self.watch(self.device.flush())?;
+        self.watch(self.queue.flush(context.class()))?;
         // A write may have failed meanwhile.
         self.check_writable()
     }
@@ -111,13 +111,14 @@ impl RawDisk {
     pub fn discard(&self, pieces: impl IntoIterator<Item = Piece>) -> Result<()> {
         let _writing = self.writing.read();
         self.check_writable()?;
-        let discard = |piece: Piece| self.device.discard(piece.start.offset(), piece.len * BLOCK_BYTES);
+        let discard = |piece: Piece| self.device().discard(piece.start.offset(), piece.len * BLOCK_BYTES);
         Ok(pieces.into_iter().try_for_each(discard)?)
     }
 
     pub fn freeze(&self) -> Result<()> {
         let _no_write = self.writing.write();
         let flushed = self.flush(&Context::default());
+        self.queue.settle();
         if self.writable.swap(false, SeqCst) { flushed } else { Ok(()) }
     }
 
@@ -190,7 +191,11 @@ mod tests {
     #[test]
     fn no_flush_succeeds_while_another_is_returning_the_failure() {
         let ((reporting, reported), (overtake, overtaken)) = (bounded(1), bounded(1));
-        let disk = RawDisk::new(Arc::new(Lossy { is_reported: false.into(), reporting, overtaken }), true);
+        let disk = RawDisk::new(
+            Arc::new(Lossy { is_reported: false.into(), reporting, overtaken }),
+            &<_>::default(),
+            true,
+        );
         std::thread::scope(|scope| {
             let first = scope.spawn(|| disk.flush(&Context::default()));
             reported.recv().unwrap();
@@ -202,7 +207,8 @@ mod tests {
 
     #[test]
     fn a_frozen_disk_is_read_and_not_written() {
-        let (disk, mut block) = (RawDisk::new(Arc::new(MemoryDevice::new(1 << 20)), true), [0; BLOCK_SIZE]);
+        let (disk, mut block) =
+            (RawDisk::new(Arc::new(MemoryDevice::new(1 << 20)), &<_>::default(), true), [0; BLOCK_SIZE]);
         disk.write(&Context::default(), Physical(1), &[7; BLOCK_SIZE])
             .and(disk.freeze())
             .and(disk.freeze())

@@ -223,7 +223,10 @@ mod tests {
 
     fn blank() -> (Mirrored, RawDisk) {
         let superblock = Format::default().superblock(16 << 20).unwrap();
-        (Mirrored::new(&superblock, Record::Map), RawDisk::new(Arc::new(MemoryDevice::new(16 << 20)), true))
+        (
+            Mirrored::new(&superblock, Record::Map),
+            RawDisk::new(Arc::new(MemoryDevice::new(16 << 20)), &<_>::default(), true),
+        )
     }
 
     #[test]

@@ -1,12 +1,12 @@
 //! The blocks that one read ahead brings, and the memory that they take.
 
-use crate::ahead;
+use crate::address::Span;
+use crate::ahead::{self, Reason};
 use crate::device::Buffer;
-use crate::volume::disk::MappedDisk;
-use crate::volume::{Context, bytes};
+use crate::volume::bytes;
 use parking_lot::Mutex;
-use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, OnceLock};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock, Weak};
 
 const MOST_SPARES: usize = 8;
 
@@ -19,6 +19,8 @@ const LARGE_BYTES: usize = 256 << 10;
 pub struct Fetched {
     /// Set by whoever sees to it that the read is made. Nobody may wait for it before that.
     pub(super) is_begun: AtomicBool,
+    /// Set by whoever makes it.
+    is_taken: AtomicBool,
     /// Set when the read has ended; `None` if it failed.
     pub(super) result: OnceLock<Option<Buffer>>,
 }
@@ -47,12 +49,17 @@ impl Drop for Fetched {
     }
 }
 
-/// Makes the read, and keeps what it is for.
-pub(super) fn carry_out(context: &Context, disk: &MappedDisk, fetch: &Fetch) {
+/// Makes the read by `read`, and keeps what it is for. Returns `false` if another has taken it on.
+pub(super) fn carry_out(fetch: &Fetch, read: impl FnOnce(Span, &mut [u8]) -> bool) -> bool {
+    if fetch.data.is_taken.swap(true, SeqCst) {
+        return false;
+    }
     let sweep = fetch.sweep();
     let mut swept = room(bytes(sweep.len));
-    let is_read = disk.read(context, sweep, &mut swept[..bytes(sweep.len)]).is_ok();
-    if is_read && fetch.blocks() < sweep.len {
+    let is_read = read(sweep, &mut swept[..bytes(sweep.len)]);
+    if let Reason::Bulk(_) = fetch.reason {
+        give_back(std::mem::take(&mut swept));
+    } else if is_read && fetch.blocks() < sweep.len {
         let (mut kept, mut filled) = (room(bytes(fetch.blocks())), 0);
         for source in &fetch.sources {
             let part = &swept[bytes(source.start - sweep.start)..][..bytes(source.len)];
@@ -62,6 +69,17 @@ pub(super) fn carry_out(context: &Context, disk: &MappedDisk, fetch: &Fetch) {
         give_back(std::mem::replace(&mut swept, kept));
     }
     fetch.data.result.get_or_init(|| is_read.then_some(swept));
+    true
+}
+
+/// A fetch in a disk's queue. If it leaves that without being made, it counts as failed, and its blocks
+/// are read when asked for.
+pub(super) struct Queued(pub Weak<ahead::Fetch<Fetched>>);
+
+impl Drop for Queued {
+    fn drop(&mut self) {
+        self.0.upgrade().iter().for_each(|fetch| _ = carry_out(fetch, |_, _| false));
+    }
 }
 
 /// Consecutive blocks that were read ahead.
@@ -72,8 +90,14 @@ impl Held {
         self.0.fetch.data.result.get().is_some()
     }
 
-    /// Waits for the read, and returns these blocks unless it failed.
+    /// Waits for the read, and returns these blocks unless it failed or left them with the kernel.
     pub fn wait(&self) -> Option<&[u8]> {
-        Some(&self.0.fetch.data.result.wait().as_ref()?[bytes(self.0.index)..][..bytes(self.0.home.len)])
+        self.0
+            .fetch
+            .data
+            .result
+            .wait()
+            .as_ref()?
+            .get(bytes(self.0.index)..bytes(self.0.index + self.0.home.len))
     }
 }

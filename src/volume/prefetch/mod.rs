@@ -10,50 +10,39 @@ pub(super) use fetched::{Fetch, Fetched};
 use super::Context;
 use super::copies::Copies;
 use super::disk::MappedDisk;
-use crate::address::Span;
-use crate::ahead::{Asker, Coming, Neighbours, Piece, Plan, Policy, Request};
+use crate::address::{BLOCK_BYTES, Span};
+use crate::ahead::{Asker, Coming, Neighbours, Piece, Plan, Policy, Reason, Request};
+use crate::device::Device;
 use crate::drive::Profile;
-use crossbeam_channel::Sender;
-use fetched::carry_out;
+use fetched::{Queued, carry_out};
 use parking_lot::Mutex;
-use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 pub(super) struct Prefetcher {
     disk: Arc<MappedDisk>,
     /// Its drive models are slow, so it has a lock that no write takes.
     neighbours: Mutex<Neighbours>,
     policy: Mutex<Policy<Fetched>>,
-    buffer_blocks: u64,
-    queue: OnceLock<Sender<Fetch>>,
+    is_started: AtomicBool,
 }
 
 impl Prefetcher {
     pub fn new(disk: Arc<MappedDisk>, profile: &Profile, buffer_blocks: u64) -> Self {
         let policy = Policy::new(profile, disk.usable, disk.superblock().hot_area(), buffer_blocks);
+        let policy = if disk.raw.device().caches_writes() { policy.with_parking() } else { policy };
         let neighbours = Mutex::new(Neighbours::new(profile, buffer_blocks));
-        Self { disk, neighbours, policy: Mutex::new(policy), buffer_blocks, queue: OnceLock::new() }
+        Self { disk, neighbours, policy: Mutex::new(policy), is_started: false.into() }
     }
 
-    /// Starts the thread that reads ahead. Without it the caller does that reading itself.
-    ///
-    /// There is one, because a drive may serve two reads of a stream out of order and lose a turn on each.
+    /// From now on the disk's queue reads ahead. Until then the caller does that reading itself.
     pub fn start(&self) -> std::io::Result<()> {
-        // A fetch for each four blocks of the buffer is more than any plan makes.
-        let (sender, receiver) =
-            crossbeam_channel::bounded::<Fetch>((self.buffer_blocks as usize / 4).clamp(64, 1 << 14));
-        let disk = Arc::downgrade(&self.disk);
-        std::thread::Builder::new().name("prefetch".into()).spawn(move || {
-            while let Some((fetch, disk)) = receiver.recv().ok().zip(disk.upgrade()) {
-                // Unless the buffer or a request has it too, it was dropped while it waited.
-                if Arc::strong_count(&fetch) > 1 {
-                    carry_out(&Context::default(), &disk, &fetch);
-                }
-                fetch.data.result.get_or_init(|| None);
-            }
-        })?;
-        self.queue.get_or_init(|| sender);
-        Ok(())
+        self.disk.raw.queue.start().map(|()| self.is_started.store(true, SeqCst))
+    }
+
+    /// Makes a read as a wait of the caller's, unless it is being made already.
+    fn take_on(&self, context: &Context, fetch: &Fetch) {
+        carry_out(fetch, |span, buffer| self.disk.read(context, span, buffer).is_ok());
     }
 
     /// Plans a request, and makes the reads that it must wait for. What is left in the plan's `later`
@@ -66,11 +55,11 @@ impl Prefetcher {
         // Reads ahead keep the policy's order, and let the request's own go first.
         let is_held = plan.held.iter().map(|held| held.home.len).sum::<u64>()
             == request.spans.iter().map(|span| span.len).sum::<u64>();
-        if is_held && plan.now.is_empty() && self.queue.get().is_some() {
+        if is_held && plan.now.is_empty() && self.is_started.load(SeqCst) {
             self.begin(std::mem::take(&mut plan.later));
         }
         drop((policy, served));
-        plan.now.iter().for_each(|fetch| carry_out(context, &self.disk, fetch));
+        plan.now.iter().for_each(|fetch| self.take_on(context, fetch));
         if is_held || matches!(request.asker, Asker::Walker(_)) {
             self.begin(std::mem::take(&mut plan.later));
         }
@@ -88,25 +77,53 @@ impl Prefetcher {
         self.policy.lock().release(span);
     }
 
-    /// Waits for blocks, whose read may be among those that a request has put off.
-    pub fn wait_for<'a>(&self, context: &Context, held: &'a Held, put_off: &[Fetch]) -> Option<&'a [u8]> {
-        if !held.0.fetch.data.is_begun.load(SeqCst) {
-            self.begin(put_off.iter().chain([&held.0.fetch]).cloned());
+    /// Waits for blocks, whose read may be among those that a request has put off. It takes that read
+    /// over from the queue, unless that would break into the turns that a long stream is waiting for.
+    pub fn wait_for(&self, context: &Context, held: &Held, put_off: &[Fetch]) {
+        let fetch = &held.0.fetch;
+        if !fetch.data.is_begun.load(SeqCst) {
+            self.begin(put_off.iter().chain([fetch]).cloned());
+        }
+        let is_urgent = match fetch.reason {
+            Reason::Stream(lane) => lane.patience_ms < self.disk.costs.reaching_ms,
+            Reason::Bulk(_) => false,
+            Reason::Chain(_) | Reason::Near => !matches!(context.asker, Asker::Walker(_)),
+        };
+        if is_urgent {
+            self.take_on(context, fetch);
         }
         if !held.has_ended() {
             (context.before_waiting)();
         }
-        held.wait()
+        held.wait();
     }
 
-    /// Begins those that have not begun. One that finds the queue full counts as failed, and its blocks
-    /// are read when asked for.
+    /// Fills `buffer` with blocks that were left with the kernel, and returns whether they were.
+    pub fn collect(&self, held: &Held, buffer: &mut [u8]) -> bool {
+        let (fetch, device) = (&held.0.fetch, self.disk.raw.device());
+        matches!(fetch.reason, Reason::Bulk(_))
+            && fetch.data.result.get().is_some_and(Option::is_some)
+            && self.disk.read_by(held.0.home, buffer, |offset, part| device.read_kept(offset, part))
+    }
+
+    /// Begins those that have not begun.
     pub fn begin(&self, fetches: impl IntoIterator<Item = Fetch>) {
         for fetch in fetches.into_iter().filter(|fetch| !fetch.data.is_begun.swap(true, SeqCst)) {
-            match self.queue.get().map(|queue| queue.try_send(fetch.clone())) {
-                Some(Ok(())) => {}
-                Some(Err(_)) => drop(fetch.data.result.set(None)),
-                None => carry_out(&Context::default(), &self.disk, &fetch),
+            let (queued, disk) = (Queued(Arc::downgrade(&fetch)), Arc::downgrade(&self.disk));
+            let supply = move |device: &dyn Device| {
+                let Some((fetch, disk)) = queued.0.upgrade().zip(disk.upgrade()) else { return false };
+                let read = |offset, part: &mut [u8]| match fetch.reason {
+                    Reason::Bulk(_) => device.read_and_keep(offset, part),
+                    _ => device.read_at(offset, part),
+                };
+                carry_out(&fetch, |span, buffer| disk.read_by(span, buffer, read))
+            };
+            if self.is_started.load(SeqCst) {
+                let (sweep, queue) = (fetch.sweep(), &self.disk.raw.queue);
+                let offset = self.disk.locate(Span::new(sweep.start, 1))[0].start.offset();
+                queue.submit(fetch.reason.lane(), offset, sweep.len * BLOCK_BYTES, Box::new(supply));
+            } else {
+                supply(self.disk.raw.device());
             }
         }
     }

@@ -52,7 +52,7 @@ fn as_program(volume: Arc<Volume>, work: impl FnOnce(Volume) + Send + 'static) {
 /// Reads and compares `spans`, and returns the demand, which has not ended yet.
 fn read<'a>(volume: &'a Volume, object: u64, spans: &[Span]) -> Demand<'a> {
     let blocks = 0..spans.iter().map(|span| span.len).sum();
-    let demand = volume.demand(Subject::File { object, blocks }, spans).unwrap();
+    let demand = volume.demand(Subject::File { object, blocks, length: u64::MAX }, spans).unwrap();
     for &span in spans {
         let mut buffer = Buffer::zeroed(bytes(span.len));
         let held = demand.read(span, &mut buffer).unwrap();
