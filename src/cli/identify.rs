@@ -1,7 +1,7 @@
 //! `annealfs identify`, which the udev rule runs.
 
 use crate::device::FileDevice;
-use crate::volume::Superblock;
+use crate::volume::{Error, Superblock};
 use anyhow::{Context, Result};
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -12,6 +12,9 @@ use uuid::Uuid;
 pub struct Options {
     /// An image file or a block device
     image: PathBuf,
+    /// Print nothing, and succeed also if it is damaged or of a later format
+    #[arg(short, long)]
+    quiet: bool,
 }
 
 /// Replaces what udev does not allow in a link's name.
@@ -20,10 +23,14 @@ fn encode(label: &str, replace: impl Fn(char) -> String) -> String {
     label.chars().map(|it| if is_allowed(it) { it.into() } else { replace(it) }).collect()
 }
 
-pub fn run(Options { image }: &Options) -> Result<()> {
+pub fn run(Options { image, quiet }: &Options) -> Result<()> {
     let name = || image.display().to_string();
     let device = FileDevice::peek(image).with_context(name)?;
-    let superblock = Superblock::read(&device).with_context(name)?;
+    let superblock = match Superblock::read(&device) {
+        Err(Error::NotAnnealfs | Error::Io(_)) if *quiet => std::process::exit(1),
+        _ if *quiet => return Ok(()),
+        read => read.with_context(name)?,
+    };
     let (uuid, label, mut out) = (Uuid::from_bytes(superblock.uuid), superblock.label(), io::stdout());
     writeln!(out, "ID_FS_TYPE=annealfs\nID_FS_USAGE=filesystem\nID_FS_VERSION={}", superblock.version)?;
     writeln!(out, "ID_FS_UUID={uuid}\nID_FS_UUID_ENC={uuid}")?;

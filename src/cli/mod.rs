@@ -12,6 +12,7 @@ mod manuals;
 pub mod mkfs;
 pub mod mount;
 mod mount_helper;
+mod mount_root;
 mod optimize;
 mod plan;
 mod probe;
@@ -19,6 +20,7 @@ mod replay;
 mod report;
 mod resize;
 mod scrub;
+mod sleep;
 mod status;
 mod trace;
 mod trim;
@@ -59,6 +61,10 @@ enum Command {
     Manuals(manuals::Options),
     #[command(hide = true)]
     Identify(identify::Options),
+    #[command(hide = true)]
+    Sleep(sleep::Options),
+    #[command(hide = true)]
+    MountRoot(mount_root::Options),
 }
 
 /// Runs the `annealfs` program on the process's arguments.
@@ -86,6 +92,8 @@ pub fn main() -> ExitCode {
         Command::Trim(options) => trim::run(&options),
         Command::InstallHelpers(options) => install_helpers::run(&options),
         Command::Identify(options) => identify::run(&options),
+        Command::MountRoot(options) => mount_root::run(&options),
+        Command::Sleep(options) => sleep::run(&options),
         Command::Manuals(options) => manuals::run(&options),
     };
     finish("annealfs", result)

@@ -53,11 +53,17 @@ pub fn start(log: Option<&Path>, daemon: impl FnOnce(&mut Starter) -> Result<()>
     // SAFETY: these are the caller's, which nothing here uses. The daemon would keep their locks and pipes.
     unsafe { super::process::close_descriptors() }.context("cannot start the daemon")?;
     let (log, (mut reader, writer)) = (open_log(log.as_deref())?, io::pipe()?);
+    let wants_unit = super::scope::is_wanted();
     // SAFETY: the process has one thread, so the child may do anything.
     match unsafe { libc::fork() } {
         -1 => Err(io::Error::last_os_error()).context("cannot start the daemon"),
         0 => {
             drop(reader);
+            if wants_unit && let Err(error) = super::scope::enter() {
+                log::warn!(
+                    "the daemon will end with the login that started it: systemd gave it no unit: {error}"
+                );
+            }
             let mut starter = Starter { pipe: Some(writer), log };
             let outcome = rustix::process::setsid().map_err(Into::into).and_then(|_| daemon(&mut starter));
             match (&outcome, starter.pipe) {
@@ -88,6 +94,9 @@ impl Starter {
         rustix::stdio::dup2_stdout(&nothing)?;
         rustix::stdio::dup2_stderr(&self.log)?;
         std::env::set_current_dir("/")?;
+        if super::root::is_own_name() {
+            super::root::outlast_shutdown()?;
+        }
         // Nobody listening is no reason to stop serving.
         let _ = self.pipe.take().map(|mut pipe| pipe.write_all(&[READY]));
         Ok(())

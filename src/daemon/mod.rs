@@ -8,6 +8,9 @@ pub mod options;
 pub mod place;
 mod process;
 mod remounts;
+pub mod root;
+mod scope;
+pub mod sleep;
 mod state;
 
 use crate::fuse::{self, Daemon as _, Deputy, Errand, Session, Walks, mounts};

@@ -14,8 +14,10 @@ const PAUSE: Timespec = Timespec { tv_sec: 0, tv_nsec: 250_000_000 };
 /// The list of mounts announces no remount by fsconfig(2), and none from another namespace. So whatever asks
 /// whether the filesystem is still mounted, as all background work does, also has it looked at.
 pub(super) fn follow(daemon: Arc<Daemon>) -> io::Result<impl FnOnce()> {
-    let (list, nudges) =
-        (mounts::watch()?, Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?));
+    let (list, nudges) = (
+        mounts::watch(super::root::followed_process())?,
+        Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?),
+    );
     let (connection, nudged) = (daemon.connection.clone(), nudges.clone());
     daemon.opening.filesystem.store().attach(Box::new(move || {
         let _ = rustix::io::write(&*nudged, &1u64.to_ne_bytes());

@@ -41,9 +41,9 @@ impl Daemon {
         !self.ending.has_begun.load(SeqCst) && fuse::is_connected(&self.connection)
     }
 
-    /// Its mounts in this namespace, the oldest first. Once it is unmounted, another may have its number.
+    /// Its mounts in the namespace that it follows, the oldest first. Once it is unmounted, another may have its number.
     pub fn mounts(&self) -> Vec<Listed> {
-        let all = mounts::all().unwrap_or_default();
+        let all = mounts::seen_by(super::root::followed_process()).unwrap_or_default();
         all.into_iter().filter(|mount| mount.device == self.listed.device && self.is_mounted()).collect()
     }
 

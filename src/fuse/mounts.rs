@@ -99,14 +99,22 @@ fn parse(line: &[u8]) -> Option<Listed> {
     })
 }
 
-/// The list, in which a change is an exceptional condition to poll(2).
-pub fn watch() -> io::Result<std::fs::File> {
-    procfs::open(LIST, OFlags::RDONLY)
+/// The list of a process, as /proc names that. A change is an exceptional condition to poll(2).
+pub fn watch(process: &str) -> io::Result<std::fs::File> {
+    procfs::open(&format!("{process}/mountinfo"), OFlags::RDONLY)
+}
+
+/// Every annealfs mount that a process sees, the newest last.
+pub fn seen_by(process: &str) -> io::Result<Vec<Listed>> {
+    Ok(procfs::read(&format!("{process}/mountinfo"))?
+        .split(|&byte| byte == b'\n')
+        .filter_map(parse)
+        .collect())
 }
 
 /// Every annealfs mount, the newest last.
 pub fn all() -> io::Result<Vec<Listed>> {
-    Ok(procfs::read(LIST)?.split(|&byte| byte == b'\n').filter_map(parse).collect())
+    seen_by("thread-self")
 }
 
 /// The mount that `directory` leads to, also if its daemon is gone.

@@ -125,6 +125,56 @@ fn the_udev_rule_gives_a_device_its_links_also_while_it_is_mounted() {
 }
 
 #[test]
+fn the_udev_rule_does_not_read_a_suspended_device_and_keeps_its_links() {
+    let steps = r#"
+        annealfs install-helpers --prefix .
+        mkfs-annealfs -q --size 16M -L before disk.img
+        device=$(losetup --find --show disk.img)
+        trap 'losetup --detach $device' EXIT
+        export device
+        unshare -m bash -ec '
+            mkdir dev; cp -a $device /dev/null dev; mount -t tmpfs none /run; mount --bind dev /dev
+            mkdir -p /run/udev; cp -r lib/udev/rules.d /run/udev
+            label() { udevadm test /sys/block/${device##*/} 2>/dev/null | grep -o "/dev/disk/by-label/[a-z]*"; }
+            [ $(label) = /dev/disk/by-label/before ]
+            mkfs-annealfs -qf -L after $device
+            for flag in DM_SUSPENDED .DM_SUSPENDED DM_NOSCAN .DM_NOSCAN; do
+                echo "ENV{$flag}=\"1\"" >/run/udev/rules.d/10-flag.rules
+                [ $(label) = /dev/disk/by-label/before ]
+            done
+            rm /run/udev/rules.d/10-flag.rules
+            [ $(label) = /dev/disk/by-label/after ]'
+    "#;
+    script(&[LoopDevices, Program("udevadm")], steps);
+}
+
+/// systemd names the device, for which fsck(8) finds no line by UUID and no type.
+#[test]
+fn the_check_at_boot_gives_each_disk_its_own_fsck() {
+    let steps = r#"
+        annealfs install-helpers --prefix 'a $b%'
+        setting=$(sed -n "s/%%/%/; s/^Environment='\(.*\)'$/\1/p" a*/lib/systemd/system/systemd-fsck@.service.d/*)
+        at_boot() { env "$setting" fsck -a -T -C0 "$PWD/$1" </dev/null; }
+        mkfs-annealfs -q --size 16M disk.img
+        exits 0 'disk.img: clean, 1 inodes' at_boot disk.img
+        head -c 8M disk.img >short.img
+        exits 8 'fsck-annealfs: ' at_boot short.img
+        # It keeps a superblock of ours.
+        mke2fs -qF -t ext2 -E nodiscard -L boot disk.img 512
+        annealfs identify disk.img
+        exits 0 'boot: clean' at_boot disk.img
+        truncate -s 16M blank.img
+        exits 8 'e2fsck' at_boot blank.img
+    "#;
+    script(&[Program("fsck"), Program("mke2fs"), Program("blkid")], steps);
+}
+
+#[test]
+fn a_prefix_that_cannot_be_quoted_gets_nothing() {
+    script(&[], r#"exits 1 'choose a plainer one' annealfs install-helpers --prefix "it's"; [ -z "$(ls)" ]"#);
+}
+
+#[test]
 fn an_image_is_mounted_and_remounted_with_no_helper_of_ours() {
     let steps = r#"
         mkdir sbin files

@@ -12,6 +12,7 @@ mod mkfs;
 mod package;
 mod readme;
 mod resize;
+mod root;
 mod round_trip;
 mod shell;
 mod spares;

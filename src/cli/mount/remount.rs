@@ -20,8 +20,10 @@ pub fn run(
         MountOptions::parse_over(kept(mount.flags.clone()), options, sloppy)?;
     let flags = Flags { labels: Vec::new(), ..flags };
     ensure!(flags.allow_other == mount.flags.allow_other, "`allow_other` cannot be added to a live mount");
-    // Going read-only protects data, so nothing that can wait stands in its way.
-    let is_urgent = flags.read_only && !mount.flags.read_only;
+    // Going read-only protects data, so nothing that can wait stands in its way. Nor may a line of
+    // fstab keep a booting system from being written.
+    let is_booting = ["/", "/usr"].iter().any(|system| mount.directory == Path::new(system));
+    let is_urgent = is_booting || (flags.read_only && !mount.flags.read_only);
     let checked = control::remount(&mount, &written, None).and_then(|refused| {
         ensure!(refused.is_empty(), "`{}` takes effect only at the next mount", refused.join(","));
         Ok(())

@@ -35,6 +35,7 @@ pub(super) fn receive<T: DeserializeOwned, const MOST_BYTES: usize>(stream: &mut
 
 pub(super) fn connect(mount: &Listed) -> Result<Connection> {
     let (connection, at) = (control::connect(mount)?, mount.directory.display());
+    super::version::defer_to(&connection);
     ensure!(
         connection.protocol == PROTOCOL,
         "{at} was mounted by another version of annealfs; unmount it, and mount again"

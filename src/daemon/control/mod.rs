@@ -3,6 +3,7 @@
 mod commands;
 mod messages;
 mod target;
+mod version;
 
 pub(super) use commands::{Commands, Served};
 pub(crate) use messages::remount;
