@@ -64,6 +64,8 @@ impl Errand {
                     &[0],
                     XattrFlags::empty(),
                 );
+                // It is closed after the answer. As the last hold on the mount it would wait for the sync.
+                std::mem::forget(root);
                 Ok(set == Err(Errno::ROFS))
             }
             Self::Detach { device, id } => {

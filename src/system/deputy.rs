@@ -115,6 +115,7 @@ fn serve<Errand: DeserializeOwned>(
         let runner = || {
             // SAFETY: the call takes integers only.
             unsafe { libc::signal(libc::SIGCHLD, libc::SIG_DFL) };
+            rustix::process::set_parent_process_death_signal(Some(Signal::KILL))?;
             say(&line, &std::process::id())?;
             let outcome: Outcome = run(hear(&line)?).map_err(|error| error.to_string());
             say(&line, &outcome)

@@ -23,7 +23,7 @@ use std::hash::BuildHasher;
 use std::mem::MaybeUninit;
 use std::num::NonZeroU64;
 use std::ops::Range;
-use std::os::fd::{BorrowedFd, OwnedFd};
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 
 /// The kernel reads no more than this for one piece of advice.
 const ADVICE_BLOCKS: u64 = 32;
@@ -171,10 +171,8 @@ impl<'a> Walker<'a> {
     /// access, and would ask again at the program's next `stat`.
     fn settle(&mut self, most: usize) {
         for (file, last) in self.reading.drain(..self.reading.len().saturating_sub(most)) {
-            // SAFETY: the mapping is never touched. Filling it waits as a read would, and tells no watcher.
-            _ = unsafe {
-                memmap2::MmapOptions::new().offset(last).len(1).populate().map_copy_read_only(&file)
-            };
+            // SAFETY: with no buffer the call waits for the page and then fails, so no watcher hears of a read.
+            unsafe { libc::pread64(file.as_raw_fd(), std::ptr::null_mut(), 1, last as i64) };
             _ = fstat(&file);
         }
     }

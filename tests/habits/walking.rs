@@ -86,8 +86,14 @@ fn a_daemon_that_is_killed_in_the_middle_of_a_walk_ends() {
     let (mut program, reached) =
         (begin(&mount), mount.join("app").join(module(used().nth(BEGINNING).unwrap())));
     wait_until("the walker is ahead", || is_cached(&reached));
+    let deputies = children(mount.pid().as_raw_nonzero().get() as u32);
+    let helpers: Vec<_> =
+        deputies.iter().flat_map(|&deputy| children(deputy)).chain(deputies.clone()).collect();
     mount.signal(Signal::KILL);
     assert!(!mount.wait().success());
+    wait_until("its other processes have ended", || {
+        helpers.iter().all(|id| fs::read_link(format!("/proc/{id}/exe")).is_err())
+    });
     program.kill().and_then(|()| program.wait()).unwrap();
     drop(mount);
     image.check();
