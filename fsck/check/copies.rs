@@ -2,10 +2,8 @@
 
 use super::examine::{Examination, options};
 use annealfs::address::Span;
-use annealfs::device::Device;
 use annealfs::fs::Result;
-use annealfs::volume::{self, Supervisor, Volume};
-use std::sync::Arc;
+use annealfs::volume::{self, Disks, Supervisor, Volume};
 
 impl Supervisor for Examination<'_> {
     fn in_use(&self, span: Span) -> volume::Result<Vec<Span>> {
@@ -17,14 +15,14 @@ impl Supervisor for Examination<'_> {
     }
 }
 
-/// For a filesystem whose homes are all sound. If `device` is given, the bad copies are given up.
-pub fn check(examination: &Examination, device: Option<&Arc<dyn Device>>) -> Result<()> {
+/// For a filesystem whose homes are all sound. If `disks` are given, the bad copies are given up.
+pub fn check(examination: &Examination, disks: Option<&Disks>) -> Result<()> {
     let bad = examination.reader.volume.check_copies(examination)?;
     if bad > 0 {
         let note = format!("{bad} blocks have a bad copy in the hot area, which can cost only speed");
         examination.reader.observer.note(&note);
-        if let Some(device) = device {
-            Volume::open(device.clone(), options(true))?.check_copies(examination)?;
+        if let Some(disks) = disks {
+            Volume::open(disks.clone(), options(true))?.check_copies(examination)?;
         }
     }
     Ok(())

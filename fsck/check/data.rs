@@ -72,7 +72,7 @@ impl Verifier {
     }
 }
 
-/// Gives the bad blocks that have a sound copy in the hot area new blocks that are not `taken`, since
+/// Gives the bad blocks that have a sound copy elsewhere new blocks that are not `taken`, since
 /// their sectors may be beyond cure. Takes them off the list, and returns what to write where.
 pub fn rescue(
     reader: &Reader,
@@ -89,10 +89,7 @@ pub fn rescue(
             continue;
         };
         let (offset, target) = (lost.number * BLOCK_BYTES, free.next().unwrap_or(lost.block));
-        findings.safe(
-            lost.ino,
-            format!("the block at byte {offset} is damaged, and the hot area has a sound copy"),
-        );
+        findings.safe(lost.ino, format!("the block at byte {offset} is damaged, and there is a sound copy"));
         point_at(reader, tree, &lost, target)?;
         rescued.push((target, copy));
     }

@@ -16,11 +16,10 @@ use super::survey::Survey;
 use super::tree::Tree;
 use super::{Observer, Outcome, allocation};
 use annealfs::address::Block;
-use annealfs::device::{Buffer, Device};
+use annealfs::device::Buffer;
 use annealfs::fs::store::{Recovered, Totals};
 use annealfs::fs::{Error, Result};
-use annealfs::volume::{self, Volume};
-use std::sync::Arc;
+use annealfs::volume::{self, Disks, Volume};
 
 /// Far more than the longest chain of one repair calling for another.
 const MOST_ROUNDS: usize = 32;
@@ -50,13 +49,9 @@ pub fn options(writable: bool) -> volume::Options {
     volume::Options { writable, logging: false, read_ahead_bytes: 0, ..volume::Options::default() }
 }
 
-pub fn examine<'a>(
-    device: &Arc<dyn Device>,
-    verify_data: bool,
-    observer: &'a dyn Observer,
-) -> Result<Examination<'a>> {
+pub fn examine<'a>(disks: &Disks, verify_data: bool, observer: &'a dyn Observer) -> Result<Examination<'a>> {
     let (volume, mut findings) =
-        (Volume::open_for_repair(device.clone(), options(false))?, Findings::default());
+        (Volume::open_for_repair(disks.clone(), options(false))?, Findings::default());
     let stale = records::check_copies(&volume, observer, &mut findings);
     let recovered = records::replay(&volume, observer, &mut findings);
     let (anchor, replayed) = (recovered.anchor, recovered.nodes.clone());

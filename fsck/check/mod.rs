@@ -12,6 +12,7 @@ mod count;
 mod data;
 mod examine;
 mod findings;
+mod mirror;
 mod names;
 mod object;
 mod reader;
@@ -23,12 +24,11 @@ mod survey;
 mod tree;
 
 pub use findings::{Problem, Risk};
+pub use mirror::run;
 
-use annealfs::device::Device;
 use annealfs::fs::{Error, Result};
-use annealfs::volume;
+use annealfs::volume::{self, Disks};
 use examine::examine;
-use std::sync::Arc;
 
 /// How much may be written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -92,15 +92,9 @@ impl Outcome {
     }
 }
 
-/// Checks the filesystem on `device`, with its file data if `verify_data`, and repairs what `mode`
-/// allows. An error means that the work could not be done, not that damage was found.
-pub fn run(
-    device: Arc<dyn Device>,
-    mode: Mode,
-    verify_data: bool,
-    observer: &dyn Observer,
-) -> Result<Outcome> {
-    let mut examination = match examine(&device, verify_data, observer) {
+/// Does what [`run`] does, for the filesystem as one disk has it.
+fn run_on_one(disks: Disks, mode: Mode, verify_data: bool, observer: &dyn Observer) -> Result<Outcome> {
+    let mut examination = match examine(&disks, verify_data, observer) {
         Err(Error::Volume(volume::Error::Damaged(what))) => {
             let problem = Problem { risk: Risk::Lossy, text: format!("{what}; this cannot be repaired") };
             observer.problem(&problem);
@@ -111,24 +105,24 @@ pub fn run(
     let mut outcome = std::mem::take(&mut examination.outcome);
     let worst = outcome.problems.iter().map(|problem| problem.risk).max();
     if verify_data && worst.is_none() {
-        copies::check(&examination, (mode != Mode::ReadOnly).then_some(&device))?;
+        copies::check(&examination, (mode != Mode::ReadOnly).then_some(&disks))?;
     }
     match (mode, worst) {
         (Mode::ReadOnly, _) => return Ok(outcome),
         (Mode::Repair, Some(worst)) if !observer.confirm(worst) => return Ok(outcome),
         (Mode::Preen, Some(Risk::Lossy)) => {
-            return repair::restore_copies(&device, &mut examination).map(|_| outcome);
+            return repair::restore_copies(&disks, &mut examination).map(|_| outcome);
         }
-        _ => repair::apply(&device, examination, false)?,
+        _ => repair::apply(&disks, examination, false)?,
     }
     if worst.is_some() {
         let silent = repair::Silent(observer);
-        let again = examine(&device, false, &silent)?;
+        let again = examine(&disks, false, &silent)?;
         let mut left = again.outcome.problems.clone();
         if !left.is_empty() && left.iter().all(|problem| problem.risk == Risk::Safe) {
             // Writing did not cure a sector, so what lay in it moves.
-            repair::apply(&device, again, true)?;
-            left = examine(&device, false, &silent)?.outcome.problems;
+            repair::apply(&disks, again, true)?;
+            left = examine(&disks, false, &silent)?.outcome.problems;
         }
         left.iter().for_each(|problem| observer.note(&format!("still wrong after the repair: {problem}")));
         if !left.is_empty() {
@@ -136,6 +130,6 @@ pub fn run(
         }
         outcome.is_repaired = true;
     }
-    repair::finish_exchanges(device, mode == Mode::Repair, observer)?;
+    repair::finish_exchanges(disks, mode == Mode::Repair, observer)?;
     Ok(outcome)
 }

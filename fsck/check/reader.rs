@@ -42,13 +42,13 @@ impl Reader<'_> {
         blocks: impl Iterator<Item = Block>,
         mut visit: impl FnMut(usize, Option<&[u8]>),
     ) -> Result<()> {
-        let locate = |(index, block)| (self.volume.locate(Span::new(block, 1))[0].start, index);
-        let mut places: Vec<(Physical, usize)> =
+        let locate = |(index, block)| (self.volume.locate(Span::new(block, 1))[0].start, index, block);
+        let mut places: Vec<(Physical, usize, Block)> =
             blocks.enumerate().filter(|&(_, block)| self.area.contains(block)).map(locate).collect();
         places.sort_unstable();
         let (device, mut buffer) = (self.volume.device(), Buffer::default());
         for mut near in places.chunk_by(|left, right| right.0 - left.0 <= LONGEST_GAP_BLOCKS) {
-            while let Some(&(first, _)) = near.first() {
+            while let Some(&(first, ..)) = near.first() {
                 self.check_cancelled()?;
                 let together;
                 (together, near) =
@@ -56,9 +56,12 @@ impl Reader<'_> {
                 let bytes =
                     buffer.scratch((together[together.len() - 1].0 - first + 1) as usize * BLOCK_SIZE);
                 let is_whole = device.read_at(first.offset(), bytes).is_ok();
-                for &(place, index) in together {
+                for &(place, index, home) in together {
                     let block = &mut bytes[(place - first) as usize * BLOCK_SIZE..][..BLOCK_SIZE];
-                    let is_read = is_whole || device.read_at(place.offset(), block).is_ok();
+                    let is_read = match self.volume.lacks(home) {
+                        true => self.volume.read(home, block).is_ok(),
+                        false => is_whole || device.read_at(place.offset(), block).is_ok(),
+                    };
                     visit(index, is_read.then_some(block));
                 }
             }

@@ -47,6 +47,9 @@ pub fn check_copies(volume: &Volume, observer: &dyn Observer, findings: &mut Fin
             findings.safe(None, format!("copy {} of the {name} is damaged; the other is whole", copy + 1));
         }
     }
+    for (copy, _) in volume.check_roster().unwrap_or_default() {
+        findings.safe(None, format!("{copy} is damaged"));
+    }
     let pending = volume.progress().pending.len();
     if pending > 0 {
         observer.note(&format!("{pending} exchanges of cylinders are pending"));

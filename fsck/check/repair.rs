@@ -4,10 +4,8 @@ use super::block_set::BlockSet;
 use super::examine::{Examination, options};
 use super::{Observer, Stage};
 use annealfs::address::Span;
-use annealfs::device::Device;
 use annealfs::fs::{Error, Filesystem, Result};
-use annealfs::volume::{self, Supervisor, Volume};
-use std::sync::Arc;
+use annealfs::volume::{self, Disks, Supervisor, Volume};
 use zerocopy::IntoBytes;
 
 const CACHE_BYTES: u64 = 32 << 20;
@@ -26,12 +24,12 @@ impl Observer for Silent<'_> {
 }
 
 /// Writes each damaged copy again from another, and replays the journal if it is whole.
-pub fn restore_copies(device: &Arc<dyn Device>, examination: &mut Examination) -> Result<Volume> {
+pub fn restore_copies(disks: &Disks, examination: &mut Examination) -> Result<Volume> {
     examination.reader.check_cancelled()?;
     // Opening restores the map, the hot table and the anchor.
-    let volume = Volume::open_for_repair(device.clone(), options(true))?;
+    let volume = Volume::open_for_repair(disks.clone(), options(true))?;
     for place in &examination.stale.superblocks {
-        device.write_at(place.offset(), &volume.superblock().encode()).map_err(volume::Error::Io)?;
+        volume.device().write_at(place.offset(), &volume.superblock().encode()).map_err(volume::Error::Io)?;
     }
     if examination.stale.has_learned {
         volume.store_learned(&volume.learned())?;
@@ -50,8 +48,8 @@ pub fn restore_copies(device: &Arc<dyn Device>, examination: &mut Examination) -
 }
 
 /// Makes every repair. With `relocate`, nodes leave the blocks that hold their damaged copies.
-pub fn apply(device: &Arc<dyn Device>, mut examination: Examination, relocate: bool) -> Result<()> {
-    let volume = restore_copies(device, &mut examination)?;
+pub fn apply(disks: &Disks, mut examination: Examination, relocate: bool) -> Result<()> {
+    let volume = restore_copies(disks, &mut examination)?;
     examination.recovered.apply(&volume)?;
     let mut moving = BlockSet::default();
     moving.insert_each(examination.survey.bad_copies.iter().filter(|_| relocate).map(|&(block, _)| block));
@@ -87,12 +85,12 @@ impl Supervisor for Mover<'_> {
 
 /// Finishes the exchange in hand and, if `is_whole_plan`, the others. A move copies only what the
 /// bitmaps show as used, so the filesystem must be sound.
-pub fn finish_exchanges(device: Arc<dyn Device>, is_whole_plan: bool, observer: &dyn Observer) -> Result<()> {
-    let total = Volume::open(device.clone(), options(false))?.progress().pending.len();
+pub fn finish_exchanges(disks: Disks, is_whole_plan: bool, observer: &dyn Observer) -> Result<()> {
+    let total = Volume::open(disks.clone(), options(false))?.progress().pending.len();
     if total == 0 {
         return Ok(());
     }
-    let filesystem = Filesystem::open(device, options(true), CACHE_BYTES)?;
+    let filesystem = Filesystem::open(disks, options(true), CACHE_BYTES)?;
     let moved =
         filesystem.volume().run_exchanges(&Mover { filesystem: &filesystem, is_whole_plan, observer, total });
     filesystem.close()?;

@@ -38,6 +38,10 @@ impl CopyIndex {
         &self.table
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.table.runs().is_empty()
+    }
+
     /// The table, less what is stale.
     pub fn current(&self) -> Arc<HotTable> {
         match self.stale.is_empty() {
@@ -56,7 +60,7 @@ impl CopyIndex {
         self.table.within(homes).flat_map(|run| self.fresh(run))
     }
 
-    pub(super) fn in_slots(&self, slots: Range<Slot>) -> impl Iterator<Item = HotRun> + '_ {
+    pub fn in_slots(&self, slots: Range<Slot>) -> impl Iterator<Item = HotRun> + '_ {
         self.table.in_slots(slots).flat_map(|run| self.fresh(run))
     }
 

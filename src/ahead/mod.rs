@@ -129,6 +129,11 @@ impl<T: Default> Policy<T> {
         Self { parked: buffer::Buffer::new(PARKED_BUFFERS * self.buffer.most_blocks), ..self }
     }
 
+    /// How many disks can read at once. A lone stream runs far enough ahead to give each a long turn.
+    pub fn set_heads(&mut self, heads: u64) {
+        self.streams.further_heads = heads - 1;
+    }
+
     /// Takes note that the reader now has `span`, or that it has been written.
     pub fn release(&mut self, span: Span) {
         self.buffer.remove(span);

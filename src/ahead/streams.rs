@@ -120,6 +120,7 @@ pub(super) struct Streams {
     in_files: Vec<Stream>,
     /// Over the first blocks of files, in blocks of the volume.
     across_files: Stream,
+    pub further_heads: u64,
 }
 
 impl Streams {
@@ -137,8 +138,8 @@ impl Streams {
 
         // Alone, it needs only enough to bridge a program's wait. Among others, half a window is a turn.
         let others = self.in_files.iter().filter(|other| other.needs_room(time_s)).count() as u64;
-        let useful =
-            if others == 0 { costs.depth() } else { (2.0 * costs.turn_ms() / costs.block_ms) as u64 };
+        let turns = (2.0 * costs.turn_ms() / costs.block_ms) as u64 * (1 + self.further_heads);
+        let useful = if others + self.further_heads == 0 { costs.depth() } else { turns };
         // A read stays in the buffer until the last of it is used.
         let share = buffer_blocks * 7 / 8 / (others + 1);
         let share = share - (share / 3).min(costs.track);

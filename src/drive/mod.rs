@@ -8,6 +8,7 @@ mod cache;
 mod catalog;
 mod costs;
 mod geometry;
+mod heads;
 mod mechanism;
 mod model;
 mod payback;
@@ -21,6 +22,7 @@ mod text;
 mod turns;
 
 pub use costs::Costs;
+pub use heads::{Heads, Prospect};
 pub use model::{Drive, Service};
 pub use payback::Uses;
 pub use policy::Policy;

@@ -37,8 +37,7 @@ pub use update::Update;
 pub use xattr::SetMode;
 
 use crate::address::Span;
-use crate::device::Device;
-use crate::volume::{self, Context, Volume};
+use crate::volume::{self, Context, Disks, Volume};
 use parking_lot::Mutex;
 use rustc_hash::FxHashSet;
 use space::Need;
@@ -90,11 +89,11 @@ pub struct Shared {
 }
 
 impl Filesystem {
-    /// Opens the filesystem on `device`, recovering it if need be. `cache_bytes` bounds metadata
+    /// Opens the filesystem on `disks`, recovering it if need be. `cache_bytes` bounds metadata
     /// and read-ahead together. If it is not writable, nothing is written.
-    pub fn open(device: Arc<dyn Device>, options: volume::Options, cache_bytes: u64) -> Result<Self> {
+    pub fn open(disks: impl Into<Disks>, options: volume::Options, cache_bytes: u64) -> Result<Self> {
         let read_ahead_bytes = cache_bytes / 4;
-        let volume = Volume::open(device, volume::Options { read_ahead_bytes, ..options })?;
+        let volume = Volume::open(disks, volume::Options { read_ahead_bytes, ..options })?;
         let store = Store::open(Arc::new(volume), cache_bytes - read_ahead_bytes)?;
         let shared = Shared {
             index: directory::Index::new(&store.hash_key()),
@@ -126,9 +125,9 @@ impl Filesystem {
     }
 
     /// Opens the filesystem for a tool, whose accesses are not logged.
-    pub fn open_unmounted(device: Arc<dyn Device>, writable: bool) -> Result<Self> {
+    pub fn open_unmounted(disks: impl Into<Disks>, writable: bool) -> Result<Self> {
         let options = volume::Options { writable, logging: false, ..volume::Options::default() };
-        Self::open(device, options, DEFAULT_CACHE_BYTES)
+        Self::open(disks, options, DEFAULT_CACHE_BYTES)
     }
 
     pub fn volume(&self) -> &Arc<Volume> {

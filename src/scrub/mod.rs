@@ -4,12 +4,14 @@
 //! the head checks it. Whether the tree makes sense is for fsck to say.
 
 mod findings;
+mod missed;
 mod names;
 mod progress;
 mod sweep;
 mod walk;
 
 pub use findings::{Finding, Outcome};
+pub use missed::catch_up;
 pub use progress::Event;
 
 use crate::fs::file::extent::Extent;

@@ -77,7 +77,7 @@ impl Sweep {
     /// Checks all that was added, and empties the list.
     pub fn run(&mut self, scrub: &Scrub, casualties: &mut Casualties) -> Result<()> {
         let list = std::mem::take(self).list.into_iter().map(|expected| (expected.span(), expected));
-        scrub.filesystem.volume().sweep(
+        scrub.filesystem.volume().sweep_every_disk(
             list,
             || scrub.proceed(),
             |expected, swept| {

@@ -3,6 +3,7 @@
 //! Only a program's reads are logged, and only its requests count as use of the disk. That keeps the
 //! rearranger's, the checker's and the prefetcher's traffic out of both.
 
+use super::Seat;
 use crate::ahead::{Asker, Following, HomeCost};
 use crate::device::Class;
 
@@ -12,6 +13,8 @@ pub struct Context {
     pub asker: Asker,
     /// Whether a program waits for the work, even if it is not to be observed.
     pub is_for_program: bool,
+    /// The disk of a mirror that is to be read, or rearranged. Writes go to both all the same.
+    pub disk: Option<Seat>,
     /// Called before the thread waits for the disk, so that another can take the next request.
     pub before_waiting: fn(),
     /// Called instead before a read from a device that has long shown no seeks.
@@ -23,6 +26,7 @@ impl Default for Context {
         Self {
             asker: Asker::Upkeep,
             is_for_program: false,
+            disk: None,
             before_waiting: || {},
             before_waiting_briefly: || {},
         }

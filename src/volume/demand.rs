@@ -40,10 +40,10 @@ impl Demand<'_> {
                 None if prefetcher.collect(&held, &mut buffer[part(home)]) => {}
                 None => continue,
             }
-            volume.read(next, &mut buffer[part(Span::between(next, home.start))])?;
+            volume.read_once(next, &mut buffer[part(Span::between(next, home.start))])?;
             next = next.max(home.end());
         }
-        volume.read(next, &mut buffer[part(Span::between(next, span.end()))]).map(|()| None)
+        volume.read_once(next, &mut buffer[part(Span::between(next, span.end()))]).map(|()| None)
     }
 }
 
@@ -63,7 +63,7 @@ impl Volume {
             spans.iter().for_each(|&span| log.record(time_us, Op::Read, span, process));
         }
         let request = Request { time_s: time_us as f64 / 1e6, asker, subject, spans };
-        let plan = prefetcher.plan(&self.context, &self.leader().copies, &request);
+        let plan = prefetcher.plan(&self.context, &request);
         let served = &mut *self.served.lock();
         served.cost += plan.cost;
         served.following = plan.following.or(served.following);

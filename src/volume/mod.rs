@@ -41,6 +41,7 @@ pub use disk::{CopyState, Progress, Supervisor};
 pub use error::{Error, Result};
 pub use format::Format;
 pub use health::{Counts, Damage, DamagedFile, DeviceHealth, DeviceId, DeviceState, Health, Loss, Role};
+pub use mirror::{Disk, Disks, Membership, Relation, Seat, Seated, Standing, shown};
 pub use open::{Clock, Options};
 pub use prefetch::Held;
 pub use superblock::{FORMAT_VERSION, Record, Superblock};
@@ -110,8 +111,14 @@ impl Volume {
         self.served.lock().following.take()
     }
 
+    /// The same volume, reading and rearranging one disk of a mirror.
+    pub fn on(&self, seat: Seat) -> Self {
+        self.serving(Context { disk: Some(seat), ..self.context })
+    }
+
+    /// The disk that this context is for, while that is whole, or else the one whose records count.
     fn leader(&self) -> Arc<mirror::Member> {
-        self.parts.members.leader()
+        self.parts.members.chosen(&self.context).unwrap_or_else(|| self.parts.members.leader())
     }
 
     pub fn superblock(&self) -> Arc<Superblock> {
@@ -194,7 +201,7 @@ impl Volume {
 
     /// Fails if the volume is read-only, or if a write or a flush has failed.
     pub fn check_writable(&self) -> Result<()> {
-        self.leader().disk.raw.check_writable()
+        self.parts.members.leader().disk.raw.check_writable()
     }
 
     fn span(&self, start: Block, bytes: usize) -> Result<Span> {
@@ -244,13 +251,18 @@ impl Volume {
     pub fn discard(&self, span: Span) -> Result<()> {
         let _writing = self.parts.writers.read();
         self.drop_copies(span);
-        self.parts.members.change(|member| member.disk.discard(span))
+        self.parts.members.discard(span)
     }
 
     /// Writes the accesses that wait in memory to the log: all, or only if they fill a block.
     pub fn store_log(&self, all: bool) -> Result<()> {
         let log = &self.parts.log;
-        if all || log.is_due() { log.store(&self.leader().disk.raw) } else { Ok(()) }
+        let leader = self.parts.members.leader();
+        if all || log.is_due() {
+            self.parts.members.bear(&leader, log.store(&leader.disk.raw))
+        } else {
+            Ok(())
+        }
     }
 
     /// Whether so many accesses wait in memory that some would soon be dropped.
@@ -263,7 +275,7 @@ impl Volume {
         if self.check_writable().is_ok() {
             self.store_log(true)?;
         }
-        Ok(self.parts.log.accesses(&self.context, &self.leader().disk.raw))
+        Ok(self.parts.log.accesses(&self.context, &self.parts.members.leader().disk.raw))
     }
 
     /// How many accesses were left out of the log since the volume was opened.

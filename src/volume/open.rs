@@ -3,10 +3,10 @@
 
 use super::disk::{CopyState, MappedDisk};
 use super::log::AccessLog;
-use super::mirror::{Member, Members};
+use super::mirror::{Disks, Member, Members, shown};
 use super::prefetch::Prefetcher;
 use super::superblock::Uuid;
-use super::{Context, DeviceId, Health, Parts, Record, Result, Superblock, Volume};
+use super::{Context, Health, Parts, Record, Result, Superblock, Volume};
 use crate::address::BLOCK_BYTES;
 use crate::device::Device;
 use crate::drive::{Policy, Profile};
@@ -50,31 +50,32 @@ impl Volume {
     pub fn create(device: Arc<dyn Device>, superblock: Superblock, options: Options) -> Result<Self> {
         let disk = MappedDisk::create(device, superblock, &options)?;
         AccessLog::new(&disk.superblock(), false).start(&disk.raw)?;
-        Self::compose(disk, options)
+        Self::compose(Members::lone(disk, <_>::default(), &options), options)
     }
 
     /// Reads the superblock, the map and the hot table, and then, if the volume is to be writable,
     /// does what [`Volume::thaw`] does.
-    pub fn open(device: Arc<dyn Device>, options: Options) -> Result<Self> {
-        Self::compose(MappedDisk::open(device, &options, true)?, options)
+    pub fn open(disks: impl Into<Disks>, options: Options) -> Result<Self> {
+        Self::open_disks(disks.into(), options, true)
     }
 
     /// Like [`Volume::open`], but an anchor that is lost in both copies counts as empty.
-    pub fn open_for_repair(device: Arc<dyn Device>, options: Options) -> Result<Self> {
-        Self::compose(MappedDisk::open(device, &options, false)?, options)
+    pub fn open_for_repair(disks: impl Into<Disks>, options: Options) -> Result<Self> {
+        Self::open_disks(disks.into(), options, false)
     }
 
-    fn compose(disk: MappedDisk, options: Options) -> Result<Self> {
-        let (superblock, members) = (disk.superblock(), Arc::new(Members::new(disk)));
+    fn open_disks(disks: Disks, options: Options, needs_anchor: bool) -> Result<Self> {
+        let context = Context { disk: disks.focus, ..Context::default() };
+        Ok(Self { context, ..Self::compose(Members::open(disks, &options, needs_anchor)?, options)? })
+    }
+
+    fn compose(members: Members, options: Options) -> Result<Self> {
+        let (superblock, members) = (members.leader().disk.superblock(), Arc::new(members));
         let profile = options.profile.scaled_to(superblock.device_blocks.get() * BLOCK_BYTES);
         let parts = Parts {
-            prefetcher: Prefetcher::new(
-                members.leader().disk.clone(),
-                &profile,
-                options.read_ahead_bytes / BLOCK_BYTES,
-            ),
+            prefetcher: Prefetcher::new(members.clone(), &profile, options.read_ahead_bytes / BLOCK_BYTES),
             log: AccessLog::new(&superblock, options.logging),
-            health: Health::load(&members.leader().disk, DeviceId::default()),
+            health: Health::load(&members.leader().disk, members.leader().id),
             writers: <_>::default(),
             activity: <_>::default(),
             clock: options.clock,
@@ -83,6 +84,13 @@ impl Volume {
             members,
         };
         let volume = Self { parts: Arc::new(parts), context: Context::default(), served: <_>::default() };
+        volume
+            .parts
+            .members
+            .all()
+            .iter()
+            .filter(|it| it.seat != volume.leader().seat)
+            .for_each(|it| volume.enlist(it));
         if options.writable {
             volume.thaw()?;
         }
@@ -91,26 +99,23 @@ impl Volume {
 
     /// Makes all that was written durable, and the volume read-only.
     pub fn freeze(&self) -> Result<()> {
-        self.parts.members.change(|member| member.disk.raw.freeze())
+        self.parts.members.freeze()
     }
 
     /// Makes the volume writable, which its device must be. A copy of a record that is behind or
     /// damaged is written again, and an older format is upgraded. If that fails, it stays read-only.
     pub fn thaw(&self) -> Result<()> {
-        self.parts
-            .members
-            .change(|Member { disk, copies }| disk.thaw().and_then(|()| copies.store(disk)))
-            .inspect_err(|_| drop(self.freeze()))
+        self.parts.members.thaw().inspect_err(|_| drop(self.freeze()))
     }
 
     /// Changes the label durably.
     pub fn relabel(&self, label: &str) -> Result<()> {
-        self.leader().disk.change_superblock(|superblock| superblock.set_label(label))
+        self.parts.members.change_superblock(|superblock| superblock.set_label(label))
     }
 
     /// Changes the UUID durably. Nothing else on the volume depends on it.
     pub fn change_uuid(&self, uuid: Uuid) -> Result<()> {
-        self.leader().disk.change_superblock(|superblock| {
+        self.parts.members.change_superblock(|superblock| {
             superblock.uuid = uuid;
             Ok(())
         })
@@ -123,21 +128,27 @@ impl Volume {
 
     /// Reads the superblocks and the records again. Returns each damaged copy, with whether it was mended.
     pub fn check_records(&self) -> Result<Vec<(String, bool)>> {
-        self.leader().disk.check_records()
+        let (members, mut found) = (&self.parts.members, Vec::new());
+        for member in members.whole() {
+            let checked = member
+                .disk
+                .check_records()
+                .and_then(|own| Ok([own, members.check_roster(&member)?].concat()));
+            let of = if members.is_mirror() { format!(" of {}", shown(&member.path)) } else { String::new() };
+            let name = |(copy, is_mended): (String, bool)| (copy + &of, is_mended);
+            members.bear(&member, checked.map(|own| found.extend(own.into_iter().map(name))))?;
+        }
+        Ok(found)
     }
 
     /// The small record from which the filesystem finds everything else.
     pub fn anchor(&self) -> Vec<u8> {
-        self.leader().disk.records.anchor()
+        self.parts.members.leader().disk.records.anchor()
     }
 
     /// Replaces the anchor durably.
     pub fn store_anchor(&self, anchor: &[u8]) -> Result<()> {
-        self.parts.members.change(|Member { disk, copies }| {
-            // The records that it lets go of are what would tell a recovery which copies have ended.
-            copies.store(disk)?;
-            disk.records.store_anchor(&disk.raw, anchor)
-        })
+        self.parts.members.store_anchor(anchor)
     }
 
     /// What was last given to [`Volume::store_learned`], or nothing if that is lost.

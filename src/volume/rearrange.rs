@@ -2,7 +2,7 @@
 
 use super::mirror::Member;
 use super::{Progress, Result, Supervisor, Volume};
-use crate::address::{Block, Cylinder, Span, SpanSet};
+use crate::address::{BLOCK_SIZE, Block, Cylinder, Span, SpanSet};
 use crate::device::{Buffer, Upkeep};
 use crate::layout::HotTable;
 use std::time::Duration;
@@ -12,7 +12,7 @@ struct WithSlots<'a>(&'a Member, &'a dyn Supervisor);
 
 impl Supervisor for WithSlots<'_> {
     fn in_use(&self, span: Span) -> Result<Vec<Span>> {
-        let Member { disk, copies } = self.0;
+        let Member { disk, copies, .. } = self.0;
         let (area, mut used) = (disk.placement().hot_area, Vec::new());
         if let Some(part) = span.overlap(area) {
             let mut slots = SpanSet::default();
@@ -35,7 +35,9 @@ impl Supervisor for WithSlots<'_> {
 impl Volume {
     /// Returns when `upkeep` may do its next piece; see [`crate::device::Queue::await_turn`].
     pub fn await_turn(&self, upkeep: &mut Upkeep, sleep: impl FnMut(Duration) -> bool) {
-        self.leader().disk.raw.queue.await_turn(upkeep, sleep);
+        // The disk that moves is left alone by programs' reads, so it need not wait for them.
+        let moving = self.parts.members.whole().into_iter().find(|member| member.is_moving());
+        moving.unwrap_or_else(|| self.leader()).disk.raw.queue.await_turn(upkeep, sleep);
     }
 
     pub fn progress(&self) -> Progress {
@@ -45,18 +47,21 @@ impl Volume {
     /// Stores a plan for [`Volume::run_exchanges`], after any that is pending. Exchanges for which
     /// the map has no room are left off its end.
     pub fn plan_exchanges(&self, exchanges: &[(Cylinder, Cylinder)]) -> Result<()> {
-        self.leader().disk.plan_exchanges(exchanges)
+        let member = self.leader();
+        self.parts.members.bear(&member, member.disk.plan_exchanges(exchanges))
     }
 
     /// Carries out the pending plan. A stop keeps the rest of it; a bad sector drops it.
     pub fn run_exchanges(&self, supervisor: &dyn Supervisor) -> Result<()> {
         let member = self.leader();
-        member.disk.run_exchanges(&self.context, &WithSlots(&member, supervisor))
+        self.parts
+            .members
+            .bear(&member, member.disk.run_exchanges(&self.context, &WithSlots(&member, supervisor)))
     }
 
     /// Counts one more finished round.
     pub fn count_round(&self) -> Result<()> {
-        self.leader().disk.count_round()
+        self.parts.members.change(|member| member.disk.count_round())
     }
 
     /// The most runs that a hot table may have.
@@ -76,20 +81,32 @@ impl Volume {
         supervisor: &dyn Supervisor,
         progress: &dyn Fn(u64),
     ) -> Result<()> {
-        let Member { disk, copies } = &*self.leader();
-        copies.arranger(&self.context, disk, supervisor).lay_down(target, progress)
+        let member @ Member { disk, copies, .. } = &*self.leader();
+        self.parts
+            .members
+            .bear(member, copies.arranger(&self.context, disk, supervisor).lay_down(target, progress))
     }
 
-    /// Each copy of `block` that can be read. None of them is checked.
+    /// Each copy of `block` that can be read, its home on a mirror's other disk among them. None of them is checked.
     pub fn copies_of(&self, block: Block) -> Vec<Buffer> {
-        let members = self.parts.members.whole();
-        members.iter().flat_map(|member| member.copies.read_all(&self.context, &member.disk, block)).collect()
+        let (members, own) = (&self.parts.members, self.leader().seat);
+        let read_home = |member: &Member| {
+            let (mut home, span) = (Buffer::zeroed(BLOCK_SIZE), self.span(block, BLOCK_SIZE).ok()?);
+            members.read_on(&self.context, member, span, &mut home).ok().map(|()| home)
+        };
+        let whole = members.whole();
+        let homes = whole.iter().filter(|member| member.seat != own).filter_map(|member| read_home(member));
+        homes.chain(whole.iter().flat_map(|it| it.copies.read_all(&self.context, &it.disk, block))).collect()
     }
 
     /// Compares every copy with its home, gives up those that differ or cannot be read, and returns
     /// how many blocks that concerned. Homes should have been mended first.
     pub fn check_copies(&self, supervisor: &dyn Supervisor) -> Result<u64> {
-        let Member { disk, copies } = &*self.leader();
-        copies.arranger(&self.context, disk, supervisor).check()
+        let (members, mut bad) = (&self.parts.members, 0);
+        for member in members.whole() {
+            let checked = member.copies.arranger(&self.context, &member.disk, supervisor).check();
+            members.bear(&member, checked.map(|count| bad += count))?;
+        }
+        Ok(bad)
     }
 }

@@ -13,6 +13,8 @@ pub const FORMAT_VERSION: u32 = 3;
 const MAGIC: [u8; 8] = *b"ANNEALFS";
 /// The two banks, each a superblock followed by the first block of every record.
 pub(super) const BANKS: [Physical; 2] = [Physical(256), Physical(272)];
+/// The incompatible feature of a mirror: a program that wrote one disk alone would not say so on it.
+const MIRROR_BIT: usize = 0;
 const BODIES: Physical = Physical(288);
 /// The health record lies wholly in its bank.
 const HEALTH_BLOCKS: u32 = 9;
@@ -47,7 +49,9 @@ pub struct Superblock {
     pub log_blocks: U32,
     /// From format 3 on, what ties blocks to this volume. It outlasts a change of the UUID.
     seal: U32,
-    reserved: [u8; 96],
+    /// What the health record calls the disk of a volume that is no mirror.
+    pub(super) lone_disk: U64,
+    reserved: [u8; 88],
     /// The name of each incompatible feature, so that older programs can say what they lack.
     pub feature_names: [[u8; 32]; 32],
 }
@@ -97,6 +101,16 @@ impl Superblock {
             .copy_from_slice(label.as_bytes());
         self.label = padded;
         Ok(())
+    }
+
+    pub fn is_mirror(&self) -> bool {
+        self.incompatible.get() >> MIRROR_BIT & 1 == 1
+    }
+
+    pub(super) fn set_mirror(&mut self, is_mirror: bool) {
+        self.incompatible =
+            (self.incompatible.get() & !(1 << MIRROR_BIT) | u32::from(is_mirror) << MIRROR_BIT).into();
+        self.feature_names[MIRROR_BIT][..6].copy_from_slice(if is_mirror { b"mirror" } else { &[0; 6] });
     }
 
     fn seal_value(&self) -> u32 {
@@ -189,8 +203,10 @@ impl Superblock {
         if found.version.get() > FORMAT_VERSION {
             return Err(Error::NewerFormat(found.version.get()));
         }
-        if let Some(name) = found.feature_names.get(found.incompatible.get().trailing_zeros() as usize) {
-            let unnamed = format!("bit {}", found.incompatible.get().trailing_zeros());
+        let known = u32::from(found.version.get() >= 3) << MIRROR_BIT;
+        let unknown = (found.incompatible.get() & !known).trailing_zeros();
+        if let Some(name) = found.feature_names.get(unknown as usize) {
+            let unnamed = format!("bit {unknown}");
             let name = if name[0] == 0 { unnamed } else { text(name).escape_debug().to_string() };
             return Err(Error::UnknownFeature(name));
         }

@@ -26,6 +26,17 @@ impl MappedDisk {
         &self,
         context: &Context,
         things: impl IntoIterator<Item = (Span, T)>,
+        before_read: impl FnMut() -> Result<(), E>,
+        visit: impl FnMut(T, Swept) -> Result<(), E>,
+    ) -> Result<(), E> {
+        self.sweep_by(|span, into, _| self.read(context, span, into).is_ok(), things, before_read, visit)
+    }
+
+    /// `read` says whether it could, and adds the blocks that are not to be trusted all the same.
+    fn sweep_by<T, E>(
+        &self,
+        mut read: impl FnMut(Span, &mut [u8], &mut Vec<Block>) -> bool,
+        things: impl IntoIterator<Item = (Span, T)>,
         mut before_read: impl FnMut() -> Result<(), E>,
         mut visit: impl FnMut(T, Swept) -> Result<(), E>,
     ) -> Result<(), E> {
@@ -54,16 +65,20 @@ impl MappedDisk {
             let all =
                 Span::between(start, group.iter().map(|(_, span, _)| span.end()).fold(start, Block::max));
             let blocks = buffer.scratch(bytes(all.len));
-            let read =
-                |span, into: &mut [u8]| mapped.encloses(span) && self.read(context, span, into).is_ok();
-            let is_whole = read(all, blocks);
+            let mut read =
+                |span, into: &mut [u8], doubted: &mut _| mapped.encloses(span) && read(span, into, doubted);
+            let mut doubted = Vec::new();
+            let is_whole = read(all, blocks, &mut doubted);
             for (_, span, thing) in things.by_ref().take(count) {
                 let own = &mut blocks[bytes(span.start - start)..][..bytes(span.len)];
-                let mut unreadable = Vec::new();
+                let mut unreadable: Vec<Block> =
+                    doubted.iter().copied().filter(|&it| span.contains(it)).collect();
                 // A drive takes seconds to give up on a sector, so it is asked for as seldom as can be.
-                if !is_whole && (span == all || !read(span, own)) {
+                if !is_whole && (span == all || !read(span, own, &mut unreadable)) {
                     for (block, into) in span.chunks(1).zip(own.chunks_mut(BLOCK_SIZE)) {
-                        unreadable.extend((block == span || !read(block, into)).then_some(block.start));
+                        if block == span || !read(block, into, &mut unreadable) {
+                            unreadable.push(block.start);
+                        }
                     }
                 }
                 visit(thing, Swept { span, bytes: own, unreadable: &unreadable })?;
@@ -82,6 +97,40 @@ impl Volume {
         before_read: impl FnMut() -> Result<(), E>,
         visit: impl FnMut(T, Swept) -> Result<(), E>,
     ) -> Result<(), E> {
-        self.leader().disk.sweep(&self.context, things, before_read, visit)
+        let (members, leader) = (&self.parts.members, self.leader());
+        let context = Context { disk: Some(leader.seat), ..self.context };
+        leader.disk.sweep_by(
+            |span, into, _| members.read(&context, span, into).is_ok(),
+            things,
+            before_read,
+            visit,
+        )
+    }
+
+    /// The same, on both disks of a mirror at once. A block on which they differ counts as unreadable.
+    pub fn sweep_every_disk<T, E>(
+        &self,
+        things: impl IntoIterator<Item = (Span, T)>,
+        before_read: impl FnMut() -> Result<(), E>,
+        visit: impl FnMut(T, Swept) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let (members, context, mut spare) = (&self.parts.members, &self.context, Buffer::default());
+        let read = |span: Span, into: &mut [u8], doubted: &mut Vec<Block>| {
+            let whole = members.whole();
+            let read =
+                |index: usize, into: &mut [u8]| members.read_on(context, &whole[index], span, into).is_ok();
+            if whole.len() == 1 {
+                return read(0, into);
+            }
+            let other = spare.scratch(into.len());
+            let is_read = std::thread::scope(|scope| {
+                let beside = std::thread::Builder::new().spawn_scoped(scope, || read(1, other));
+                read(0, into) & beside.is_ok_and(|thread| thread.join().unwrap_or(false))
+            });
+            let pairs = span.blocks().zip(into.chunks(BLOCK_SIZE).zip(other.chunks(BLOCK_SIZE)));
+            doubted.extend(pairs.filter(|(_, (own, other))| is_read && own != other).map(|(block, _)| block));
+            is_read
+        };
+        self.leader().disk.sweep_by(read, things, before_read, visit)
     }
 }

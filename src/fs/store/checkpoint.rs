@@ -11,6 +11,7 @@ use zerocopy::IntoBytes;
 
 /// Writes both copies of each node, and then the anchor that no longer replays them.
 pub fn write_back(volume: &Volume, nodes: &[Arc<Node>], anchor: &Anchor) -> Result<()> {
+    volume.settle()?;
     let mut copies: Vec<(Block, &Node)> =
         nodes.iter().flat_map(|node| node.pointer().copies().map(|copy| (copy, &**node))).collect();
     copies.sort_unstable_by_key(|&(copy, _)| copy);

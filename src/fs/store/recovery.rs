@@ -1,5 +1,8 @@
 //! Replaying the journal, in memory. The result is the state after some whole transaction, and no
 //! earlier one than the last that was flushed.
+//!
+//! On a mirror a record, or its data, counts if it reached either disk, and the volume is told to
+//! complete the write on the other.
 
 use super::Anchor;
 use super::record::{self, ALIGNMENT, Change, Header, Written};
@@ -7,7 +10,7 @@ use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Block, Span};
 use crate::device::Buffer;
 use crate::fs::tree::{Node, Pointer};
 use crate::fs::{Error, Result};
-use crate::volume::{self, Volume, checksum};
+use crate::volume::{self, Seat, Volume, checksum};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -27,14 +30,21 @@ pub struct Recovered {
     pub is_damaged: bool,
 }
 
-/// The journal's bytes from the anchor's position on. Unreadable blocks are zeros, and are listed.
-fn read_ring(volume: &Volume, anchor: &Anchor) -> (Buffer, Vec<Block>) {
+/// The journal of one disk.
+struct Ring {
+    seat: Seat,
+    /// From the anchor's position on. Unreadable blocks are zeros.
+    bytes: Buffer,
+    unreadable: Vec<Block>,
+}
+
+fn read_ring(volume: &Volume, seat: Seat, anchor: &Anchor) -> Ring {
     let mut unreadable = Vec::new();
     let (ring, mut bytes) = (anchor.journal(volume), Buffer::zeroed(anchor.journal_bytes() as usize));
     for (part, buffer) in ring.chunks(256).zip(bytes.chunks_mut(256 * BLOCK_SIZE)) {
-        if volume.read(part.start, buffer).is_err() {
+        if volume.read_as_on(seat, part.start, buffer).is_err() {
             for (block, buffer) in part.blocks().zip(buffer.chunks_mut(BLOCK_SIZE)) {
-                if volume.read(block, buffer).is_err() {
+                if volume.read_as_on(seat, block, buffer).is_err() {
                     buffer.fill(0);
                     unreadable.push(block);
                 }
@@ -42,31 +52,48 @@ fn read_ring(volume: &Volume, anchor: &Anchor) -> (Buffer, Vec<Block>) {
         }
     }
     bytes.rotate_left((anchor.start.get() % anchor.journal_bytes()) as usize);
-    (bytes, unreadable)
+    Ring { seat, bytes, unreadable }
+}
+
+/// The blocks that hold `bytes` of the journal from the anchor's position on.
+fn blocks_from(volume: &Volume, anchor: &Anchor, bytes: u64) -> impl Iterator<Item = Block> + use<> {
+    let ring = anchor.journal(volume);
+    Span::covering(anchor.start.get(), bytes).blocks().map(move |block| ring.start + block.0 % ring.len)
 }
 
 /// The blocks that would hold the record at the anchor's position, with which `rest` starts.
 fn next_record(volume: &Volume, anchor: &Anchor, rest: &[u8]) -> impl Iterator<Item = Block> + use<> {
-    let (ring, position) = (anchor.journal(volume), anchor.start.get());
-    let claimed = record::header(rest, anchor.salt.get(), position).map_or(0, |it| it.length.get() as usize);
-    let blocks = Span::covering(position, claimed.min(rest.len()).max(record::HEADER_SIZE) as u64).blocks();
-    blocks.map(move |block| ring.start + block.0 % ring.len)
+    let header = record::header(rest, anchor.salt.get(), anchor.start.get());
+    let claimed = header.map_or(0, |it| it.length.get() as usize);
+    blocks_from(volume, anchor, claimed.min(rest.len()).max(record::HEADER_SIZE) as u64)
 }
 
-/// The unbroken run of records that the ring starts with, and the latest position that any record,
+struct Found<'a> {
+    header: &'a Header,
+    body: &'a [u8],
+    /// The disk that has it, unless all do.
+    only_on: Option<Seat>,
+}
+
+/// The unbroken run of records that the rings start with, and the latest position that any record,
 /// also one after a gap, says was durable.
-fn parse<'a>(ring: &'a [u8], anchor: &Anchor) -> (Vec<(&'a Header, &'a [u8])>, u64) {
+fn parse<'a>(rings: &'a [Ring], anchor: &Anchor) -> (Vec<Found<'a>>, u64) {
     let (mut records, mut durable, mut is_unbroken) = (Vec::new(), 0, true);
+    let size = anchor.journal_bytes() as usize;
     // Each byte is checksummed a bounded number of times, whatever the headers claim.
-    let (mut at, mut budget) = (0, 4 * ring.len());
-    while at < ring.len() && budget > 0 {
-        let header = record::header(&ring[at..], anchor.salt.get(), anchor.start.get() + at as u64);
-        budget = budget
-            .saturating_sub(header.map_or(0, |header| (header.length.get() as usize).min(ring.len() / 8)));
-        match header.and_then(|header| Some((header, record::body(&ring[at..], header)?))) {
-            Some((header, body)) => {
+    let (mut at, mut budget) = (0, 4 * size * rings.len());
+    while at < size && budget > 0 {
+        let mut whole = rings.iter().filter_map(|ring| {
+            let header =
+                record::header(&ring.bytes[at..], anchor.salt.get(), anchor.start.get() + at as u64)?;
+            budget = budget.saturating_sub((header.length.get() as usize).min(size / 8));
+            Some((ring.seat, header, record::body(&ring.bytes[at..], header)?))
+        });
+        match whole.next() {
+            Some((seat, header, body)) => {
+                let only_on = (1 + whole.count() < rings.len()).then_some(seat);
                 durable = header.durable.get().max(durable);
-                records.extend(is_unbroken.then_some((header, body)));
+                records.extend(is_unbroken.then_some(Found { header, body, only_on }));
                 at += header.length.get() as usize;
             }
             None => (at, is_unbroken) = (at + ALIGNMENT, false),
@@ -80,15 +107,42 @@ pub fn digest(checksums: impl Iterator<Item = u32>) -> u32 {
     checksum(&checksums.flat_map(u32::to_le_bytes).collect::<Vec<_>>())
 }
 
-fn has_arrived(volume: &Volume, written: &Written, buffer: &mut Buffer) -> bool {
+/// Whether the data is on one disk, or `None` if that cannot be read.
+fn has_arrived(volume: &Volume, seat: Seat, written: &Written, buffer: &mut Buffer) -> Option<bool> {
     let bytes = written.bytes.get().min(MOST_WRITTEN_BYTES) as usize;
     let blocks = buffer.scratch(bytes.next_multiple_of(BLOCK_SIZE));
     let start = Block(written.start.get());
-    match volume.read(start, blocks).or_else(|_| volume.read(start, blocks)) {
-        Ok(()) => digest(blocks[..bytes].chunks(BLOCK_SIZE).map(checksum)) == written.digest.get(),
-        // A bad sector costs its own file a block. Stopping here would cost every later change.
-        Err(error) => matches!(error, volume::Error::Io(_)),
+    match volume.read_as_on(seat, start, blocks).or_else(|_| volume.read_as_on(seat, start, blocks)) {
+        Ok(()) => Some(digest(blocks[..bytes].chunks(BLOCK_SIZE).map(checksum)) == written.digest.get()),
+        Err(volume::Error::Io(_)) => None,
+        Err(_) => Some(false),
     }
+}
+
+fn span_of(Written { start, bytes, .. }: &Written) -> Span {
+    Span::covering(start.get().saturating_mul(BLOCK_BYTES), bytes.get().into())
+}
+
+/// The data of a record that only one disk has, or `None` if any is on neither.
+fn check_data(
+    volume: &Volume,
+    rings: &[Ring],
+    body: &[u8],
+    buffer: &mut Buffer,
+) -> Option<Vec<(Seat, Span)>> {
+    let mut lopsided = Vec::new();
+    for change in record::changes(body) {
+        let Change::Data(data) = change else { continue };
+        let found: Vec<_> = rings.iter().map(|ring| has_arrived(volume, ring.seat, &data, buffer)).collect();
+        match found.iter().position(|&it| it == Some(true)) {
+            Some(_) if found.iter().all(|&it| it == Some(true)) => {}
+            Some(index) => lopsided.push((rings[index].seat, span_of(&data))),
+            // A bad sector costs its own file a block. Stopping here would cost every later change.
+            None if found.iter().all(Option::is_none) => {}
+            None => return None,
+        }
+    }
+    Some(lopsided)
 }
 
 /// Everything that the journal did to one node.
@@ -99,13 +153,14 @@ struct History<'a> {
 }
 
 impl History<'_> {
-    /// The patches over either copy, whichever gives a node that passes its checksum.
-    fn replay(&self, volume: &Volume, block: &mut [u8]) -> Option<Arc<Node>> {
-        self.pointer.copies().into_iter().find_map(|copy| {
+    /// The patches over any copy, whichever gives a node that passes its checksum.
+    fn replay(&self, volume: &Volume, rings: &[Ring], block: &mut [u8]) -> Option<Arc<Node>> {
+        let mut copies = rings.iter().flat_map(|ring| self.pointer.copies().map(|copy| (ring.seat, copy)));
+        copies.find_map(|(seat, copy)| {
             if self.is_fresh {
                 block.fill(0);
             } else {
-                volume.read(copy, block).ok()?;
+                volume.read_as_on(seat, copy, block).ok()?;
             }
             self.patches.iter().try_for_each(|patches| record::apply(patches, block))?;
             Node::decode(block, volume.seal())
@@ -122,21 +177,27 @@ pub fn recover(volume: &Volume) -> Result<Recovered> {
     if anchor.is_open.get() == 0 {
         return Ok(Recovered { anchor, nodes: Vec::new(), records: 0, is_damaged: false });
     }
-    let ((ring, unreadable), first) = (read_ring(volume, &anchor), anchor.start.get());
-    let (records, durable) = parse(&ring, &anchor);
+    let rings: Vec<Ring> =
+        volume.whole_seats().into_iter().map(|seat| read_ring(volume, seat, &anchor)).collect();
+    let (first, (records, durable)) = (anchor.start.get(), parse(&rings, &anchor));
+    volume.note_unflushed(anchor.journal(volume));
     let mut histories = BTreeMap::<Block, History>::new();
     let (mut buffer, mut replayed) = (Buffer::default(), 0);
-    for (header, body) in records {
-        let lacks_data =
-            |change| matches!(change, Change::Data(data) if !has_arrived(volume, &data, &mut buffer));
-        if header.position.get() >= durable && record::changes(body).any(lacks_data) {
-            break;
+    for Found { header, body, only_on } in records {
+        if header.position.get() >= durable {
+            let Some(lopsided) = check_data(volume, &rings, body, &mut buffer) else { break };
+            // A block that is written again keeps what it had, so the disk with the later write has both.
+            lopsided.into_iter().for_each(|(seat, span)| volume.note_only_on(seat, span));
+        }
+        if let Some(seat) = only_on {
+            let blocks = blocks_from(volume, &anchor, header.length.get().into());
+            blocks.for_each(|block| volume.note_only_on(seat, Span::new(block, 1)));
         }
         for change in record::changes(body) {
             match change {
                 Change::Node { pointer, is_fresh, patches } => {
                     // A cut can have come between the write to a block's home and the dropping of its hot copies.
-                    volume.drop_copies(Span::new(pointer.home(), 1));
+                    volume.note_replayed(Span::new(pointer.home(), 1));
                     if is_fresh {
                         histories.remove(&pointer.home());
                     }
@@ -144,8 +205,7 @@ pub fn recover(volume: &Volume) -> Result<Recovered> {
                     histories.entry(pointer.home()).or_insert(first).patches.push(patches);
                 }
                 Change::Freed(pointer) => drop(histories.remove(&pointer.home())),
-                Change::Data(Written { start, bytes, .. }) => volume
-                    .drop_copies(Span::covering(start.get().saturating_mul(BLOCK_BYTES), bytes.get().into())),
+                Change::Data(data) => volume.note_replayed(span_of(&data)),
             }
         }
         if histories.len() > MOST_NODES {
@@ -159,13 +219,15 @@ pub fn recover(volume: &Volume) -> Result<Recovered> {
     let placed =
         histories.values().filter(|history| history.pointer.copies().iter().all(|&it| area.contains(it)));
     let nodes: Vec<_> =
-        placed.filter_map(|history| history.replay(volume, buffer.scratch(BLOCK_SIZE))).collect();
+        placed.filter_map(|history| history.replay(volume, &rings, buffer.scratch(BLOCK_SIZE))).collect();
     // What cannot be read may have been flushed, with no later record to say so.
-    let rest = &ring[(anchor.start.get() - first) as usize..];
-    let ends_unreadable = next_record(volume, &anchor, rest).any(|block| unreadable.contains(&block));
+    let ends_unreadable = rings.iter().all(|ring| {
+        let rest = &ring.bytes[(anchor.start.get() - first) as usize..];
+        next_record(volume, &anchor, rest).any(|block| ring.unreadable.contains(&block))
+    });
     let is_damaged = ends_unreadable || durable > anchor.start.get() || nodes.len() < histories.len();
     if is_damaged {
-        volume.drop_copies(area);
+        volume.note_replayed(area);
     }
     anchor.start = anchor.start.get().next_multiple_of(BLOCK_BYTES).into();
     Ok(Recovered { anchor, nodes, records: replayed, is_damaged })

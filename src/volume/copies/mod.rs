@@ -52,6 +52,11 @@ impl Copies {
         RwLockReadGuard::map(self.state.read(), |state| &state.served)
     }
 
+    /// The same, unless that would mean waiting.
+    pub fn try_served(&self) -> Option<MappedRwLockReadGuard<'_, CopyIndex>> {
+        self.state.try_read().map(|state| RwLockReadGuard::map(state, |state| &state.served))
+    }
+
     pub fn table(&self) -> Arc<HotTable> {
         self.served().current()
     }

@@ -15,7 +15,7 @@ pub(super) use record::PAYLOAD_SIZE;
 pub use stored::Progress;
 
 use super::health::Faults;
-use super::{Context, FORMAT_VERSION, Options, Record, Result, Superblock};
+use super::{Context, Error, FORMAT_VERSION, Options, Record, Result, Superblock};
 use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Physical, Span};
 use crate::device::Device;
 use crate::drive::Costs;
@@ -53,9 +53,33 @@ fn locate_under(placement: &Placement, span: Span) -> Vec<Piece> {
     pieces
 }
 
+/// The anchor on a device that is not open, unless it is lost or empty.
+pub(super) fn stored_anchor(device: &Arc<dyn Device>, superblock: &Superblock) -> Option<Vec<u8>> {
+    let records = Records::new(superblock);
+    records.load_anchor(&RawDisk::new(device.clone(), &Options::default(), false)).ok()?;
+    Some(records.anchor()).filter(|anchor| !anchor.is_empty())
+}
+
 impl MappedDisk {
     /// Writes empty records, and no superblock.
     pub fn create(device: Arc<dyn Device>, superblock: Superblock, options: &Options) -> Result<Self> {
+        let map = stored::encode_map(&CylinderMap::default(), &Progress::default());
+        Self::create_with(device, superblock, &map, options)
+    }
+
+    /// The same, for a second disk. It starts with the map of the first, so both are copied in order.
+    pub fn create_like(device: Arc<dyn Device>, first: &Self, options: &Options) -> Result<Self> {
+        let progress = Progress { pending: <_>::default(), step: 0, ..first.progress() };
+        let map = stored::encode_map(&first.placement().map, &progress);
+        Self::create_with(device, Superblock::clone(&first.superblock()), &map, options)
+    }
+
+    fn create_with(
+        device: Arc<dyn Device>,
+        superblock: Superblock,
+        map: &[u8],
+        options: &Options,
+    ) -> Result<Self> {
         let (raw, own) = (RawDisk::new(device.clone(), options, true), Context::default());
         // A format that is cut must not leave the old superblocks over new records.
         for place in superblock.places() {
@@ -64,9 +88,7 @@ impl MappedDisk {
         raw.flush(&own)?;
         let records = Records::new(&superblock);
         for record in Record::ALL {
-            let map = (record == Record::Map)
-                .then(|| stored::encode_map(&CylinderMap::default(), &Progress::default()));
-            records.lock(record).write(&raw, &map.unwrap_or_default())?;
+            records.lock(record).write(&raw, if record == Record::Map { map } else { &[] })?;
         }
         Self::load(device, raw, superblock, options, true)
     }
@@ -74,6 +96,20 @@ impl MappedDisk {
     /// Opens it read-only. Unless it `needs_anchor`, one that is lost counts as empty.
     pub fn open(device: Arc<dyn Device>, options: &Options, needs_anchor: bool) -> Result<Self> {
         let superblock = Superblock::read(&*device)?;
+        Self::open_as(device, superblock, options, needs_anchor)
+    }
+
+    /// The same, going by the superblock of its partner.
+    pub fn open_as(
+        device: Arc<dyn Device>,
+        superblock: Superblock,
+        options: &Options,
+        needs_anchor: bool,
+    ) -> Result<Self> {
+        let expected = superblock.device_blocks.get() * BLOCK_BYTES;
+        if device.size() < expected {
+            return Err(Error::CutShort { found: device.size(), expected });
+        }
         Self::load(device.clone(), RawDisk::new(device, options, false), superblock, options, needs_anchor)
     }
 
@@ -136,8 +172,20 @@ impl MappedDisk {
         self.store_superblock(next)
     }
 
+    /// Makes its superblock the same as its partner's.
+    pub fn adopt_superblock(&self, partners: &Superblock) -> Result<()> {
+        let _moving = self.moving.lock();
+        let is_same = *self.superblock() == *partners
+            && Superblock::read(&*self.device).is_ok_and(|own| own == *partners);
+        if is_same { Ok(()) } else { self.write_superblock(partners.clone()) }
+    }
+
     fn store_superblock(&self, mut next: Superblock) -> Result<()> {
         next.generation = next.generation.get().saturating_add(1).into();
+        self.write_superblock(next)
+    }
+
+    fn write_superblock(&self, next: Superblock) -> Result<()> {
         self.raw.write_directly(|device| next.write(device))?;
         *self.superblock.lock() = Arc::new(next);
         Ok(())

@@ -62,7 +62,9 @@ impl RawDisk {
         if let Err(error) = &result
             && !self.failed.swap(true, SeqCst)
         {
-            log::error!("writing failed ({error}); the filesystem is read-only from now on");
+            log::error!(
+                "writing failed ({error}); nothing more is written to that disk, so the filesystem is read-only unless it is a mirror"
+            );
         }
         Ok(result?)
     }

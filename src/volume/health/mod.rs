@@ -106,6 +106,11 @@ impl Health {
         }
     }
 
+    /// Drops what is known of a device that has left for good.
+    pub(super) fn forget(&self, id: DeviceId) {
+        self.devices.lock().retain(|device| device.id != id);
+    }
+
     fn encode(&self) -> Vec<u8> {
         let devices = self.devices.lock().iter().map(|it| (it.id, it.role, it.faults.history())).collect();
         let (scrub_mark, damage) = (self.scrub_mark().clone(), self.damage().clone());

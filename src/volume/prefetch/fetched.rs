@@ -4,6 +4,7 @@ use crate::address::Span;
 use crate::ahead::{self, Reason};
 use crate::device::Buffer;
 use crate::volume::bytes;
+use crate::volume::mirror::Member;
 use parking_lot::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock, Weak};
@@ -17,6 +18,8 @@ const LARGE_BYTES: usize = 256 << 10;
 
 #[derive(Default)]
 pub struct Fetched {
+    /// The disk that is to make it. Set before any other thread can see the fetch.
+    pub(super) member: OnceLock<Weak<Member>>,
     /// Set by whoever sees to it that the read is made. Nobody may wait for it before that.
     pub(super) is_begun: AtomicBool,
     /// Set by whoever makes it.
@@ -26,6 +29,13 @@ pub struct Fetched {
 }
 
 pub(in crate::volume) type Fetch = Arc<ahead::Fetch<Fetched>>;
+
+impl Fetched {
+    /// `None` once that disk has been given up.
+    pub(super) fn member(&self) -> Option<Arc<Member>> {
+        self.member.get()?.upgrade().filter(|member| member.is_whole())
+    }
+}
 
 fn room(bytes: usize) -> Buffer {
     let mut spares = SPARES.lock();

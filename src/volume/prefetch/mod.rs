@@ -1,6 +1,7 @@
 //! Carries out the reads that the policy in `ahead` asks for.
 
 mod fetched;
+mod route;
 #[cfg(test)]
 mod tests;
 
@@ -8,19 +9,19 @@ pub use fetched::Held;
 pub(super) use fetched::{Fetch, Fetched};
 
 use super::Context;
-use super::copies::Copies;
-use super::disk::MappedDisk;
+use super::mirror::Members;
 use crate::address::{BLOCK_BYTES, Span};
 use crate::ahead::{Asker, Coming, Neighbours, Piece, Plan, Policy, Reason, Request};
 use crate::device::Device;
 use crate::drive::Profile;
 use fetched::{Queued, carry_out};
 use parking_lot::Mutex;
+use route::route;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 pub(super) struct Prefetcher {
-    disk: Arc<MappedDisk>,
+    members: Arc<Members>,
     /// Its drive models are slow, so it has a lock that no write takes.
     neighbours: Mutex<Neighbours>,
     policy: Mutex<Policy<Fetched>>,
@@ -28,29 +29,45 @@ pub(super) struct Prefetcher {
 }
 
 impl Prefetcher {
-    pub fn new(disk: Arc<MappedDisk>, profile: &Profile, buffer_blocks: u64) -> Self {
+    pub fn new(members: Arc<Members>, profile: &Profile, buffer_blocks: u64) -> Self {
+        let disk = members.leader().disk.clone();
         let policy = Policy::new(profile, disk.usable, disk.superblock().hot_area(), buffer_blocks);
         let policy = if disk.raw.device().caches_writes() { policy.with_parking() } else { policy };
         let neighbours = Mutex::new(Neighbours::new(profile, buffer_blocks));
-        Self { disk, neighbours, policy: Mutex::new(policy), is_started: false.into() }
+        Self { members, neighbours, policy: Mutex::new(policy), is_started: false.into() }
     }
 
     /// From now on the disk's queue reads ahead. Until then the caller does that reading itself.
     pub fn start(&self) -> std::io::Result<()> {
-        self.disk.raw.queue.start().map(|()| self.is_started.store(true, SeqCst))
+        self.members
+            .all()
+            .iter()
+            .try_for_each(|member| member.disk.raw.queue.start())
+            .map(|()| self.is_started.store(true, SeqCst))
     }
 
     /// Makes a read as a wait of the caller's, unless it is being made already.
     fn take_on(&self, context: &Context, fetch: &Fetch) {
-        carry_out(fetch, |span, buffer| self.disk.read(context, span, buffer).is_ok());
+        let member = fetch.data.member();
+        carry_out(fetch, |span, buffer| {
+            member.is_some_and(|it| self.members.read_on(context, &it, span, buffer).is_ok())
+        });
     }
 
     /// Plans a request, and makes the reads that it must wait for. What is left in the plan's `later`
     /// is to be begun once the request's own reads at home have ended.
-    pub fn plan(&self, context: &Context, copies: &Copies, request: &Request) -> Plan<Fetched> {
+    pub fn plan(&self, context: &Context, request: &Request) -> Plan<Fetched> {
         let advice = self.neighbours.lock().advise(request);
-        let (served, mut policy) = (copies.served(), self.policy.lock());
+        let (planner, heads) = match self.members.choice() {
+            // A disk that has only just caught up has no copies yet.
+            Ok([first, second]) => (if first.copies.served().is_empty() { second } else { first }, 2),
+            Err(only) => (only, 1),
+        };
+        let (served, mut policy) = (planner.copies.served(), self.policy.lock());
+        policy.set_heads(heads);
         let mut plan = policy.read(request, &served, advice);
+        route(&self.members, Some((&planner, &served)), &plan.now, false);
+        route(&self.members, Some((&planner, &served)), &plan.later, true);
         plan.now.iter().for_each(|fetch| fetch.data.is_begun.store(true, SeqCst));
         // Reads ahead keep the policy's order, and let the request's own go first.
         let is_held = plan.held.iter().map(|held| held.home.len).sum::<u64>()
@@ -68,7 +85,10 @@ impl Prefetcher {
 
     /// Reads ahead for a stream, given where the blocks lie that it is coming to.
     pub fn stream(&self, coming: &Coming, pieces: &[Piece]) {
-        let fetches = self.policy.lock().stream(coming, pieces);
+        let mut policy = self.policy.lock();
+        let fetches = policy.stream(coming, pieces);
+        route(&self.members, None, &fetches, true);
+        drop(policy);
         self.begin(fetches);
     }
 
@@ -85,7 +105,9 @@ impl Prefetcher {
             self.begin(put_off.iter().chain([fetch]).cloned());
         }
         let is_urgent = match fetch.reason {
-            Reason::Stream(lane) => lane.patience_ms < self.disk.costs.reaching_ms,
+            Reason::Stream(lane) => {
+                fetch.data.member().is_none_or(|it| lane.patience_ms < it.disk.costs.reaching_ms)
+            }
             Reason::Bulk(_) => false,
             Reason::Chain(_) | Reason::Near => !matches!(context.asker, Asker::Walker(_)),
         };
@@ -100,16 +122,20 @@ impl Prefetcher {
 
     /// Fills `buffer` with blocks that were left with the kernel, and returns whether they were.
     pub fn collect(&self, held: &Held, buffer: &mut [u8]) -> bool {
-        let (fetch, device) = (&held.0.fetch, self.disk.raw.device());
+        let fetch = &held.0.fetch;
         matches!(fetch.reason, Reason::Bulk(_))
             && fetch.data.result.get().is_some_and(Option::is_some)
-            && self.disk.read_by(held.0.home, buffer, |offset, part| device.read_kept(offset, part))
+            && fetch.data.member().is_some_and(|it| {
+                it.disk.read_by(held.0.home, buffer, |offset, part| it.disk.device.read_kept(offset, part))
+            })
     }
 
     /// Begins those that have not begun.
     pub fn begin(&self, fetches: impl IntoIterator<Item = Fetch>) {
         for fetch in fetches.into_iter().filter(|fetch| !fetch.data.is_begun.swap(true, SeqCst)) {
-            let (queued, disk) = (Queued(Arc::downgrade(&fetch)), Arc::downgrade(&self.disk));
+            let queued = Queued(Arc::downgrade(&fetch));
+            let Some(member) = fetch.data.member() else { continue };
+            let disk = Arc::downgrade(&member.disk);
             let supply = move |device: &dyn Device| {
                 let Some((fetch, disk)) = queued.0.upgrade().zip(disk.upgrade()) else { return false };
                 let read = |offset, part: &mut [u8]| match fetch.reason {
@@ -119,11 +145,11 @@ impl Prefetcher {
                 carry_out(&fetch, |span, buffer| disk.read_by(span, buffer, read))
             };
             if self.is_started.load(SeqCst) {
-                let (sweep, queue) = (fetch.sweep(), &self.disk.raw.queue);
-                let offset = self.disk.locate(Span::new(sweep.start, 1))[0].start.offset();
+                let (sweep, queue) = (fetch.sweep(), &member.disk.raw.queue);
+                let offset = member.disk.locate(Span::new(sweep.start, 1))[0].start.offset();
                 queue.submit(fetch.reason.lane(), offset, sweep.len * BLOCK_BYTES, Box::new(supply));
             } else {
-                supply(self.disk.raw.device());
+                supply(member.disk.raw.device());
             }
         }
     }

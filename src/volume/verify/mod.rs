@@ -71,13 +71,17 @@ struct Look {
 
 /// Reads the sources, and puts the first good content of each block in `buffer`.
 fn look(volume: &Volume, wanted: &Wanted, sources: &mut [Source], buffer: &mut [u8]) -> Vec<Look> {
-    sources.iter_mut().for_each(|source| source.read(&volume.context));
+    sources.iter_mut().for_each(|source| source.read(volume));
     let judge = |(index, into): (usize, &mut [u8])| {
         let own = sources.iter().enumerate().filter(|(_, source)| source.has(index));
         let holds = |content: &&[u8]| (wanted.holds)(index, content);
         let own: Vec<_> = own.map(|(number, source)| (number, source.content(index).filter(holds))).collect();
         let known = wanted.known.map(|known| &known[index * BLOCK_SIZE..][..BLOCK_SIZE]);
         let good = known.or_else(|| own.iter().find_map(|&(_, content)| content));
+        let is_sought = good.is_none() && wanted.twin.is_none();
+        let home = wanted.home.start + index as u64;
+        let stale = is_sought.then(|| volume.read_as_last_resort(home, |block| holds(&block))).flatten();
+        let good = good.or(stale.as_deref());
         good.into_iter().for_each(|good| into.copy_from_slice(good));
         let bad = own
             .iter()

@@ -5,7 +5,7 @@ use crate::address::{BLOCK_SIZE, Block, Physical, Span};
 use crate::device::Buffer;
 use crate::layout::HotRun;
 use crate::volume::mirror::Member;
-use crate::volume::{Context, Error, Volume, bytes};
+use crate::volume::{Error, Volume, bytes};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -53,19 +53,17 @@ impl Volume {
 
 impl Source {
     /// Reads it. A drive takes seconds to give up on a sector, so none that has failed is asked for again.
-    pub fn read(&mut self, context: &Context) {
-        let disk = &self.member.disk;
-        if self.span.len > 1
-            && self.unreadable.is_empty()
-            && disk.read(context, self.span, &mut self.data).is_ok()
-        {
+    pub fn read(&mut self, volume: &Volume) {
+        let read =
+            |span, into: &mut [u8]| volume.parts.members.read_on(&volume.context, &self.member, span, into);
+        if self.span.len > 1 && self.unreadable.is_empty() && read(self.span, &mut self.data).is_ok() {
             return;
         }
         for ((block, into), index) in
             self.span.chunks(1).zip(self.data.chunks_mut(BLOCK_SIZE)).zip(self.first..)
         {
             if !self.unreadable.contains_key(&index) {
-                self.unreadable.extend(disk.read(context, block, into).err().map(|error| (index, error)));
+                self.unreadable.extend(read(block, into).err().map(|error| (index, error)));
             }
         }
     }

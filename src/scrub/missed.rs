@@ -1,0 +1,51 @@
+//! Bringing a stale disk up to date without losing a good copy.
+//!
+//! The marks of what it missed are coarse, so it is about to be overwritten where it may have the only
+//! good copy of a block. The files there are therefore checked first, and mended from it. Nodes are
+//! not: a stale one would pass its seal, and each has a second copy anyway.
+
+use super::names::Casualties;
+use super::progress::Scrub;
+use super::sweep::Sweep;
+use super::walk::Met;
+use crate::address::Span;
+use crate::fs::file::extent::Extent;
+use crate::fs::tree::Kind;
+use crate::fs::{Filesystem, Ino};
+use crate::volume::{Result, Supervisor};
+
+/// Does what [`crate::volume::Volume::catch_up`] does, after that check.
+pub fn catch_up(
+    filesystem: &Filesystem,
+    supervisor: &dyn Supervisor,
+    progress: &dyn Fn(u64, u64),
+) -> Result<()> {
+    let regions = filesystem.volume().to_be_overwritten();
+    if !regions.is_empty() {
+        filesystem.volume().check_writable()?;
+        check(&Scrub { filesystem, supervisor, tell: &|_| {}, outcome: <_>::default() }, &regions)?;
+    }
+    filesystem.volume().catch_up(supervisor, progress)
+}
+
+fn check(scrub: &Scrub, regions: &[Span]) -> Result<()> {
+    let is_at_stake = |span: Span| {
+        let first = regions.partition_point(|region| region.end() <= span.start);
+        scrub.filesystem.store().area().encloses(span)
+            && regions.get(first).is_some_and(|it| it.start < span.end())
+    };
+    let mut sweep = Sweep::default();
+    scrub.walk(|met| {
+        let Met::Node(node, keys) = met else { return Ok(()) };
+        let items = node
+            .items()
+            .filter(|(key, _)| node.is_leaf() && key.kind == Kind::Extent as u8 && keys.contains(*key));
+        for (key, value) in items {
+            let extent =
+                Extent::decode(key.offset, value).filter(|it| it.is_written() && is_at_stake(it.span));
+            extent.into_iter().for_each(|extent| sweep.add_data(Ino(key.object), extent));
+        }
+        if sweep.is_full() { sweep.run(scrub, &mut Casualties::default()) } else { Ok(()) }
+    })?;
+    sweep.run(scrub, &mut Casualties::default())
+}
