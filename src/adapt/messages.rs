@@ -52,6 +52,9 @@ pub struct HabitRow {
     pub hot_bytes: u64,
     /// Whether it was imported or taught.
     pub pinned: bool,
+    /// Whose it is, unless everybody's.
+    #[serde(default)]
+    pub user: Option<u32>,
 }
 
 /// How to do a round.

@@ -28,10 +28,7 @@ impl Adapter {
             }
             Steering::Import(habits) => pin(habits)?,
             Steering::Forget(name) => self.change_habits(send, |library| {
-                library
-                    .find(&name)
-                    .map(|index| drop(library.habits.remove(index)))
-                    .ok_or_else(|| unknown(&name))
+                library.find(&name).map(|index| library.forget(index)).ok_or_else(|| unknown(&name))
             })?,
             Steering::BeginLesson { teacher } => {
                 self.volume.check_writable()?;
@@ -42,9 +39,10 @@ impl Adapter {
             }
             Steering::EndLesson { teacher, name, keeps } => {
                 let lesson = self.watch.lock().lesson.take_if(|lesson| lesson.teacher == teacher);
-                let lesson = lesson
+                let mut lesson = lesson
                     .ok_or_else(|| Error::Invalid("another `annealfs learn` has begun meanwhile".into()))?;
                 self.teacher.store(0, SeqCst);
+                lesson.sighting.finish();
                 match lesson.steps.into_iter().max_by_key(|(program, steps)| (*steps, program.clone())) {
                     Some((program, _)) if keeps => {
                         pin(vec![Habit::shown(name, &program, lesson.sighting.steps)])?
@@ -92,6 +90,7 @@ impl Adapter {
                     after_ms: figures.after_ms,
                     hot_bytes: runs.map(|run| run.home.len * crate::address::BLOCK_BYTES).sum(),
                     pinned: habit.is_pinned,
+                    user: habit.user,
                 });
             }
             Ok(rows)

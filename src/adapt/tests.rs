@@ -3,7 +3,7 @@ use crate::address::Block;
 use crate::device::{Buffer, MemoryDevice};
 use crate::fs::habit::Demand;
 use crate::fs::{self, FileKind, Ino, New};
-use crate::learn::Process;
+use crate::learn::{Actor, Process};
 use crate::volume::{Context, Error, Format, Options};
 use std::time::Instant;
 
@@ -45,18 +45,18 @@ impl Rig {
 
     /// Starts a program that reads every file, and compares it.
     fn start(&self, id: u32) {
-        let (filesystem, lineage) = (
-            &self.adapter.filesystem.serving(Context::program(id)),
-            [Process { id, name: "reader".into() }, Process::default()],
-        );
+        let filesystem = &self.adapter.filesystem.serving(Context::program(id));
+        let actor = Actor {
+            application: Process { id, name: "reader".into() },
+            is_launching: true,
+            ..Actor::default()
+        };
+        let saw = |demand: Demand| {
+            self.adapter.saw(filesystem, &actor, false, demand, filesystem.volume().take_cost())
+        };
         let look = |directory, name: &[u8]| {
             let found = filesystem.lookup(directory, name).unwrap().ino;
-            self.adapter.saw(
-                filesystem,
-                &lineage,
-                false,
-                Demand::Lookup { directory, name, found: Some(found) },
-            );
+            saw(Demand::Lookup { directory, name, found: Some(found) });
             found
         };
         for number in (0..FILES).map(|step| step * 5 % FILES) {
@@ -65,7 +65,7 @@ impl Rig {
                 filesystem.read(file, 0, FILE_BYTES, &mut Buffer::default()).unwrap(),
                 [number; FILE_BYTES]
             );
-            self.adapter.saw(filesystem, &lineage, false, Demand::Read { file, bytes: 0..FILE_BYTES as u64 });
+            saw(Demand::Read { file, bytes: 0..FILE_BYTES as u64 });
         }
     }
 
@@ -200,4 +200,17 @@ fn the_log_follows_data_that_is_moved() {
     volume.note_moved(crate::address::Span::new(first.start + 9_999, 2), first.start + 20_000);
     let log = volume.accesses().unwrap();
     assert_eq!((log.len(), log[0].offset), (120, (first.start + 20_001).offset()));
+}
+
+#[test]
+fn the_habits_of_the_last_format_are_kept_and_are_everybody_s() {
+    let rig = Rig::new(None);
+    // Version 2: one habit's name, program, chain, starts, time, no pin, no figures, two sizes, no steps, and no reports.
+    let record = [&[2, 1, 1, b'a', 1, b'b', 7, 3][..], &[0; 8], &[0, 0, 9, 9, 0], &[0; 4]].concat();
+    rig.adapter.volume.store_learned(&record).unwrap();
+    let habit = rig.adapter.memory().library.habits[0].clone();
+    assert_eq!(
+        (&*habit.name, &*habit.program, habit.chain, habit.starts, habit.user),
+        ("a", "b", 7, 3, None)
+    );
 }

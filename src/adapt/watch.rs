@@ -1,9 +1,10 @@
 //! Watches programs start, and turns what it sees into habits.
 
 use super::Adapter;
+use crate::ahead::HomeCost;
 use crate::fs::Filesystem;
 use crate::fs::habit::{Demand, Paths};
-use crate::learn::{Process, Sighting, Sightings};
+use crate::learn::{Actor, Sighting, Sightings};
 use rustc_hash::FxHashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -12,8 +13,8 @@ use std::sync::atomic::Ordering::SeqCst;
 const CROWDED_BYTES: usize = 12 << 20;
 /// A build starts its compiler thousands of times, and an unmount waits for what is learned from that.
 const MOST_STARTS_AT_ONCE: usize = 32;
-/// So many processes have their paths remembered.
-const MOST_PROCESSES: usize = 64;
+/// So many applications have their paths remembered.
+const MOST_APPLICATIONS: usize = 64;
 
 /// The start that `annealfs learn` is showing.
 #[derive(Default)]
@@ -29,8 +30,6 @@ pub(super) struct Lesson {
 pub(super) struct Watch {
     sightings: Sightings,
     paths: FxHashMap<u32, Paths>,
-    /// The chain that is being walked ahead of each process.
-    walked: FxHashMap<u32, u32>,
     pub lesson: Option<Lesson>,
 }
 
@@ -51,12 +50,18 @@ impl Adapter {
         watch.lesson.is_some()
     }
 
-    /// Notes what the first of `lineage`, whose parent is the second, has asked for, and `served` has answered.
-    /// Returns whether the caller must see to [`Adapter::relieve`].
-    pub fn saw(&self, served: &Filesystem, lineage: &[Process; 2], is_pupil: bool, demand: Demand) -> bool {
-        let (cost, process, now_s) = (served.volume().take_cost(), lineage[0].id, self.now_s());
-        // The kernel asks for attributes again after every read, so they matter only where it was made to forget.
-        if !is_pupil && (!self.volume.is_logging() || matches!(demand, Demand::Attributes(_))) {
+    /// Notes what `actor` has asked for, and `served` has answered at this `cost`. Returns whether the
+    /// caller must see to [`Adapter::relieve`].
+    pub fn saw(
+        &self,
+        served: &Filesystem,
+        actor: &Actor,
+        is_pupil: bool,
+        demand: Demand,
+        cost: HomeCost,
+    ) -> bool {
+        let (process, now_s) = (actor.application.id, self.now_s());
+        if !is_pupil && !self.volume.is_logging() {
             return false;
         }
         let mut watch = self.watch.lock();
@@ -66,22 +71,24 @@ impl Adapter {
         }
         let mut paths = watch.paths.remove(&process).unwrap_or_default();
         drop(watch);
-        let Some(step) = paths.step(&served.unobserved(), demand) else { return false };
+        let served = served.unobserved();
+        let entries = match demand {
+            Demand::Listing(directory) => served.inode(directory).map_or(0, |inode| inode.size),
+            _ => 0,
+        };
+        let Some(step) = paths.step(&served, demand) else { return false };
 
         let watch = &mut *self.watch.lock();
-        if watch.paths.len() >= MOST_PROCESSES {
+        if watch.paths.len() >= MOST_APPLICATIONS {
             watch.paths.clear();
         }
         watch.paths.insert(process, paths);
         if let Some(lesson) = watch.lesson.as_mut().filter(|_| is_pupil) {
-            *lesson.steps.entry(lineage[0].name.clone()).or_default() += 1;
+            *lesson.steps.entry(actor.application.name.clone()).or_default() += 1;
             lesson.sighting.push(step);
             return false;
         }
-        let sighting = watch.sightings.note(lineage, now_s, step);
-        sighting.cost += cost;
-        sighting.walked =
-            sighting.walked.or_else(|| lineage.iter().find_map(|it| watch.walked.get(&it.id).copied()));
+        watch.sightings.note(actor, now_s, step, entries, cost);
         bytes > CROWDED_BYTES && !self.is_digesting.swap(true, SeqCst)
     }
 
@@ -91,20 +98,20 @@ impl Adapter {
         self.is_digesting.store(false, SeqCst);
     }
 
-    /// The packed steps of the habit that has `chain`, if they should be walked ahead of `process`.
-    pub fn steps_to_walk(&self, chain: u32, process: u32) -> Option<Vec<u8>> {
+    /// The packed steps of the habit that has `chain`, if they should be walked.
+    pub fn steps_to_walk(&self, chain: u32) -> Option<Vec<u8>> {
         let memory = self.memory();
         let habit = memory.library.habits.iter().find(|habit| habit.chain == chain)?;
         let is_left_alone = self.has_lesson() || (habit.wants_checking() && self.volume.is_logging());
-        let packed = (!is_left_alone).then(|| habit.packed.clone())?;
-        drop(memory);
-        let watch = &mut *self.watch.lock();
-        if watch.walked.len() >= MOST_PROCESSES {
-            watch.walked.clear();
+        (!is_left_alone).then(|| habit.packed.clone())
+    }
+
+    /// Notes that `process` has begun the habit that has `chain`, and will not be seen to take its steps.
+    pub fn note_walk(&self, chain: u32, process: u32) {
+        let sightings = &mut self.watch.lock().sightings;
+        if self.volume.is_logging() && sightings.bytes() <= 2 * CROWDED_BYTES {
+            sightings.note_walk(process, chain, self.now_s());
         }
-        watch.walked.entry(process).or_insert(chain);
-        watch.sightings.note_walk(process, chain);
-        Some(packed)
     }
 
     /// Takes the sightings that have ended, or `all`, into the habits.
@@ -120,9 +127,9 @@ impl Adapter {
         }
         // Programs that start meanwhile must not wait for this.
         let mut library = self.memory().library.clone();
-        let mut counts = FxHashMap::<Arc<str>, usize>::default();
+        let mut counts = FxHashMap::<(Arc<str>, u32), usize>::default();
         for sighting in sightings {
-            let count = counts.entry(sighting.program.clone()).or_default();
+            let count = counts.entry((sighting.program.clone(), sighting.user)).or_default();
             *count += 1;
             if *count <= MOST_STARTS_AT_ONCE {
                 library.learn(sighting);

@@ -18,30 +18,38 @@ const ALLOWANCE: f64 = 0.01;
 const PURSE_REVOLUTIONS: f64 = 16.0;
 /// A program's own chain starts with credit for this many revolutions.
 const GRANT_REVOLUTIONS: f64 = 2.0;
-/// Its habit counts as begun once the chain has served this many of its requests.
+/// Its habit counts as begun once the chain has served a file's data, or this many requests. Every
+/// habit begins with the same few nodes.
 const PROVING_HITS: u32 = 3;
-/// A habit is then walked this many times as far as its program has come,
-const WALK_FACTOR: u64 = 4;
-/// but no further ahead of it than the drive reads in this time, since the kernel must keep it all.
-const LONGEST_LEAD_MS: f64 = 1000.0;
+/// A program that comes back after this long for what it has had is doing the same work again.
+const RETURN_S: f64 = 1.0;
 
 /// The number of a chain: the tag of its program, and a serial number among that program's.
 pub fn chain_number(program: u16, serial: u16) -> u32 {
     u32::from(program) << 16 | u32::from(serial)
 }
 
-/// A short stand-in for a program's name. It is 0 for no name.
-pub fn program_tag(name: &str) -> u16 {
-    if name.is_empty() { 0 } else { (xxhash_rust::xxh3::xxh3_64(name.as_bytes()) % 0xfffe) as u16 + 1 }
+/// A short stand-in for a program's name and for whose habit it is, if anybody's. It is 0 for no name.
+pub fn program_tag(name: &str, user: Option<u32>) -> u16 {
+    let seed = user.map_or(0, |user| u64::from(user) + 1);
+    if name.is_empty() {
+        0
+    } else {
+        (xxhash_rust::xxh3::xxh3_64_with_seed(name.as_bytes(), seed) % 0xfffe) as u16 + 1
+    }
 }
+
+/// The processes whose habits a request may be part of, each with a [`program_tag`]. The first stands for them all.
+pub type Claimants = [(u32, u16); 6];
 
 /// A program has begun its habit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Following {
     pub chain: u32,
     pub process: u32,
-    /// How many blocks of the chain are worth getting ahead with, and how many it has passed.
-    pub reach: u64,
+    /// It changes when the process begins the habit again.
+    pub start: u64,
+    /// How many blocks of the chain it has passed.
     pub passed: u64,
 }
 
@@ -49,6 +57,9 @@ pub struct Following {
 #[derive(Default)]
 struct Visit {
     process: u32,
+    /// How often a process has come back to it.
+    start: u64,
+    last_s: f64,
     credit_ms: f64,
     hits: u32,
     /// The number of the latest request that had a copy in it, and the slot after that copy.
@@ -62,6 +73,8 @@ struct Visit {
 /// A request, as far as chains care.
 pub(super) struct Sighted<'a> {
     pub asker: Asker,
+    pub time_s: f64,
+    pub is_data: bool,
     /// Its first blocks that are not held or, if all are, its last ones.
     pub span: Span,
     pub is_missing: bool,
@@ -98,10 +111,15 @@ fn as_span(slots: Range<Slot>) -> Span {
 }
 
 impl Asker {
+    /// A process that belongs to no other.
+    pub fn alone(process: u32, tag: u16) -> Self {
+        Self::Program([(process, tag); 6])
+    }
+
     /// The process on whose behalf it follows `chain`, if that is its own.
     fn owner(self, chain: u32) -> Option<u32> {
-        let Self::Program(lineage) = self else { return None };
-        lineage
+        let Self::Program(claimants) = self else { return None };
+        claimants
             .into_iter()
             .find(|&(_, tag)| tag != 0 && u32::from(tag) == chain >> 16)
             .map(|(process, _)| process)
@@ -140,7 +158,14 @@ impl Chains {
         let copy = self.choose(request)?;
         let (extent, owner) = (request.copies.extent(copy.chain), request.asker.owner(copy.chain));
         let visit = self.visits.entry(copy.chain).or_default();
-        let has_begun = owner.is_some_and(|owner| owner != visit.process);
+        let is_back = (request.time_s - std::mem::replace(&mut visit.last_s, request.time_s)).abs()
+            >= RETURN_S
+            && request.is_missing
+            && owner == Some(visit.process)
+            && copy.slot - extent.start <= (extent.end - extent.start) / 4
+            && visit.latest.is_some_and(|(_, end)| end > copy.slots().end)
+            && visit.fetched.missing(as_span(copy.slots())).is_empty();
+        let has_begun = owner.is_some_and(|owner| owner != visit.process || is_back);
         if has_begun && request.is_missing {
             visit.fetched = SpanSet::default();
         }
@@ -202,15 +227,19 @@ impl Chains {
         if let Some(owner) = owner.filter(|_| has_begun) {
             let grant_ms = (GRANT_REVOLUTIONS * costs.revolution_ms).min(self.purse_ms + most_ms).max(0.0);
             (visit.process, visit.hits, visit.credit_ms) = (owner, 0, visit.credit_ms + grant_ms);
+            visit.start += u64::from(is_back);
             self.purse_ms -= grant_ms;
+        }
+        if owner.is_some() && request.is_data {
+            visit.hits = visit.hits.max(PROVING_HITS);
         }
         let head = if request.is_missing { request.hot_area.start + reading.now.end.0 } else { request.head };
         reading.later = visit.run_ahead(request, head, copy.slots().end..extent.end);
-        reading.following = owner.filter(|_| visit.hits >= PROVING_HITS).map(|process| {
-            let passed = copy.slots().end - extent.start;
-            let reach = (WALK_FACTOR * passed.max(costs.track))
-                .min(passed + (LONGEST_LEAD_MS / costs.block_ms) as u64);
-            Following { chain: copy.chain, process, reach, passed }
+        reading.following = owner.filter(|_| visit.hits >= PROVING_HITS).map(|process| Following {
+            chain: copy.chain,
+            process,
+            start: visit.start,
+            passed: copy.slots().end - extent.start,
         });
         Some(reading)
     }

@@ -16,7 +16,7 @@ mod tests;
 mod traced;
 
 pub use buffer::{Fetch, Held, Reason};
-pub use chains::{Following, chain_number, program_tag};
+pub use chains::{Claimants, Following, chain_number, program_tag};
 pub use copies::CopyIndex;
 pub use neighbours::{Advice, Neighbours, pause_ms};
 pub use streams::{Coming, Piece, ZONE_BLOCKS};
@@ -36,8 +36,7 @@ const PARKED_BUFFERS: u64 = 8;
 /// Who wants the blocks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Asker {
-    /// A process and its parent, each with the [`program_tag`] of its name.
-    Program([(u32, u16); 2]),
+    Program(Claimants),
     /// Whoever walks the habit with this chain ahead of its program. That is no evidence of anything.
     Walker(u32),
     /// The filesystem itself, which reads at home.
@@ -272,6 +271,8 @@ impl<T: Default> Policy<T> {
         let is_sequential = Span::new(before, self.costs.guess() / 2).contains(request.spans[0].start);
         let Some(reading) = self.chains.follow(&chains::Sighted {
             asker: request.asker,
+            time_s: request.time_s,
+            is_data: matches!(request.subject, Subject::File { .. }),
             span,
             is_missing: missing.is_some(),
             is_served: self

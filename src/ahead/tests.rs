@@ -153,7 +153,7 @@ fn a_scan_goes_over_displaced_blocks_and_fetches_them_in_the_order_of_the_disk()
     for part in pieces.chunks(32) {
         let spans: Vec<Span> = part.iter().map(|piece| piece.span).collect();
         let subject = Subject::File { object: 1, blocks: part[0].first..part[0].first + 32, length: 40_000 };
-        let request = Request { time_s: 0.0, asker: Asker::Program([(1, 0); 2]), subject, spans: &spans };
+        let request = Request { time_s: 0.0, asker: Asker::alone(1, 0), subject, spans: &spans };
         let plan = policy.read(&request, &copies, neighbours.advise(&request));
         let mut fetches = plan.now;
         if let Some(coming) = plan.coming {
@@ -184,7 +184,7 @@ fn serve(
 ) -> Vec<Span> {
     let span = Span::new(place(blocks.start), blocks.end - blocks.start);
     let subject = Subject::File { object, blocks, length };
-    let request = Request { time_s: 0.0, asker: Asker::Program([(1, 0); 2]), subject, spans: &[span] };
+    let request = Request { time_s: 0.0, asker: Asker::alone(1, 0), subject, spans: &[span] };
     let plan = traced.policy.read(&request, &traced.copies, traced.neighbours.advise(&request));
     let mut fetches = [plan.now, plan.later].concat();
     if let Some(coming) = plan.coming {

@@ -72,7 +72,7 @@ impl Traced {
         }
         let request = Request {
             time_s: access.time_s,
-            asker: Asker::Program([(access.stream, self.program), (0, 0)]),
+            asker: Asker::alone(access.stream, self.program),
             subject: match !self.nodes.is_empty() && self.nodes.missing(span).is_empty() {
                 true => Subject::Node { with_cluster: true },
                 false => Subject::File { object: 0, blocks: span.start.0..span.end().0, length: u64::MAX },

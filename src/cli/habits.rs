@@ -115,15 +115,16 @@ pub(super) fn write_table(out: &mut impl Write, rows: &[HabitRow]) -> io::Result
     let width = rows.iter().map(|row| row.name.chars().count()).fold("Habit".len(), usize::max);
     writeln!(
         out,
-        "{:width$}  {:>7}  {:>10}  {:>6}  {:>9}  {:>9}  {:>10}",
-        "Habit", "Files", "Size", "Starts", "At home", "Hot", "Laid down"
+        "{:width$}  {:>6}  {:>7}  {:>10}  {:>6}  {:>9}  {:>9}  {:>10}",
+        "Habit", "User", "Files", "Size", "Starts", "At home", "Hot", "Laid down"
     )?;
     for row in rows {
         let [before, after] = [row.before_ms, row.after_ms].map(|time_ms| format!("{time_ms:.0} ms"));
+        let user = row.user.map_or("all".into(), |user| user.to_string());
         let [size, hot] = [row.bytes, row.hot_bytes].map(format_size);
         writeln!(
             out,
-            "{:width$}  {:>7}  {size:>10}  {:>6}  {before:>9}  {after:>9}  {hot:>10}",
+            "{:width$}  {user:>6}  {:>7}  {size:>10}  {:>6}  {before:>9}  {after:>9}  {hot:>10}",
             row.name, row.files, row.starts
         )?;
     }

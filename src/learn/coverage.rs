@@ -46,7 +46,7 @@ impl Coverage {
     }
 
     /// Returns whether `step` asks for anything new.
-    fn add(&mut self, step: &Step, position: usize) -> bool {
+    pub fn add(&mut self, step: &Step, position: usize) -> bool {
         let asked = self.0.entry(step.path.clone()).or_default();
         match part(step) {
             Part::Whole(kind) if asked.whole[kind].is_some() => false,

@@ -18,8 +18,8 @@ pub const PLANNED_ACCESSES: usize = 1 << 18;
 /// The shares of the log to fit to, in the order in which they are tried. The late ones find a
 /// workload that has only just begun.
 const CUTS: [f64; 4] = [2.0 / 3.0, 7.0 / 8.0, 1.0 / 2.0, 31.0 / 32.0];
-/// The log is one use of the map, as long as it takes to fill.
-const USES: Uses = Uses::PRESUMED.and_seen(1.0);
+/// The whole log is one use of a map, which lasts longer than other moves do: no write undoes it.
+const USES: Uses = Uses(2.0 * Uses::PRESUMED.0).and_seen(1.0);
 /// The annealer's effort: enough to settle, and under a second in all.
 const STEPS_PER_CYLINDER: u64 = 1000;
 const MOST_STEPS: u64 = 2_000_000;
@@ -36,9 +36,12 @@ pub struct CylinderSettings<'a> {
     pub stop: &'a (dyn Fn() -> bool + Sync),
 }
 
-/// An exchange goes through the spare cylinder: three copies.
+/// An exchange goes through the spare cylinder: three moves. Each reaches the cylinder, its new place and
+/// the map, and waits a turn to read back and one to write the map again.
 pub fn exchange_ms(placement: &Placement, profile: &Profile) -> f64 {
-    3.0 * Costs::new(profile).copying_ms(placement.cylinder_blocks)
+    let costs = Costs::new(profile);
+    3.0 * (3.0 * (costs.reaching_ms + costs.transfer_ms(placement.cylinder_blocks))
+        + 2.0 * costs.revolution_ms)
 }
 
 /// The map for a future like `accesses`, which are in order of time.

@@ -43,6 +43,10 @@ pub struct Step {
 }
 
 impl Step {
+    pub(super) fn is_read(&self) -> bool {
+        matches!(self.ask, Ask::Read { .. })
+    }
+
     /// The blocks that are worth reading early of a file that now has `file_blocks`.
     pub fn blocks_of(&self, file_blocks: u64) -> Range<u64> {
         match self.ask {
@@ -81,8 +85,11 @@ pub struct Figures {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Habit {
     pub name: String,
-    /// The name of the process that has it.
+    /// The name of the application that has it.
     pub program: String,
+    /// Whose it is. One that was imported or taught, or learned before habits had users, is everybody's.
+    #[serde(skip)]
+    pub user: Option<u32>,
     /// The number that its copies have in the hot table.
     pub chain: u32,
     pub starts: u64,

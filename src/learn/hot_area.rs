@@ -5,6 +5,7 @@ use super::{Figures, Habit, Library, Prediction, Verdict};
 use crate::address::{BLOCK_BYTES, Block, Slot, Span, SpanSet};
 use crate::drive::{Costs, Profile, Uses};
 use crate::layout::{HotRun, HotTable, Placement};
+use rustc_hash::{FxHashMap, FxHashSet};
 use std::hash::{BuildHasher, BuildHasherDefault};
 use std::sync::Arc;
 
@@ -114,13 +115,18 @@ pub fn plan_hot_area<E>(
     for (index, habit) in library.habits.iter_mut().enumerate() {
         let resolved = resolve(habit)?;
         habit.price(&resolved, placement, profile);
-        let Figures { before_ms, after_ms, .. } = habit.figures.unwrap_or_default();
+        let Figures { before_ms, after_ms, bytes, .. } = habit.figures.unwrap_or_default();
         // What has been seen once and would spend most of its time on transfer anyway is a scan.
-        let is_scan = habit.starts == 1 && before_ms < 2.0 * after_ms;
+        let is_scan = habit.starts == 1 && before_ms < 1.5 * after_ms;
         if (before_ms - after_ms >= least_ms && !is_scan) || habit.is_pinned || settings.force {
             spans += resolved.homes.len();
+            let share = f64::max(
+                bytes as f64 / (placement.hot_area.len * BLOCK_BYTES) as f64,
+                resolved.homes.len() as f64 / settings.most_runs as f64,
+            );
             wanted.push((
                 index,
+                share,
                 (spans <= MOST_KEPT_SPANS).then(|| Resolved { seen: SpanSet::default(), ..resolved }),
             ));
         } else if habit.starts == 1 && !resolved.is_dormant {
@@ -129,10 +135,21 @@ pub fn plan_hot_area<E>(
     }
     let worth = |index: usize| library.habits[index].worth(settings.now_s);
     wanted.sort_by(|a, b| worth(b.0).total_cmp(&worth(a.0)));
+    // What a user has beyond an even share gets only the room that the others leave.
+    let learned = || wanted.iter().map(|it| &library.habits[it.0]).filter(|habit| !habit.is_pinned);
+    let (users, mut taken) =
+        (learned().map(|it| it.user).collect::<FxHashSet<_>>().len(), FxHashMap::default());
+    let mut is_beyond = vec![false; library.habits.len()];
+    for &(index, share, _) in wanted.iter().filter(|it| !library.habits[it.0].is_pinned) {
+        let sum: &mut f64 = taken.entry(library.habits[index].user).or_default();
+        *sum += share;
+        is_beyond[index] = users > 1 && *sum * users as f64 > 1.0;
+    }
+    wanted.sort_by_key(|it| is_beyond[it.0]);
 
     let (mut slots, mut most_runs) = (placement.hot_area.len, settings.most_runs);
     let (mut chains, mut gain, mut moving_ms) = (Vec::new(), Prediction::default(), 0.0);
-    for (index, resolved) in wanted {
+    for (index, _, resolved) in wanted {
         if slots == 0 || most_runs == 0 {
             break;
         }

@@ -7,8 +7,11 @@ mod cylinders;
 mod forecast;
 mod habit;
 mod hot_area;
+mod learning;
 mod library;
+mod likeness;
 mod markov;
+mod sighting;
 mod sightings;
 #[cfg(test)]
 mod tests;
@@ -21,7 +24,8 @@ pub use forecast::{Forecast, forecast, forecast_start};
 pub use habit::{Ask, Figures, Habit, LONGEST_READ_BLOCKS, MOST_STEPS, MOST_TEXT_BYTES, Path, Step};
 pub use hot_area::{HotPlan, HotSettings, Resolved, plan_hot_area};
 pub use library::Library;
-pub use sightings::{Process, Sighting, Sightings};
+pub use sighting::Sighting;
+pub use sightings::{Actor, PAUSE_S, Process, Sightings};
 pub use traced::learn_from_trace;
 pub use verdict::{Prediction, Verdict};
 

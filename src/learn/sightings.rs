@@ -1,18 +1,16 @@
-//! Cuts what processes ask for into sightings: one start of one program each, as far as can be told.
+//! Cuts what applications ask for into sightings: a launch each, or one burst of later work.
 
-use super::{Ask, MOST_STEPS, Step};
+use super::sighting::{Added, FEWEST_STEPS};
+use super::{Ask, Sighting, Step};
 use crate::ahead::HomeCost;
 use rustc_hash::FxHashMap;
+use std::collections::VecDeque;
 use std::sync::Arc;
 
-/// A process that asks for nothing for this long has finished starting.
-const PAUSE_S: f64 = 5.0;
-/// Processes with fewer steps are taken together under their parent, as the commands of a script should be.
-const FEWEST_STEPS: usize = 16;
-/// The kernel reads ahead in several requests at once, so a read may continue one of this many before it.
-const REORDERING: usize = 4;
-/// What a step takes in memory, its path aside.
-const STEP_BYTES: usize = 80;
+/// A burst has ended once this long passes with hardly a step,
+pub const PAUSE_S: f64 = 5.0;
+/// which is fewer than so many. A server's trickle of requests holds no burst open.
+const TRICKLE_STEPS: usize = 8;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Process {
@@ -20,114 +18,174 @@ pub struct Process {
     pub name: Arc<str>,
 }
 
-#[derive(Debug, Default)]
-pub struct Sighting {
-    pub program: Arc<str>,
-    pub steps: Vec<Step>,
-    pub cost: HomeCost,
-    /// The chain of the habit that was walked ahead of it, which hides the steps of that habit.
-    pub walked: Option<u32>,
-    pub last_s: f64,
-    first_s: f64,
-    parent: Process,
+/// On whose account a request is made.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Actor {
+    /// The process that began the application.
+    pub application: Process,
+    /// What a person ran, if that was a script which has since become this program.
+    pub alias: Option<Arc<str>>,
+    pub user: u32,
+    /// The shell that ran it. Its short commands are taken together, and so is what shells themselves ask for.
+    pub launcher: Process,
+    pub is_shell: bool,
+    /// Whether it has only just begun.
+    pub is_launching: bool,
 }
 
-impl Sighting {
-    pub fn push(&mut self, step: Step) {
-        for earlier in self.steps.iter_mut().rev().take(REORDERING).filter(|it| it.path == step.path) {
-            match (&mut earlier.ask, &step.ask) {
-                (Ask::Read { blocks, to_end }, Ask::Read { blocks: more, to_end: ends })
-                    if more.start <= blocks.end && blocks.start <= more.end =>
-                {
-                    (*blocks, *to_end) =
-                        (blocks.start.min(more.start)..blocks.end.max(more.end), *to_end || *ends);
-                    return;
-                }
-                (before, now) if before == now => return,
-                _ => {}
-            }
-        }
-        self.steps.extend((self.steps.len() < MOST_STEPS).then_some(step));
-    }
+struct Burst {
+    actor: Actor,
+    sighting: Sighting,
+    first_s: f64,
+    /// When its latest steps were taken.
+    recent_s: VecDeque<f64>,
+    /// Whether it is a scan that has outgrown a habit. The rest of that is passed over.
+    is_endless: bool,
+}
 
-    /// Whether a habit could halve the disk's time for it. A backup, a scan and a warm start lack that.
-    /// A start that was walked ahead looks warm.
-    fn is_telling(&self) -> bool {
-        self.steps.len() >= FEWEST_STEPS / 2
-            && (self.cost.overhead_ms > self.cost.transfer_ms || self.walked.is_some())
-    }
-
-    fn absorb(&mut self, other: Self) {
-        other.steps.into_iter().for_each(|step| self.push(step));
-        self.cost += other.cost;
-        (self.walked, self.last_s) = (self.walked.or(other.walked), self.last_s.max(other.last_s));
+impl Burst {
+    fn has_ended(&self, now_s: f64, is_trace: bool) -> bool {
+        let is_brisk = is_trace || self.is_endless || self.recent_s.len() < TRICKLE_STEPS;
+        let since_s = if is_brisk { self.recent_s.back() } else { self.recent_s.front() };
+        since_s.is_none_or(|since_s| (now_s - since_s).abs() >= PAUSE_S)
     }
 }
 
 #[derive(Default)]
 pub struct Sightings {
-    open: FxHashMap<u32, Sighting>,
-    closed: Vec<Sighting>,
+    open: FxHashMap<u32, Burst>,
+    closed: Vec<Burst>,
+    /// The walks that no sighting has yet: for whom, of which chain, and when.
+    walks: Vec<(u32, u32, f64)>,
     bytes: usize,
+    /// A trace does not say when processes begin, so each of its bursts is taken for a launch.
+    is_trace: bool,
 }
 
 impl Sightings {
+    pub(super) fn of_trace() -> Self {
+        Self { is_trace: true, ..Self::default() }
+    }
+
     /// About how much memory they take.
     pub fn bytes(&self) -> usize {
         self.bytes
     }
 
-    /// Whether more steps of this process would be passed over.
-    pub fn is_saturated(&mut self, process: u32, time_s: f64) -> bool {
-        let full = self
-            .open
-            .get_mut(&process)
-            .filter(|it| it.steps.len() == MOST_STEPS && time_s - it.last_s < PAUSE_S);
-        full.map(|sighting| sighting.last_s = time_s).is_some()
+    /// Whether more steps of this application would be passed over.
+    pub fn is_saturated(&mut self, application: u32, time_s: f64) -> bool {
+        let endless =
+            self.open.get_mut(&application).filter(|it| it.is_endless && !it.has_ended(time_s, true));
+        endless.map(|burst| burst.recent_s = [time_s].into()).is_some()
     }
 
-    /// Adds a step of `process`, and returns the sighting that it belongs to.
-    pub fn note(&mut self, [process, parent]: &[Process; 2], time_s: f64, step: Step) -> &mut Sighting {
-        let sighting = self.open.entry(process.id).or_default();
-        if (time_s - sighting.last_s).abs() >= PAUSE_S || sighting.steps.is_empty() {
-            let fresh = Sighting { first_s: time_s, parent: parent.clone(), ..Sighting::default() };
-            self.closed.extend(Some(std::mem::replace(sighting, fresh)).filter(|old| !old.steps.is_empty()));
-            self.bytes += 4 * STEP_BYTES;
+    /// Adds a step. If that lists a directory, the directory has so many `entries`.
+    pub fn note(&mut self, actor: &Actor, time_s: f64, step: Step, entries: u64, cost: HomeCost) {
+        let (id, is_trace) = (actor.application.id, self.is_trace);
+        let is_over = |burst: &Burst| {
+            burst.has_ended(time_s, is_trace)
+                || (burst.sighting.is_full() && !burst.is_endless)
+                || (burst.sighting.is_launch && !actor.is_launching)
+        };
+        if self.open.get(&id).is_some_and(is_over) {
+            self.closed.extend(self.open.remove(&id));
         }
-        let (before, bytes) = (sighting.steps.len(), STEP_BYTES + step.path.len());
-        sighting.push(step);
-        self.bytes += (sighting.steps.len() - before) * bytes;
-        (sighting.program, sighting.last_s) = (process.name.clone(), time_s);
-        sighting
+        let burst = self.open.entry(id).or_insert_with(|| {
+            self.bytes += size_of::<Burst>() * 2;
+            let (actor, recent_s) = (actor.clone(), [time_s].into());
+            Burst { actor, sighting: Sighting::default(), first_s: time_s, recent_s, is_endless: false }
+        });
+        let (before, sighting) = (burst.sighting.bytes(), &mut burst.sighting);
+        if step.ask == Ask::List && !sighting.is_full() {
+            sighting.entries.insert(step.path.clone(), entries);
+        }
+        let added = sighting.push(step);
+        self.bytes += sighting.bytes() - before;
+        if added != Added::Stream || is_trace {
+            sighting.cost += cost;
+        }
+        if added == Added::Step || is_trace {
+            burst.recent_s.drain(..(burst.recent_s.len() + 1).saturating_sub(TRICKLE_STEPS));
+            burst.recent_s.push_back(time_s);
+        }
+        burst.is_endless = burst.is_endless || (sighting.is_full() && (is_trace || sighting.is_scan()));
+        // A process that has just run another program has another name, and may be another's.
+        sighting.is_launch |= actor.is_launching;
+        sighting.last_s = time_s;
+        sighting.alias = sighting.alias.take().or_else(|| actor.alias.clone());
+        burst.actor.clone_from(actor);
     }
 
-    /// Notes that the habit with this chain is being walked ahead of `process`.
-    pub fn note_walk(&mut self, process: u32, chain: u32) {
-        self.open.entry(process).and_modify(|sighting| _ = sighting.walked.get_or_insert(chain));
+    /// Notes that the habit with this chain is being walked ahead of an application or a launcher.
+    pub fn note_walk(&mut self, id: u32, chain: u32, time_s: f64) {
+        self.walks.push((id, chain, time_s));
+        self.bytes += size_of_val(&self.walks[0]);
+    }
+
+    fn attach_walks(&mut self, burst: &mut Burst) {
+        let (id, times) = (burst.actor.application.id, burst.first_s - 1.0..burst.sighting.last_s + 1.0);
+        let own = self.walks.extract_if(.., |walk| walk.0 == id && times.contains(&walk.2));
+        burst.sighting.walked.extend(own.map(|walk| walk.1));
     }
 
     /// Takes the sightings that had ended by `time_s`, or all, in the order in which they began.
     pub fn take(&mut self, time_s: Option<f64>) -> Vec<Sighting> {
-        let has_ended =
-            |sighting: &Sighting| time_s.is_none_or(|now_s| (now_s - sighting.last_s).abs() >= PAUSE_S);
-        let mut ended = std::mem::take(&mut self.closed);
-        ended.extend(self.open.extract_if(|_, sighting| has_ended(sighting)).map(|(_, sighting)| sighting));
-        self.bytes =
-            self.open.values().flat_map(|it| &it.steps).map(|step| STEP_BYTES + step.path.len()).sum();
+        let (mut ended, is_trace) = (std::mem::take(&mut self.closed), self.is_trace);
+        let has_ended = |burst: &Burst| time_s.is_none_or(|now_s| burst.has_ended(now_s, is_trace));
+        ended.extend(self.open.extract_if(|_, burst| has_ended(burst)).map(|(_, burst)| burst));
+        self.bytes = self.open.values().map(|burst| burst.sighting.bytes()).sum();
         ended.sort_by(|a, b| a.first_s.total_cmp(&b.first_s));
-        let (mut taken, mut pools) = (Vec::<Sighting>::new(), FxHashMap::default());
-        for sighting in ended {
-            if sighting.steps.len() >= FEWEST_STEPS {
-                taken.push(sighting);
-                continue;
+
+        // A launch is one sighting, however often it pauses.
+        let (mut bursts, mut launches) = (Vec::<Burst>::new(), FxHashMap::default());
+        for mut burst in ended {
+            burst.sighting.finish();
+            if !burst.actor.is_shell {
+                self.attach_walks(&mut burst);
             }
-            let pool = *pools.entry(sighting.parent.id).or_insert_with(|| {
-                taken.push(Sighting { program: sighting.parent.name.clone(), ..Sighting::default() });
-                taken.len() - 1
-            });
-            taken[pool].absorb(sighting);
+            let may_join = burst.sighting.is_launch
+                && !is_trace
+                && !burst.sighting.is_browsing()
+                && !burst.sighting.is_scan();
+            match may_join.then(|| *launches.entry(burst.actor.application.id).or_insert(bursts.len())) {
+                Some(index) if index < bursts.len() => {
+                    bursts[index].sighting.absorb(burst.sighting);
+                    bursts[index].actor = burst.actor;
+                }
+                _ => bursts.push(burst),
+            }
         }
+        let mut taken = self.pool(bursts);
+        let oldest_s = self.open.values().map(|burst| burst.first_s - 1.0).fold(f64::INFINITY, f64::min);
+        self.walks.retain(|walk| walk.2 >= oldest_s);
         taken.retain(Sighting::is_telling);
-        taken
+        taken.into_iter().flat_map(|it| if it.is_launch { vec![it] } else { it.passes() }).collect()
+    }
+
+    /// Puts each launcher's short commands together, as those of a script should be.
+    fn pool(&mut self, bursts: Vec<Burst>) -> Vec<Sighting> {
+        let (mut taken, mut pools) = (Vec::<Burst>::new(), FxHashMap::<(u32, u32), usize>::default());
+        for mut burst in bursts {
+            let Burst { actor, sighting, .. } = &burst;
+            let is_short = sighting.steps.len() < FEWEST_STEPS && sighting.walked.is_empty();
+            if sighting.is_launch && (is_short || actor.is_shell) {
+                let key = (actor.launcher.id, actor.user);
+                let goes_on =
+                    |&index: &usize| self.is_trace || burst.first_s - taken[index].sighting.last_s < PAUSE_S;
+                if let Some(index) = pools.get(&key).copied().filter(goes_on) {
+                    taken[index].sighting.absorb(burst.sighting);
+                    continue;
+                }
+                pools.insert(key, taken.len());
+                (burst.actor.application, burst.sighting.alias) = (burst.actor.launcher.clone(), None);
+            }
+            taken.push(burst);
+        }
+        let name = |mut burst: Burst| {
+            self.attach_walks(&mut burst);
+            (burst.sighting.program, burst.sighting.user) = (burst.actor.application.name, burst.actor.user);
+            burst.sighting
+        };
+        taken.into_iter().map(name).collect()
     }
 }

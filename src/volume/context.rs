@@ -36,7 +36,7 @@ impl Default for Context {
 impl Context {
     /// A process whose name is not known.
     pub fn program(process: u32) -> Self {
-        Self { asker: Asker::Program([(process, 0), (0, 0)]), is_for_program: true, ..Self::default() }
+        Self { asker: Asker::alone(process, 0), is_for_program: true, ..Self::default() }
     }
 
     pub(super) fn class(&self) -> Class {

@@ -59,7 +59,7 @@ impl Volume {
         let Parts { activity, log, prefetcher, .. } = &*self.parts;
         let (asker, time_us) = (self.context.asker, self.now_us());
         let in_flight = (asker != Asker::Upkeep).then(|| activity.begin());
-        if let (Asker::Program([(process, _), _]), true) = (asker, log.is_enabled()) {
+        if let (Asker::Program([(process, _), ..]), true) = (asker, log.is_enabled()) {
             spans.iter().for_each(|&span| log.record(time_us, Op::Read, span, process));
         }
         let request = Request { time_s: time_us as f64 / 1e6, asker, subject, spans };

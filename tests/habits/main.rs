@@ -7,6 +7,7 @@ pub mod support;
 #[path = "../support/needs.rs"]
 mod needs;
 
+mod applications;
 mod company;
 mod program;
 mod steering;

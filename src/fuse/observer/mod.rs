@@ -1,6 +1,8 @@
 //! Tells the adapter which program asks for what, and gets ahead of those that begin a habit.
 
+mod applications;
 mod processes;
+mod relative;
 mod walks;
 
 pub use walks::Walks;
@@ -15,9 +17,12 @@ use fuser::{INodeNo, Notifier};
 use processes::Processes;
 use std::sync::{Arc, OnceLock};
 
+/// A read that loses the disk this much has moved the head.
+const STRAY_MS: f64 = 2.0;
+
 pub(super) struct Observer {
     adapter: Arc<Adapter>,
-    processes: Processes,
+    processes: Arc<Processes>,
     pub walks: Arc<Walks>,
     workers: Arc<Workers>,
 }
@@ -37,7 +42,7 @@ impl Observer {
             let inodes = filesystem.held().into_iter().chain([crate::fs::Ino::ROOT]);
             inodes.for_each(|ino| _ = notifier.inval_inode(INodeNo(ino.0), 0, 0));
         }));
-        Self { adapter, processes: Processes::default(), walks, workers }
+        Self { adapter, processes: Arc::new(Processes::new()), walks, workers }
     }
 
     pub fn context(&self, thread: u32) -> Context {
@@ -45,25 +50,32 @@ impl Observer {
             return Context::program(0);
         }
         let lineage = self.processes.of(thread, self.adapter.teacher());
-        let asker = self.walks.chain_of(lineage.processes[0].id).map_or(lineage.asker, Asker::Walker);
+        let asker = self.walks.chain_of(lineage.own.id).map_or(lineage.asker, Asker::Walker);
         Context { asker, ..Context::program(thread) }
     }
 
     /// Called before the demand is answered.
     pub fn saw(&self, served: &Filesystem, thread: u32, demand: Demand) {
-        served
-            .volume()
-            .take_following()
-            .into_iter()
-            .for_each(|following| self.walks.follow(following, &self.workers));
-        if let Some(lineage) =
-            self.processes.known(thread).filter(|it| self.walks.chain_of(it.processes[0].id).is_none())
-        {
-            let is_pupil = lineage.teacher.is_some() && lineage.teacher == self.adapter.teacher();
-            if self.adapter.saw(served, &lineage.processes, is_pupil, demand) {
+        let (following, cost) = (served.volume().take_following(), served.volume().take_cost());
+        let Some(lineage) =
+            self.processes.known(thread).filter(|it| self.walks.chain_of(it.own.id).is_none())
+        else {
+            return;
+        };
+        let is_pupil = lineage.teacher.is_some() && lineage.teacher == self.adapter.teacher();
+        // The kernel asks for attributes again after every read, so they matter only where it was made to forget.
+        if is_pupil || !matches!(demand, Demand::Attributes(_)) {
+            let actor = lineage.actor(matches!(demand, Demand::Read { .. }));
+            if self.adapter.saw(served, &actor, is_pupil, demand, cost) {
                 let adapter = self.adapter.clone();
                 self.workers.start(move || adapter.relieve());
             }
         }
+        if let (Asker::Program(claimants), true) = (lineage.asker, cost.overhead_ms >= STRAY_MS) {
+            self.walks.doubt(claimants, following);
+        }
+        following
+            .into_iter()
+            .for_each(|following| self.walks.follow(following, &self.processes, &self.workers));
     }
 }

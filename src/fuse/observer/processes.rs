@@ -1,31 +1,34 @@
-//! Which process a thread belongs to, and what that is called.
-//!
-//! Only files of /proc that take no lock of the process are read: it may be in the middle of an
-//! `exec` that waits for this daemon.
+//! Remembers, for each thread that makes requests, on whose account it does.
 
+use super::applications::{Application, Applications};
+use super::relative::{self, Relative, is_launcher};
 use crate::ahead::{Asker, program_tag};
-use crate::learn::Process;
-use crate::system::{Caller, procfs};
+use crate::learn::{Actor, Process};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-const MOST_REMEMBERED: usize = 1024;
+const MOST_REMEMBERED: usize = 2048;
 /// A thread's number may have gone to another after so long without a request.
 const FORGOTTEN: Duration = Duration::from_secs(5);
-/// A process is checked for having become another program at each of its first requests, and then ever
-/// more seldom.
+/// A process is checked for having become another program at each of its first requests, and then at
+/// one in this many.
 const FIRST_REQUESTS: u32 = 32;
 const DEEPEST_DESCENT: usize = 64;
 
-/// A thread's process, and that one's parent.
+/// A thread's process, and what that is part of.
 pub(super) struct Lineage {
-    pub processes: [Process; 2],
+    pub own: Relative,
+    pub application: Arc<Application>,
+    launcher: Process,
     pub asker: Asker,
     /// The teacher that it descends from, if it does.
     pub teacher: Option<u32>,
+    /// The name under which it was run, before it became this program.
+    alias: Option<Arc<str>>,
+    parent_name: Arc<str>,
     executable: Option<PathBuf>,
 }
 
@@ -35,81 +38,128 @@ struct Known {
     last: Instant,
 }
 
-#[derive(Default)]
-pub(super) struct Processes(Mutex<FxHashMap<u32, Known>>);
-
-fn name(process: u32) -> Arc<str> {
-    procfs::text(&format!("{process}/comm")).trim_end().into()
-}
-
-fn executable(process: u32) -> Option<PathBuf> {
-    procfs::link(&format!("{process}/exe"))
-}
-
-/// The process of a thread, and its parent.
-fn family(thread: u32) -> [u32; 2] {
-    let caller = Caller::of(thread);
-    [caller.process().unwrap_or(thread), caller.parent().unwrap_or(0)]
+pub(super) struct Processes {
+    threads: Mutex<FxHashMap<u32, Known>>,
+    applications: Applications,
 }
 
 impl Lineage {
-    fn new(processes: [Process; 2], teacher: Option<u32>) -> Arc<Self> {
-        let asker =
-            Asker::Program(processes.each_ref().map(|process| (process.id, program_tag(&process.name))));
-        Arc::new(Self { asker, teacher, executable: executable(processes[0].id), processes })
+    /// For one step.
+    pub fn actor(&self, is_read: bool) -> Actor {
+        let root = &self.application.root;
+        Actor {
+            application: Process { id: root.id, name: root.name.clone() },
+            alias: self.alias.clone().filter(|_| self.own.id == root.id && self.own.name == root.name),
+            user: root.user,
+            launcher: self.launcher.clone(),
+            is_shell: is_launcher(&root.name),
+            is_launching: self.application.note_step(is_read),
+        }
     }
 
     /// A program keeps the name that it was started under, whatever title it gives itself.
-    fn renewed(self: &Arc<Self>) -> Arc<Self> {
-        let [own, parent] = &self.processes;
-        let may_have_changed = own.name == parent.name || executable(own.id) != self.executable;
-        match may_have_changed.then(|| name(own.id)).filter(|name| *name != own.name && !name.is_empty()) {
-            Some(name) => Self::new([Process { id: own.id, name }, parent.clone()], self.teacher),
-            None => self.clone(),
-        }
+    fn is_outdated(&self) -> bool {
+        let own = &self.own;
+        let may_have_changed =
+            own.name == self.parent_name || relative::executable(own.id) != self.executable;
+        may_have_changed
+            .then(|| relative::name(own.id))
+            .is_some_and(|name| name != own.name && !name.is_empty())
+            || (self.application.has_booted() && !own.is_init())
     }
 }
 
 impl Processes {
+    pub fn new() -> Self {
+        Self { threads: Mutex::default(), applications: Applications::new() }
+    }
+
     /// What is known of `thread` already.
     pub fn known(&self, thread: u32) -> Option<Arc<Lineage>> {
-        self.0.lock().get(&thread).map(|known| known.lineage.clone())
+        self.threads.lock().get(&thread).map(|known| known.lineage.clone())
+    }
+
+    /// The processes that have been seen to belong to the application that `root` began.
+    pub fn members(&self, root: u32) -> Vec<u32> {
+        let threads = self.threads.lock();
+        threads
+            .values()
+            .filter(|it| it.lineage.application.root.id == root)
+            .map(|it| it.lineage.own.id)
+            .collect()
+    }
+
+    fn trace(&self, own: Relative, teacher: Option<u32>, earlier: Option<&Lineage>) -> Arc<Lineage> {
+        let known = |it: &Relative| {
+            self.known(it.id).filter(|known| known.own.user == it.user || known.own.parent == it.parent)
+        };
+        let (mut application, launcher, parent_name) =
+            self.applications.trace(&own, &|it| Some(known(it)?.application.clone()));
+        // An init that runs itself anew is not booting again.
+        if let Some(earlier) = earlier.filter(|it| it.own.is_init() && own.is_init()) {
+            application = earlier.application.clone();
+        }
+        let above = std::iter::successors(Some(own.parent), |&it| (it > 1).then(|| Relative::of(it).parent));
+        let teacher =
+            teacher.filter(|&teacher| above.take(DEEPEST_DESCENT).any(|ancestor| ancestor == teacher));
+        let root = &application.root;
+        let names = [(root.id, &root.name), (own.id, &own.name), (launcher.id, &launcher.name)];
+        let claimants = std::array::from_fn(|index| {
+            let (id, name) = names[index / 2];
+            (id, program_tag(name, (index % 2 == 0).then_some(root.user)))
+        });
+        let executable = relative::executable(own.id);
+        let was_program = |it: &&Lineage| it.own.name != it.parent_name && !is_launcher(&it.own.name);
+        let alias =
+            earlier.filter(was_program).map(|it| it.alias.clone().unwrap_or_else(|| it.own.name.clone()));
+        Arc::new(Lineage {
+            asker: Asker::Program(claimants),
+            own,
+            application,
+            launcher,
+            teacher,
+            alias,
+            parent_name,
+            executable,
+        })
     }
 
     /// Counts a request of `thread`.
     pub fn of(&self, thread: u32, teacher: Option<u32>) -> Arc<Lineage> {
         let now = Instant::now();
         let count = |known: &mut Known| {
-            (known.requests, known.last) = (known.requests.saturating_add(1), now);
+            (known.requests, known.last) = (known.requests.wrapping_add(1), now);
             (known.lineage.clone(), known.requests)
         };
-        let known = self.0.lock().get_mut(&thread).filter(|known| now - known.last < FORGOTTEN).map(count);
-        let (lineage, requests) = match known {
-            Some((lineage, requests)) if requests > FIRST_REQUESTS && !requests.is_power_of_two() => {
+        let recent =
+            self.threads.lock().get_mut(&thread).filter(|known| now - known.last < FORGOTTEN).map(count);
+        let (lineage, requests) = match recent {
+            Some((lineage, requests))
+                if (requests > FIRST_REQUESTS && requests % FIRST_REQUESTS != 0)
+                    || !lineage.is_outdated() =>
+            {
                 return lineage;
             }
-            Some((lineage, requests)) => (lineage.renewed(), requests),
-            None => match family(thread) {
+            Some((lineage, _)) => (self.trace(Relative::of(thread), teacher, Some(&lineage)), 0),
+            None => {
+                let own = Relative::of(thread);
                 // Its threads make no `exec` that leaves them alive.
-                [process, _]
-                    if process != thread
-                        && let Some(lineage) = self.known(process) =>
-                {
-                    (lineage.renewed(), FIRST_REQUESTS)
+                let requests = if own.id == thread { 0 } else { FIRST_REQUESTS };
+                let is_same = |it: &Arc<Lineage>| it.own.parent == own.parent || it.own.name == own.name;
+                match self.known(own.id).filter(is_same) {
+                    Some(lineage) if !lineage.is_outdated() => (lineage, requests),
+                    earlier => (self.trace(own, teacher, earlier.as_deref()), requests),
                 }
-                [process, parent] => {
-                    let mut ancestors =
-                        std::iter::successors(Some(parent), |&it| (it > 1).then(|| family(it)[1]))
-                            .take(DEEPEST_DESCENT);
-                    let teacher = teacher.filter(|&teacher| ancestors.any(|ancestor| ancestor == teacher));
-                    (Lineage::new([process, parent].map(|id| Process { id, name: name(id) }), teacher), 0)
-                }
-            },
+            }
         };
-        let mut all = self.0.lock();
+        let mut all = self.threads.lock();
         if all.len() >= MOST_REMEMBERED {
-            all.clear();
+            let mut times: Vec<Instant> = all.values().map(|known| known.last).collect();
+            let median = *times.select_nth_unstable(MOST_REMEMBERED / 2).1;
+            all.retain(|_, known| known.last > median);
         }
+        let first = all.get(&lineage.own.id).map_or(0, |known| known.requests);
+        all.insert(lineage.own.id, Known { lineage: lineage.clone(), requests: first, last: now });
         all.insert(thread, Known { lineage: lineage.clone(), requests, last: now });
         lineage
     }

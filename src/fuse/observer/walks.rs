@@ -1,18 +1,23 @@
 //! Sends a walker ahead of each program that begins its habit.
 //!
+//! A walker goes all the way, so the disk streams while the program computes. That delays any read that
+//! the habit does not have, so a few such reads call it back, until the program is seen in its habit again.
+//!
 //! An unmount is safe whatever a walker is doing, and whatever has been written. On a device, whose last
 //! unmount must wait for the daemon, a walker uses the mount itself, so the unmount is either refused or the
 //! last. No unmount of an image file waits, so there it uses a clone. Walkers are recalled when their
 //! program ends, when the last mount goes, and by a `statfs` of the root, which umount(8) or its helper calls first.
 
+use super::processes::Processes;
 use crate::adapt::Adapter;
-use crate::ahead::Following;
+use crate::address::BLOCK_BYTES;
+use crate::ahead::{Claimants, Following};
 use crate::fuse::errands::{Deputy, Errand};
 use crate::fuse::workers::{self, Workers};
+use crate::system::procfs;
 use parking_lot::{Condvar, Mutex};
 use rustc_hash::FxHashMap;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::io::Errno;
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 use std::collections::VecDeque;
 use std::io;
@@ -30,18 +35,44 @@ const TICK: Timespec = Timespec { tv_sec: 0, tv_nsec: 2_000_000 };
 /// A walker may be waiting for a lock of the very program that recalls it.
 const RECALL_PATIENCE: Duration = Duration::from_secs(10);
 
+/// A start may read elsewhere this much more often than in its habit, and a walker needs that much trust to set out.
+const FIRST_TRUST: i32 = 6;
+/// The kernel must keep all that is walked, so the lead is at most one part in this many of the memory to spare.
+const MEMORY_SHARE: u64 = 2;
+
+/// A chain, a process, and the number of its start.
+type Key = (u32, u32, u64);
+
 /// One start of one habit.
-#[derive(Default)]
 struct Start {
-    /// The blocks of the habit that have been walked.
+    /// The blocks of the habit that have been walked, and how many the program must pass before more are.
     walked: u64,
+    due: u64,
+    trust: i32,
     is_walking: bool,
+    is_noted: bool,
+}
+
+/// How far a walker came.
+enum Reached {
+    Block(u64),
+    /// It was called back on the way.
+    Unknown,
+    /// The habit needs no other walker.
+    End,
+}
+
+fn longest_lead() -> u64 {
+    let memory = procfs::text("meminfo");
+    let kib = memory
+        .lines()
+        .find_map(|line| line.strip_prefix("MemAvailable:")?.split_whitespace().next()?.parse().ok());
+    kib.unwrap_or(1u64 << 18) * 1024 / BLOCK_BYTES / MEMORY_SHARE
 }
 
 #[derive(Default)]
 struct State {
-    /// By chain and process.
-    starts: FxHashMap<(u32, u32), Start>,
+    starts: FxHashMap<Key, Start>,
     /// The latest walkers' processes, each with its chain.
     walkers: VecDeque<(u32, u32)>,
     walks: usize,
@@ -82,55 +113,105 @@ impl Walks {
         }
     }
 
-    pub(super) fn follow(self: &Arc<Self>, following: Following, workers: &Workers) {
-        let (key, mut state) = ((following.chain, following.process), self.state.lock());
+    /// Notes that a request has sent the head elsewhere than along the chain that it is `following`, if any.
+    pub(super) fn doubt(&self, claimants: Claimants, following: Option<Following>) {
+        for (&(chain, process, _), start) in &mut self.state.lock().starts {
+            if claimants.iter().any(|it| it.0 == process) && following.is_none_or(|it| it.chain != chain) {
+                start.trust = (start.trust - 1).max(-FIRST_TRUST);
+            }
+        }
+    }
+
+    pub(super) fn follow(
+        self: &Arc<Self>,
+        following: Following,
+        processes: &Arc<Processes>,
+        workers: &Workers,
+    ) {
+        let Following { chain, process, passed, .. } = following;
+        let (key, mut state) = ((chain, process, following.start), self.state.lock());
         if state.starts.len() >= MOST_REMEMBERED_STARTS {
             state.starts.retain(|_, start| start.is_walking);
         }
         // A program's habits share many steps. Two walkers would take those twice, and listings that
         // overlap are dropped from the kernel's cache.
-        let is_led = state.starts.iter().any(|(&(_, process), start)| process == key.1 && start.is_walking);
+        let is_led = state.starts.iter().any(|(other, start)| other.1 == process && start.is_walking);
         let (is_free, recalls) = (!is_led && state.is_allowed && state.walks < MOST_WALKS, state.recalls);
-        let start = state.starts.entry(key).or_default();
-        // Each walker costs a process, so the next waits until the program has used half of the lead.
-        if !is_free || following.reach <= start.walked || 2 * following.passed < start.walked {
+        let fresh = Start { walked: 0, due: 0, trust: FIRST_TRUST, is_walking: false, is_noted: false };
+        let start = state.starts.entry(key).or_insert(fresh);
+        start.trust = start.trust.saturating_add(1);
+        if !is_free || start.trust < FIRST_TRUST || passed < start.due {
             return;
         }
-        let (walks, blocks) = (self.clone(), start.walked..following.reach);
+        let (walks, processes, first) = (self.clone(), processes.clone(), start.walked);
+        let is_noted = std::mem::replace(&mut start.is_noted, true);
         start.is_walking = true;
         state.walks += 1;
         drop(state);
         workers.start(move || {
-            let walked = walks.walk(key, blocks, recalls);
-            let walked = walked.inspect_err(|error| log::debug!("a habit could not be walked: {error}"));
+            let reached = walks.adapter.steps_to_walk(chain).map_or(Ok(Reached::End), |steps| {
+                if !is_noted {
+                    walks.adapter.note_walk(chain, process);
+                }
+                walks.walk(key, steps, first..passed + longest_lead(), &processes, recalls)
+            });
+            let reached = reached.inspect_err(|error| log::debug!("a habit could not be walked: {error}"));
             let state = &mut *walks.state.lock();
-            state.starts.insert(key, Start { walked: walked.unwrap_or(u64::MAX), is_walking: false });
+            state.starts.entry(key).and_modify(|start| {
+                start.is_walking = false;
+                match reached.unwrap_or(Reached::End) {
+                    // Each walker costs a process, so the next waits until the program has used half of the lead.
+                    Reached::Block(end) => (start.walked, start.due) = (end, passed.midpoint(end)),
+                    Reached::Unknown => {}
+                    Reached::End => start.due = u64::MAX,
+                }
+            });
             state.walks -= 1;
             walks.ended.notify_all();
         });
     }
 
-    /// Returns how far the habit has been walked, or `u64::MAX` if it needs no other walker.
-    fn walk(&self, (chain, process): (u32, u32), blocks: Range<u64>, recalls: u64) -> io::Result<u64> {
-        let program = pidfd_open(Pid::from_raw(process as i32).ok_or(Errno::SRCH)?, PidfdFlags::empty())?;
-        let Some(packed_steps) = self.adapter.steps_to_walk(chain, process) else { return Ok(u64::MAX) };
-        let walker = self.deputy.hire()?;
+    fn walk(
+        &self,
+        key: Key,
+        packed_steps: Vec<u8>,
+        blocks: Range<u64>,
+        processes: &Processes,
+        recalls: u64,
+    ) -> io::Result<Reached> {
+        // An application lasts as long as any of its processes.
+        let living = || {
+            [key.1].into_iter().chain(processes.members(key.1)).find_map(|process| {
+                let handle = pidfd_open(Pid::from_raw(process as i32)?, PidfdFlags::empty()).ok()?;
+                (poll(&mut [PollFd::new(&handle, PollFlags::IN)], Some(&Timespec::default())) == Ok(0))
+                    .then_some(handle)
+            })
+        };
+        let Some(mut program) = living() else { return Ok(Reached::Unknown) };
+        let (walker, end) = (self.deputy.hire()?, blocks.end);
         let mut state = self.state.lock();
         state.walkers.truncate(REMEMBERED_WALKERS - 1);
-        state.walkers.push_front((walker.pid, chain));
+        state.walkers.push_front((walker.pid, key.0));
         drop(state);
         // Only now will its requests be known as its own.
-        walker.begin(&Errand::Walk { device: self.device.clone(), packed_steps, blocks: blocks.clone() })?;
+        walker.begin(&Errand::Walk { device: self.device.clone(), packed_steps, blocks })?;
         loop {
             let mut watched = [PollFd::new(&walker, PollFlags::IN), PollFd::new(&program, PollFlags::IN)];
             _ = poll(&mut watched, Some(&TICK));
             let [has_walked, has_ended] = watched.map(|it| !it.revents().is_empty());
             if has_walked {
-                return Ok(if walker.outcome()? { blocks.end } else { u64::MAX });
-            } else if has_ended || self.state.lock().recalls != recalls {
-                walker.kill();
-                return Ok(if has_ended { u64::MAX } else { blocks.start });
+                return Ok(if walker.outcome()? { Reached::Block(end) } else { Reached::End });
+            }
+            let state = self.state.lock();
+            let is_wanted =
+                state.recalls == recalls && state.starts.get(&key).is_some_and(|start| start.trust >= 0);
+            drop(state);
+            match if has_ended { living() } else { Some(program) } {
+                Some(handle) if is_wanted => program = handle,
+                _ => break,
             }
         }
+        walker.kill();
+        Ok(Reached::Unknown)
     }
 }

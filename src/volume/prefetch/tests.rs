@@ -41,7 +41,7 @@ fn filled() -> (Arc<Volume>, Block) {
 /// Runs `work` as a program, and fails if it hangs.
 fn as_program(volume: Arc<Volume>, work: impl FnOnce(Volume) + Send + 'static) {
     let (done, ended) = std::sync::mpsc::channel();
-    let asker = Asker::Program([(1, PROGRAM), (0, 0)]);
+    let asker = Asker::alone(1, PROGRAM);
     std::thread::spawn(move || {
         work(volume.serving(Context { asker, ..Context::program(1) }));
         done.send(())

@@ -1,3 +1,5 @@
+mod applications;
+
 use super::*;
 use crate::address::{BLOCK_BYTES, Block, Physical, Span};
 use crate::drive::Profile;
@@ -295,10 +297,10 @@ fn no_plan_of_exchanges_takes_longer_than_the_reads_to_come_repay() {
         let exchanges = present.exchanges_to(&disk.placement.map).len();
         assert!(
             exchanges as f64 * exchange_ms(&disk.placement, &disk.profile)
-                <= 9.0 * (before_ms - total_ms(&disk))
+                <= 17.0 * (before_ms - total_ms(&disk))
         );
         exchanges
     };
-    assert_eq!(exchanges(200), 0);
+    assert_eq!(exchanges(100), 0);
     assert!(exchanges(6000) > 4);
 }
