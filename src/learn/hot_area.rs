@@ -116,8 +116,10 @@ pub fn plan_hot_area<E>(
         let resolved = resolve(habit)?;
         habit.price(&resolved, placement, profile);
         let Figures { before_ms, after_ms, bytes, .. } = habit.figures.unwrap_or_default();
-        // What has been seen once and would spend most of its time on transfer anyway is a scan.
-        let is_scan = habit.starts == 1 && before_ms < 1.5 * after_ms;
+        // What has been seen once, goes along the disk and would spend most of its time on transfer anyway is a scan.
+        let backwards = resolved.homes.windows(2).filter(|pair| pair[1].start < pair[0].start).count();
+        let least_ratio = if 8 * backwards < resolved.homes.len() { 2.0 } else { 1.25 };
+        let is_scan = habit.starts == 1 && before_ms < least_ratio * after_ms;
         if (before_ms - after_ms >= least_ms && !is_scan) || habit.is_pinned || settings.force {
             spans += resolved.homes.len();
             let share = f64::max(

@@ -50,7 +50,8 @@ impl Library {
         // What looked like a habit once may turn out to have been one pick among many.
         let is_refuted = |likeness: &&Likeness| {
             let habit = &self.habits[likeness.index];
-            habit.starts == 1 && habit.user.is_some() && likeness.is_haphazard(steps)
+            let is_other = 2 * (steps.len() - likeness.shared) > likeness.habit_steps;
+            habit.starts == 1 && habit.user.is_some() && is_other && likeness.is_haphazard(steps)
         };
         if let Some(index) = likenesses.iter().find(is_refuted).map(|it| it.index) {
             let earlier = self.habits.remove(index).steps();

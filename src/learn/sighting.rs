@@ -91,7 +91,14 @@ impl Sighting {
     fn continue_read(&mut self, step: &Step) -> Option<u64> {
         let Ask::Read { blocks: new, to_end } = &step.ask else { return None };
         let (mut all, mut ends, mut first) = (new.clone(), *to_end, None);
+        let recent = self.steps.len().saturating_sub(REORDERING);
         self.reads.get_mut(&step.path)?.retain(|&index| match &mut self.steps[index].ask {
+            // What was read long ago is being read again.
+            Ask::Read { blocks, .. }
+                if index < recent && blocks.start <= new.start && new.end <= blocks.end =>
+            {
+                false
+            }
             Ask::Read { blocks, to_end } if new.start <= blocks.end && blocks.start <= new.end => {
                 (all, ends) = (all.start.min(blocks.start)..all.end.max(blocks.end), ends || *to_end);
                 (*blocks, *to_end) = (0..0, false);

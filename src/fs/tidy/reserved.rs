@@ -5,7 +5,7 @@
 
 use super::of_volume;
 use super::reader::Reader;
-use crate::address::{Cylinder, Span, SpanSet};
+use crate::address::{Span, SpanSet};
 use crate::drive::Costs;
 use crate::fs::file::extent::{self, Extent};
 use crate::fs::tree::Kind;
@@ -48,10 +48,9 @@ impl Supervisor for Sparing<'_> {
     }
 }
 
-fn suspects(reader: &Reader, moving: impl Iterator<Item = Cylinder>) -> Result<Vec<(Ino, Extent)>> {
-    let (placement, mut spans, mut found) =
-        (reader.filesystem.volume().current_placement(), SpanSet::default(), Vec::new());
-    moving.for_each(|cylinder| drop(spans.insert(placement.span_of(cylinder))));
+fn suspects(reader: &Reader, moving: impl Iterator<Item = Span>) -> Result<Vec<(Ino, Extent)>> {
+    let (mut spans, mut found) = (SpanSet::default(), Vec::new());
+    moving.for_each(|span| drop(spans.insert(span)));
     reader.scan(Ino::ROOT.key(Kind::Inode, 0), Ino(u64::MAX).key(Kind::Entry, u64::MAX), |key, value| {
         let extent = (key.kind == Kind::Extent as u8).then(|| Extent::decode(key.offset, value)).flatten();
         let is_suspect = |it: &Extent| {
@@ -73,8 +72,10 @@ impl Filesystem {
             return Ok(());
         }
         let reader = Reader { filesystem: self, costs, proceed: &|| supervisor.proceed() };
-        let suspects =
-            suspects(&reader, pending.into_iter().flat_map(<[Cylinder; 2]>::from)).map_err(of_volume)?;
+        let placement = self.volume().current_placement();
+        let moving =
+            pending.into_iter().flat_map(|(first, second)| [first, second]).map(|it| placement.span_of(it));
+        let suspects = suspects(&reader, moving).map_err(of_volume)?;
         self.volume().run_exchanges(&Sparing { filesystem: self, supervisor, suspects })
     }
 }
