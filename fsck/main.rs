@@ -21,6 +21,12 @@ const CANCELLED: u8 = 32;
 fn summary(outcome: &Outcome, mode: Mode) -> String {
     let Outcome { inodes, used_blocks, blocks, .. } = outcome;
     let problems = match outcome.problems.len() {
+        0 if outcome.damaged_files > 0 => {
+            return format!(
+                "damaged files: {}; the rest is sound. `annealfs health` says what to do",
+                outcome.damaged_files
+            );
+        }
         0 => return format!("clean, {inodes} inodes, {used_blocks} of {blocks} blocks used"),
         1 => "1 problem".into(),
         count => format!("{count} problems"),

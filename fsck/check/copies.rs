@@ -1,29 +1,15 @@
-//! Checking the copies in the hot area against their homes. A bad one costs speed only.
+//! Checking the copies in the hot area, for a filesystem that is sound. A bad one costs speed only.
 
-use super::examine::{Examination, options};
-use annealfs::address::Span;
-use annealfs::fs::Result;
-use annealfs::volume::{self, Disks, Supervisor, Volume};
+use super::Observer;
+use super::examine::options;
+use super::mirror::Work;
+use super::repair::CACHE_BYTES;
+use annealfs::fs::{Filesystem, Result};
+use annealfs::volume::Disks;
 
-impl Supervisor for Examination<'_> {
-    fn in_use(&self, span: Span) -> volume::Result<Vec<Span>> {
-        Ok(span.chunks(1).filter(|block| self.taken.contains(block.start)).collect())
-    }
-
-    fn proceed(&self) -> bool {
-        !self.reader.observer.is_cancelled()
-    }
-}
-
-/// For a filesystem whose homes are all sound. If `disks` are given, the bad copies are given up.
-pub fn check(examination: &Examination, disks: Option<&Disks>) -> Result<()> {
-    let bad = examination.reader.volume.check_copies(examination)?;
-    if bad > 0 {
-        let note = format!("{bad} blocks have a bad copy in the hot area, which can cost only speed");
-        examination.reader.observer.note(&note);
-        if let Some(disks) = disks {
-            Volume::open(disks.clone(), options(true))?.check_copies(examination)?;
-        }
-    }
-    Ok(())
+/// Counts the bad copies, and gives them up if it is to be `writable`.
+pub fn check(disks: &Disks, writable: bool, observer: &dyn Observer) -> Result<u64> {
+    let filesystem = Filesystem::open(disks.clone(), options(writable), CACHE_BYTES)?;
+    let bad = filesystem.check_copies(&Work(&filesystem, observer))?;
+    filesystem.close().map(|()| bad)
 }

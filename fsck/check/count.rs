@@ -16,8 +16,8 @@ pub struct Counter<'a> {
 }
 
 impl<'a> Counter<'a> {
-    pub fn new(reader: &'a Reader, tree: &'a Tree, hash_key: &[u8; 16], verify_data: bool) -> Self {
-        let (index, verifier) = (Index::new(hash_key), verify_data.then(Verifier::default));
+    pub fn new(reader: &'a Reader, tree: &'a Tree, hash_key: &[u8; 16], verifier: Option<Verifier>) -> Self {
+        let index = Index::new(hash_key);
         Self { census: Census { reader, tree, index, verifier, tally: Tally::default() }, object: None }
     }
 

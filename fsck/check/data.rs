@@ -10,7 +10,8 @@ use annealfs::device::Buffer;
 use annealfs::fs::file::extent::{Extent, MOST_BLOCKS};
 use annealfs::fs::tree::{Key, Kind};
 use annealfs::fs::{Ino, Result};
-use annealfs::volume::checksum;
+use annealfs::volume::{Mending, Volume, Wanted, checksum};
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 /// How many blocks one sweep of the disk checks.
@@ -19,8 +20,8 @@ const SWEEP_BLOCKS: usize = 1 << 19;
 /// One written block of a file.
 #[derive(Clone, Copy)]
 pub struct Expected {
-    ino: Ino,
-    number: u64,
+    pub ino: Ino,
+    pub number: u64,
     pub block: Block,
     checksum: u32,
     bytes: u16,
@@ -29,9 +30,21 @@ pub struct Expected {
 
 #[derive(Default)]
 pub struct Verifier {
+    /// Set if no other files are to be checked.
+    only: Option<BTreeSet<u64>>,
     waiting: Vec<Expected>,
     /// In order of file and place in the file.
     pub bad: Vec<Expected>,
+}
+
+impl Expected {
+    /// Its content, if any source has it. A volume that is writable counts and mends the others.
+    pub fn recover(&self, volume: &Volume) -> Result<Option<Buffer>> {
+        let holds = |_, block: &[u8]| checksum(&block[..self.bytes.into()]) == self.checksum;
+        let mut block = Buffer::zeroed(BLOCK_SIZE);
+        let verified = volume.read_verified(&Wanted::unchanging(self.block, &holds), &mut block)?;
+        Ok((verified.blocks[0].home != Mending::Lost).then_some(block))
+    }
 }
 
 fn blocks_of(ino: Ino, extent: &Extent) -> impl Iterator<Item = Expected> {
@@ -59,8 +72,17 @@ fn verify(reader: &Reader, blocks: &mut [Expected]) -> Result<()> {
 }
 
 impl Verifier {
+    /// For every file, or for those that the volume knows as damaged.
+    pub fn new(volume: &Volume, checks_all: bool) -> Self {
+        let only = (!checks_all).then(|| volume.health().damage().files.keys().copied().collect());
+        Self { only, ..Self::default() }
+    }
+
     /// Queues the blocks of `extent` that come before block `end` of the file.
     pub fn add(&mut self, reader: &Reader, ino: Ino, extent: &Extent, end: u64) -> Result<()> {
+        if self.only.as_ref().is_some_and(|only| !only.contains(&ino.0)) {
+            return Ok(());
+        }
         self.waiting.extend(blocks_of(ino, extent).filter(|it| it.number < end));
         if self.waiting.len() + MOST_BLOCKS as usize > SWEEP_BLOCKS { self.verify(reader) } else { Ok(()) }
     }
@@ -83,8 +105,7 @@ pub fn rescue(
 ) -> Result<Vec<(Block, Buffer)>> {
     let (mut rescued, mut free) = (Vec::new(), taken.absent(reader.area));
     for lost in std::mem::take(bad) {
-        let is_sound = |copy: &Buffer| checksum(&copy[..lost.bytes.into()]) == lost.checksum;
-        let Some(copy) = reader.volume.copies_of(lost.block).into_iter().find(is_sound) else {
+        let Some(copy) = lost.recover(&reader.volume)? else {
             bad.push(lost);
             continue;
         };

@@ -2,7 +2,7 @@
 
 use annealfs::fs::Ino;
 use annealfs::fs::tree::Key;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::ops::Range;
 
@@ -35,6 +35,8 @@ pub struct Findings {
     /// Each with the file that it is about, whose path is looked up later.
     pub problems: Vec<(Option<Ino>, Problem)>,
     pub edits: Edits,
+    /// The files that get zeros in place of what they held.
+    pub zeroed: BTreeSet<Ino>,
 }
 
 impl Findings {
@@ -48,6 +50,7 @@ impl Findings {
 
     pub fn gone(&mut self, ino: Ino, bytes: Range<u64>, why: &str) {
         if !bytes.is_empty() {
+            self.zeroed.insert(ino);
             let (first, last) = (bytes.start, bytes.end - 1);
             self.lossy(ino, format!("bytes {first} to {last} are gone ({why}); a repair leaves zeros"));
         }

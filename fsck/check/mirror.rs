@@ -34,7 +34,7 @@ impl Observer for Naming<'_> {
     }
 }
 
-struct Work<'a>(&'a Filesystem, &'a dyn Observer);
+pub struct Work<'a>(pub &'a Filesystem, pub &'a dyn Observer);
 
 impl Supervisor for Work<'_> {
     fn in_use(&self, span: Span) -> volume::Result<Vec<Span>> {

@@ -28,7 +28,7 @@ pub use mirror::run;
 
 use annealfs::fs::{Error, Result};
 use annealfs::volume::{self, Disks};
-use examine::examine;
+use examine::{Data, examine};
 
 /// How much may be written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -76,6 +76,8 @@ pub struct Outcome {
     pub problems: Vec<Problem>,
     /// Whether every problem was repaired, and a second examination found none.
     pub is_repaired: bool,
+    /// How many files were left as damaged as the volume knew them to be.
+    pub damaged_files: u64,
     pub inodes: u64,
     pub used_blocks: u64,
     pub blocks: u64,
@@ -85,7 +87,7 @@ impl Outcome {
     /// As fsck(8) defines it.
     pub fn exit_code(&self) -> u8 {
         match (self.problems.is_empty(), self.is_repaired) {
-            (true, _) => 0,
+            (true, _) => (self.damaged_files > 0).into(),
             (false, true) => 1,
             (false, false) => 4,
         }
@@ -94,7 +96,8 @@ impl Outcome {
 
 /// Does what [`run`] does, for the filesystem as one disk has it.
 fn run_on_one(disks: Disks, mode: Mode, verify_data: bool, observer: &dyn Observer) -> Result<Outcome> {
-    let mut examination = match examine(&disks, verify_data, observer) {
+    let known = if mode == Mode::Preen && !verify_data { Data::Borne } else { Data::Known };
+    let mut examination = match examine(&disks, if verify_data { Data::All } else { known }, observer) {
         Err(Error::Volume(volume::Error::Damaged(what))) => {
             let problem = Problem { risk: Risk::Lossy, text: format!("{what}; this cannot be repaired") };
             observer.problem(&problem);
@@ -104,8 +107,10 @@ fn run_on_one(disks: Disks, mode: Mode, verify_data: bool, observer: &dyn Observ
     };
     let mut outcome = std::mem::take(&mut examination.outcome);
     let worst = outcome.problems.iter().map(|problem| problem.risk).max();
-    if verify_data && worst.is_none() {
-        copies::check(&examination, (mode != Mode::ReadOnly).then_some(&disks))?;
+    let bad_copies = if verify_data && worst.is_none() { copies::check(&disks, false, observer)? } else { 0 };
+    if bad_copies > 0 {
+        observer
+            .note(&format!("{bad_copies} blocks have a bad copy in the hot area, which can cost only speed"));
     }
     match (mode, worst) {
         (Mode::ReadOnly, _) => return Ok(outcome),
@@ -117,18 +122,21 @@ fn run_on_one(disks: Disks, mode: Mode, verify_data: bool, observer: &dyn Observ
     }
     if worst.is_some() {
         let silent = repair::Silent(observer);
-        let again = examine(&disks, false, &silent)?;
+        let again = examine(&disks, known, &silent)?;
         let mut left = again.outcome.problems.clone();
         if !left.is_empty() && left.iter().all(|problem| problem.risk == Risk::Safe) {
             // Writing did not cure a sector, so what lay in it moves.
             repair::apply(&disks, again, true)?;
-            left = examine(&disks, false, &silent)?.outcome.problems;
+            left = examine(&disks, known, &silent)?.outcome.problems;
         }
         left.iter().for_each(|problem| observer.note(&format!("still wrong after the repair: {problem}")));
         if !left.is_empty() {
             return Ok(outcome);
         }
         outcome.is_repaired = true;
+    }
+    if bad_copies > 0 {
+        copies::check(&disks, true, observer)?;
     }
     repair::finish_exchanges(disks, mode == Mode::Repair, observer)?;
     Ok(outcome)

@@ -250,6 +250,7 @@ impl Object {
         let mut end = self.written_end;
         if inline.is_broken || (self.blocks > 0 && !inline.keys.is_empty()) {
             findings.lossy(self.ino, "the bytes stored beside its inode are malformed");
+            findings.zeroed.insert(self.ino);
             inline.remove(findings);
         } else {
             end = end.max(inline.bytes.len() as u64);

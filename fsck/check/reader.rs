@@ -5,7 +5,7 @@ use annealfs::address::{BLOCK_SIZE, Block, Physical, Span};
 use annealfs::device::Buffer;
 use annealfs::fs::Result;
 use annealfs::fs::tree::{Node, Pointer};
-use annealfs::volume::{self, Volume};
+use annealfs::volume::{self, Volume, Wanted};
 use std::sync::Arc;
 
 const LONGEST_READ_BLOCKS: u64 = 256;
@@ -29,6 +29,21 @@ pub struct Reader<'a> {
 pub struct Copies {
     pub node: Option<Box<Node>>,
     pub is_good: [bool; 2],
+}
+
+/// A node, if it is `known` or any source has it. A volume that is writable counts and mends the others.
+pub fn recover_node(volume: &Volume, pointer: Pointer, known: Option<&Node>) -> Result<Option<Box<Node>>> {
+    let decode =
+        |block: &[u8]| Node::decode(block, volume.seal()).filter(|it| it.pointer() == pointer).cloned();
+    let ([home, twin], holds) = (pointer.copies(), |_, block: &[u8]| decode(block).is_some());
+    let wanted = Wanted {
+        twin: Some(twin),
+        known: known.map(zerocopy::IntoBytes::as_bytes),
+        ..Wanted::unchanging(home, &holds)
+    };
+    let mut block = Buffer::zeroed(BLOCK_SIZE);
+    volume.read_verified(&wanted, &mut block)?;
+    Ok(decode(&block).map(Box::new))
 }
 
 impl Reader<'_> {
@@ -93,10 +108,8 @@ impl Reader<'_> {
                     copies =
                         Copies { node: node.map(|node| Box::new(Node::clone(node))), is_good: [true; 2] };
                 }
-                if copies.node.is_none() && self.area.contains(pointer.home()) {
-                    let hot = self.volume.copies_of(pointer.home());
-                    let mut nodes = hot.iter().filter_map(|copy| Node::decode(copy, self.volume.seal()));
-                    copies.node = nodes.find(|node| node.pointer() == pointer).cloned().map(Box::new);
+                if copies.node.is_none() && pointer.copies().iter().all(|&copy| self.area.contains(copy)) {
+                    copies.node = recover_node(&self.volume, pointer, None)?;
                 }
                 visit(sweep * SWEEP_NODES + index, copies)?;
             }

@@ -2,13 +2,14 @@
 
 use super::block_set::BlockSet;
 use super::examine::{Examination, options};
+use super::reader::recover_node;
 use super::{Observer, Stage};
 use annealfs::address::Span;
+use annealfs::fs::store::recover;
 use annealfs::fs::{Error, Filesystem, Result};
-use annealfs::volume::{self, Disks, Supervisor, Volume};
-use zerocopy::IntoBytes;
+use annealfs::volume::{self, Disks, Loss, Supervisor, Volume};
 
-const CACHE_BYTES: u64 = 32 << 20;
+pub const CACHE_BYTES: u64 = 32 << 20;
 
 /// Passes on progress and cancellation only.
 pub struct Silent<'a>(pub &'a dyn Observer);
@@ -23,24 +24,40 @@ impl Observer for Silent<'_> {
     }
 }
 
+/// Has the volume count the bad blocks of files, mend those that it can, and list the others.
+fn mend_data(volume: &Volume, examination: &Examination) -> Result<()> {
+    for bad in &examination.bad {
+        if bad.recover(volume)?.is_none() {
+            volume.health().damage().add_file(bad.ino.0, Loss::Data, bad.number..bad.number + 1, "");
+        }
+    }
+    Ok(())
+}
+
 /// Writes each damaged copy again from another, and replays the journal if it is whole.
 pub fn restore_copies(disks: &Disks, examination: &mut Examination) -> Result<Volume> {
     examination.reader.check_cancelled()?;
     // Opening restores the map, the hot table and the anchor.
     let volume = Volume::open_for_repair(disks.clone(), options(true))?;
+    // Only this ends the hot copies of the blocks that the journal names.
+    _ = recover(&volume);
+    if !examination.stale.superblocks.is_empty() || examination.stale.has_learned {
+        volume.check_records()?;
+    }
     for place in &examination.stale.superblocks {
         volume.device().write_at(place.offset(), &volume.superblock().encode()).map_err(volume::Error::Io)?;
     }
-    if examination.stale.has_learned {
-        volume.store_learned(&volume.learned())?;
+    for (_, node) in &examination.survey.bad_copies {
+        recover_node(&volume, node.pointer(), Some(node))?;
     }
-    for (block, node) in &examination.survey.bad_copies {
-        volume.write(*block, node.as_bytes())?;
+    if !examination.rescued.is_empty() {
+        mend_data(&volume, examination)?;
     }
     for (block, data) in &examination.rescued {
         volume.write(*block, data)?;
     }
     volume.flush()?;
+    volume.store_health()?;
     if !examination.recovered.is_damaged {
         examination.recovered.apply(&volume)?;
     }
@@ -51,13 +68,22 @@ pub fn restore_copies(disks: &Disks, examination: &mut Examination) -> Result<Vo
 pub fn apply(disks: &Disks, mut examination: Examination, relocate: bool) -> Result<()> {
     let volume = restore_copies(disks, &mut examination)?;
     examination.recovered.apply(&volume)?;
+    if examination.rescued.is_empty() {
+        mend_data(&volume, &examination)?;
+    }
     let mut moving = BlockSet::default();
     moving.insert_each(examination.survey.bad_copies.iter().filter(|_| relocate).map(|&(block, _)| block));
     if examination.needs_rebuild || !moving.is_empty() {
+        for (ino, path) in &examination.losers {
+            volume.health().damage().add_file(ino.0, Loss::Repaired, 0..0, path);
+        }
+        // Once they read without an error, only this tells that they are not whole.
+        volume.store_health()?;
         examination.relink(&volume)?;
         examination.rebuild(&volume, &moving)?;
     }
-    Ok(())
+    volume.health().damage().nodes.clear();
+    Ok(volume.store_health()?)
 }
 
 struct Mover<'a> {
@@ -91,8 +117,7 @@ pub fn finish_exchanges(disks: Disks, is_whole_plan: bool, observer: &dyn Observ
         return Ok(());
     }
     let filesystem = Filesystem::open(disks, options(true), CACHE_BYTES)?;
-    let moved =
-        filesystem.volume().run_exchanges(&Mover { filesystem: &filesystem, is_whole_plan, observer, total });
+    let moved = filesystem.run_exchanges(&Mover { filesystem: &filesystem, is_whole_plan, observer, total });
     filesystem.close()?;
     match moved {
         Err(volume::Error::Stopped) if !observer.is_cancelled() => {

@@ -14,6 +14,11 @@ pub enum Request {
     Survey,
     Status,
     Trace,
+    Health {
+        clear: bool,
+    },
+    /// Also if one was stopped, which [`Request::Scrub`] goes on with.
+    ScrubFromTheStart,
 }
 
 /// What to do about habits. Each is answered with the list of them.
@@ -91,6 +96,7 @@ pub enum Reply {
     Status(Box<Status>),
     EndOfTrace,
     Failed(String),
+    Health(scrub::Report),
 }
 
 impl Reply {

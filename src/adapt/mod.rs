@@ -116,13 +116,17 @@ impl Adapter {
                 let age = self.filesystem.age_at_a_glance(&self.settings.profile);
                 Ok(Reply::Status(Box::new(self.status_with(age.unwrap_or_default()))))
             }
+            Request::Health { clear: false } if !is_owner => {
+                Ok(Reply::Health(scrub::Report::at_a_glance(&self.filesystem)))
+            }
             _ if !is_owner => Ok(Reply::Failed("only root and the user who mounted it may do that".into())),
             Request::Optimize(task) => {
                 self.optimize(task, &|stage| send(Reply::Working(stage))).map(Reply::Optimized)
             }
             Request::Habits(steering) => self.steer(steering, send),
             Request::Survey => self.survey().map(|it| Reply::Survey(Box::new(it))),
-            Request::Scrub => self.scrub(send),
+            Request::Scrub | Request::ScrubFromTheStart => self.scrub(request == Request::Scrub, send),
+            Request::Health { clear } => self.health(clear),
             Request::Trace => self.volume.accesses().map(|accesses| {
                 accesses.chunks(TRACE_CHUNK).all(|chunk| send(Reply::Accesses(chunk.to_vec())));
                 Reply::EndOfTrace
@@ -131,7 +135,19 @@ impl Adapter {
         send(last.unwrap_or_else(|error| Reply::Failed(error.to_string())));
     }
 
-    fn scrub(&self, send: &(dyn Fn(Reply) -> bool + Sync)) -> Result<Reply> {
+    fn health(&self, clear: bool) -> Result<Reply> {
+        if clear {
+            self.filesystem.acknowledge_health()?;
+        }
+        let report = scrub::Report::in_full(&self.filesystem);
+        if self.filesystem.is_attached() {
+            // If this fails, the report is wanted all the more.
+            _ = self.volume.store_health();
+        }
+        Ok(Reply::Health(report))
+    }
+
+    fn scrub(&self, goes_on: bool, send: &(dyn Fn(Reply) -> bool + Sync)) -> Result<Reply> {
         let _turn = self.request_turn();
         let watch = |stage| send(Reply::Working(stage));
         let pace = Pace::new(self, Urgency::Requested, &watch);
@@ -139,7 +155,7 @@ impl Adapter {
             scrub::Event::Progress { done, total } => pace.advance(Stage::Scrubbing { done, total }),
             scrub::Event::Found(finding) => drop(send(Reply::Found(finding))),
         };
-        let outcome = scrub::run(&self.filesystem, &pace, &tell)?;
+        let outcome = if goes_on { scrub::resume } else { scrub::run }(&self.filesystem, &pace, &tell)?;
         if self.volume.check_writable().is_ok() {
             self.remember(|memory| memory.last_scrub = Some(outcome))?;
         }

@@ -2,14 +2,16 @@
 
 use super::pace::Pace;
 use super::{Adapter, Report, Stage, Task, Tier};
-use crate::drive::Costs;
+use crate::address::Span;
+use crate::fs::Owners;
 use crate::fs::tidy::{Job, Tidying};
 use crate::layout::{HotTable, Placement};
 use crate::learn::{
     CylinderSettings, HotPlan, HotSettings, PLANNED_ACCESSES, Verdict, exchange_ms, plan_cylinder_tier,
     plan_hot_area,
 };
-use crate::volume::{Error, Result, SPARE};
+use crate::volume::{Error, Result};
+use std::collections::BTreeSet;
 
 impl Task {
     fn has(self, tier: Tier) -> bool {
@@ -35,7 +37,7 @@ impl Adapter {
             let settings = CylinderSettings {
                 profile: &self.settings.profile,
                 force: task.force,
-                pinned: &[SPARE],
+                pinned: &self.volume.pinned_cylinders(),
                 seed: self.volume.progress().rounds,
                 stop: &|| pace.should_stop(),
             };
@@ -118,6 +120,10 @@ impl Adapter {
             library.fit(settings.now_s, 2 * self.habit_room_bytes());
             plan_hot_area(library, &placement, &settings, |habit| self.filesystem.resolve(habit, pace))
         })
+        .map(|plan| {
+            let bad = self.volume.bad_blocks(placement.hot_area).into_iter().map(|block| Span::new(block, 1));
+            plan.around(bad.collect(), &placement)
+        })
         .inspect(|plan| *self.planned_at.lock() = flushes.filter(|_| !plan.verdict.moves()))
     }
 
@@ -145,13 +151,21 @@ impl Adapter {
 
     fn exchange(&self, pace: &Pace) -> Result<()> {
         pace.begin(Stage::Exchanging { done: 0, total: self.volume.progress().pending.len() as u64 });
-        self.filesystem.run_exchanges(&Costs::new(&self.settings.profile), pace)
+        self.filesystem.run_exchanges(pace)
     }
 
     fn lay_down(&self, table: &HotTable, pace: &Pace) -> Result<()> {
         let arriving = table.compare(&self.volume.current_placement().hot).different;
         let total = arriving.iter().map(|run| run.home.len).sum();
         pace.begin(Stage::MovingBlocks { done: 0, total });
-        self.volume.rearrange_hot_with(table, pace, &|done| pace.advance(Stage::MovingBlocks { done, total }))
+        let mut owners = Owners::of(arriving.iter().map(|run| run.home));
+        for chain in arriving.iter().map(|run| run.chain).collect::<BTreeSet<_>>() {
+            let habit = self.memory().library.habits.iter().find(|habit| habit.chain == chain).cloned();
+            if let Some(mut habit) = habit {
+                owners = self.filesystem.resolve_owners(&mut habit, owners, pace)?.1;
+            }
+        }
+        self.filesystem
+            .rearrange_hot(table, owners, pace, &|done| pace.advance(Stage::MovingBlocks { done, total }))
     }
 }

@@ -9,7 +9,10 @@ const EXIT_CODES: &str = "Exit codes: 0 clean, 1 damage repaired, 4 damage left,
 
 /// Check an annealfs filesystem, and repair it.
 ///
-/// All metadata is checked each time. Without -n, -p or -y it lists what it finds and asks before
+/// All metadata is checked each time, and so are the files that are known as damaged. Under -p those
+/// give 1 and are left as they are, so that they stop no boot.
+///
+/// Without -n, -p or -y it lists what it finds and asks before
 /// it repairs. A repair that is interrupted can be run again.
 #[derive(Debug, Parser)]
 #[command(name = "fsck-annealfs", version, after_help = EXIT_CODES, args_override_self = true)]

@@ -4,6 +4,7 @@ mod demo;
 mod export;
 pub mod fsck;
 mod habits;
+mod health;
 mod identify;
 mod install_helpers;
 mod label;
@@ -46,6 +47,7 @@ enum Command {
     Habits(habits::Options),
     Learn(learn::Options),
     Scrub(scrub::Options),
+    Health(health::Options),
     Label(label::Options),
     Trace(trace::Options),
     Demo(demo::Options),
@@ -81,6 +83,7 @@ pub fn main() -> ExitCode {
         Command::Learn(options) => return learn::run(&options),
         Command::Scrub(options) => return scrub::run(&options),
         Command::Label(options) => label::run(&options),
+        Command::Health(options) => return health::run(&options),
         Command::Trace(options) => trace::run(&options),
         Command::Demo(options) => demo::run(&options),
         Command::Plan(options) => plan::run(&options),

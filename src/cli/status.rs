@@ -1,5 +1,6 @@
 //! `annealfs status`.
 
+use super::health::Health;
 use super::optimize::{moves, write_verdicts};
 use crate::adapt::{Reply, Request, Schedule, Stage, Status};
 use crate::address::BLOCK_BYTES;
@@ -10,7 +11,7 @@ use serde::Serialize;
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-/// Say what has been learned and moved, what that saves, and when the next round is due
+/// Say whether all is well, what has been learned and moved, what that saves, and when the next round is due
 #[derive(Debug, clap::Args)]
 pub struct Options {
     /// A mount point or an image
@@ -22,6 +23,8 @@ pub struct Options {
 
 #[derive(Serialize)]
 struct Summary {
+    /// A daemon of an earlier release does not tell it.
+    health: Option<Health>,
     mounted: bool,
     /// Unknown to a user who may not look into the mount.
     size_bytes: Option<u64>,
@@ -37,6 +40,7 @@ pub fn run(options: &Options) -> Result<()> {
     };
     let (size_bytes, available_bytes) = target.space().unzip();
     let summary = Summary {
+        health: Health::ask(&target, &options.target, false).ok(),
         mounted: matches!(target, Target::Mounted(_)),
         size_bytes,
         available_bytes,
@@ -53,6 +57,28 @@ pub fn run(options: &Options) -> Result<()> {
 impl Summary {
     fn write(&self, out: &mut impl Write) -> io::Result<()> {
         let status = &self.status;
+        if let Some(health) = &self.health {
+            let more = if health.is_healthy() { "" } else { ". `annealfs health` says what to do" };
+            writeln!(out, "Health:      {}{more}", health.summary())?;
+        }
+        match (status.working, self.health.as_ref().and_then(|health| health.report.scrubbed_bytes)) {
+            (Some(Stage::Scrubbing { done, total }), _) => {
+                let [checked, all] = [done, total].map(|blocks| format_size(blocks * BLOCK_BYTES));
+                writeln!(
+                    out,
+                    "Scrub:       running; {checked} of {all} checked ({}%)",
+                    done * 100 / total.max(1)
+                )?;
+            }
+            (_, Some(bytes)) => {
+                writeln!(
+                    out,
+                    "Scrub:       stopped after {}; `annealfs scrub` goes on from there",
+                    format_size(bytes)
+                )?;
+            }
+            _ => {}
+        }
         if let Some((size, available)) = self.size_bytes.zip(self.available_bytes) {
             writeln!(out, "Space:       {} available of {}", format_size(available), format_size(size))?;
         }

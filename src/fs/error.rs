@@ -39,6 +39,15 @@ pub enum Error {
     Volume(#[from] volume::Error),
 }
 
+impl From<Error> for volume::Error {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Volume(error) => error,
+            other => Self::Invalid(other.to_string()),
+        }
+    }
+}
+
 impl Error {
     pub fn damaged(what: impl Into<String>) -> Self {
         volume::Error::Damaged(what.into()).into()

@@ -4,6 +4,7 @@
 
 pub mod acl;
 pub mod blob;
+mod damage;
 pub mod directory;
 mod error;
 pub mod file;
@@ -12,6 +13,7 @@ pub mod habit;
 mod holds;
 pub mod inode;
 mod locks;
+mod moves;
 pub mod namespace;
 mod orphan;
 pub mod region;
@@ -31,6 +33,7 @@ pub use error::{Error, Result};
 pub use file::Seek;
 pub use format::format;
 pub use inode::{FileKind, Ino, Inode, Time};
+pub use moves::Owners;
 pub use namespace::New;
 pub use rename::Rename;
 pub use update::Update;
@@ -145,10 +148,7 @@ impl Filesystem {
 
     /// The parts of `span` that a move must copy.
     pub fn in_use(&self, span: Span) -> volume::Result<Vec<Span>> {
-        self.store.in_use(span).map_err(|error| match error {
-            Error::Volume(error) => error,
-            other => volume::Error::Invalid(other.to_string()),
-        })
+        Ok(self.store.in_use(span)?)
     }
 
     /// Returns once every change made so far is durable.
@@ -163,6 +163,7 @@ impl Filesystem {
             return Ok(());
         }
         self.store.close()?;
+        self.volume().look_into_failures();
         self.volume().store_health()?;
         Ok(self.volume().store_log(true)?)
     }

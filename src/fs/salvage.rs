@@ -1,39 +1,20 @@
 //! Reading an inode's items one leaf at a time, so that a lost leaf hides only its own.
 
 use super::file::extent::Extent;
-use super::tree::{Key, Kind, Nodes};
+use super::store::Keys;
+use super::tree::Kind;
 use super::{Entry, Error, Filesystem, Ino, Inode, Result};
 use crate::address::BLOCK_BYTES;
 use std::ops::Range;
 
-/// Items by offset. One that is lost stands for all up to the next item's offset.
-type Items = Vec<(u64, Result<Vec<u8>>)>;
-
 impl Filesystem {
-    /// The items of the same object and kind as `first`, from it to the end of its leaf, and the
-    /// greater offset at which to go on.
-    fn salvage_leaf(&self, first: Key) -> (Items, Option<u64>) {
-        let (wanted, mut beyond) = (first..=first.at(u64::MAX), None);
-        let items = self.store.query(|tree| {
-            let leaf = tree.descend(first, |pointer, index| {
-                let parent = tree.node(pointer).ok().filter(|parent| index + 1 < parent.len());
-                beyond = parent.map(|parent| parent.key(index + 1)).into_iter().chain(beyond).min();
-            })?;
-            let items = leaf.node.items().filter(|(key, _)| wanted.contains(key));
-            Ok(items.map(|(key, value)| (key.offset, Ok(value.to_vec()))).collect())
-        });
-        let next = beyond.filter(|&key| key > first && wanted.contains(&key)).map(|key| key.offset);
-        (items.unwrap_or_else(|error| vec![(first.offset, Err(error))]), next)
-    }
-
+    /// Items by offset. One that is lost stands for all up to the next item's offset.
     fn salvage(&self, ino: Ino, kind: Kind) -> impl Iterator<Item = (u64, Result<Vec<u8>>)> + '_ {
-        let mut next = Some(0);
-        let leaves = std::iter::from_fn(move || {
-            let items;
-            (items, next) = self.salvage_leaf(ino.key(kind, next?));
-            Some(items)
-        });
-        leaves.flatten()
+        let walk = self.store.walk(Keys::between(ino.key(kind, 0), ino.key(kind, u64::MAX)), &|| Ok(()));
+        walk.flatten().flat_map(|met| {
+            let items: Vec<_> = met.items().map(|(key, value)| (key.offset, Ok(value.to_vec()))).collect();
+            items.into_iter().chain(met.node.err().map(|error| (met.keys.low.offset, Err(error))))
+        })
     }
 
     /// Like [`Filesystem::entries`], but it goes on after an error, and does without the inode.

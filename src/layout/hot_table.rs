@@ -131,6 +131,18 @@ impl HotTable {
         self.runs().iter().flat_map(|run| homes.missing(run.home).into_iter().map(|part| run.narrowed(part)))
     }
 
+    /// The table, less the slots that are these blocks of `hot_area`.
+    pub fn around(&self, taken: impl IntoIterator<Item = Span>, hot_area: Span) -> Self {
+        let mut slots = SpanSet::default();
+        taken.into_iter().for_each(|span| drop(slots.insert(span)));
+        let parts = |run: &HotRun| {
+            let (run, copy) = (*run, run.copy(hot_area));
+            let home = move |part: Span| Span::new(run.home.start + (part.start - copy.start), part.len);
+            slots.missing(copy).into_iter().map(move |part| run.narrowed(home(part)))
+        };
+        Self::new(self.runs().iter().flat_map(parts).collect()).unwrap_or_default()
+    }
+
     /// `span` in order, with its hot parts replaced by their slots' blocks. That is how a table is
     /// read whose blocks were moved and not copied.
     pub fn redirect(&self, span: Span, hot_area: Span) -> Vec<Span> {

@@ -44,6 +44,12 @@ impl Placement {
         self.origin + u64::from(position.0) * self.cylinder_blocks
     }
 
+    /// The cylinder that lies over `place`, if any does.
+    pub fn cylinder_at(&self, place: Physical) -> Option<Cylinder> {
+        let position = place.0.checked_sub(self.origin.0)? / self.cylinder_blocks;
+        (position < self.cylinders.into()).then(|| self.map.cylinder_at(Position(position as u32)))
+    }
+
     /// Appends the pieces that hold `span`, in order. Pieces that are adjacent are joined, also
     /// with the last one already there.
     pub fn locate_into(&self, span: Span, pieces: &mut Vec<Piece>) {

@@ -51,6 +51,23 @@ pub struct HotPlan {
     pub moving_ms: f64,
 }
 
+impl HotPlan {
+    /// The plan, less the slots that are these blocks. One that would only have filled them moves nothing.
+    pub fn around(self, bad: Vec<Span>, placement: &Placement) -> Self {
+        if bad.is_empty() {
+            return self;
+        }
+        let table = Arc::new(self.table.around(bad, placement.hot_area));
+        let blocks_in = table.compare(&placement.hot).different.iter().map(|run| run.home.len).sum();
+        match (blocks_in, self.blocks_out) {
+            (0, 0) if self.verdict.moves() => {
+                Self { table, blocks_in, verdict: Verdict::Settled, moving_ms: 0.0, ..self }
+            }
+            _ => Self { table, blocks_in, ..self },
+        }
+    }
+}
+
 /// A habit's chain: where it is, or from slot 0 on if it is to be laid down.
 struct Chain {
     runs: Vec<HotRun>,

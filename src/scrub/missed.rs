@@ -7,9 +7,9 @@
 use super::names::Casualties;
 use super::progress::Scrub;
 use super::sweep::Sweep;
-use super::walk::Met;
 use crate::address::Span;
 use crate::fs::file::extent::Extent;
+use crate::fs::store::Keys;
 use crate::fs::tree::Kind;
 use crate::fs::{Filesystem, Ino};
 use crate::volume::{Result, Supervisor};
@@ -35,12 +35,8 @@ fn check(scrub: &Scrub, regions: &[Span]) -> Result<()> {
             && regions.get(first).is_some_and(|it| it.start < span.end())
     };
     let mut sweep = Sweep::default();
-    scrub.walk(|met| {
-        let Met::Node(node, keys) = met else { return Ok(()) };
-        let items = node
-            .items()
-            .filter(|(key, _)| node.is_leaf() && key.kind == Kind::Extent as u8 && keys.contains(*key));
-        for (key, value) in items {
+    scrub.walk(Keys::ALL, |met| {
+        for (key, value) in met.items().filter(|(key, _)| key.kind == Kind::Extent as u8) {
             let extent =
                 Extent::decode(key.offset, value).filter(|it| it.is_written() && is_at_stake(it.span));
             extent.into_iter().for_each(|extent| sweep.add_data(Ino(key.object), extent));

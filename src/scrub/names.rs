@@ -2,12 +2,12 @@
 
 use super::findings::Finding;
 use super::progress::Scrub;
-use super::walk::{Keys, Met};
 use crate::address::{BLOCK_BYTES, Block};
+use crate::fs::store::Keys;
 use crate::fs::tree::Kind;
 use crate::fs::{Entry, Ino};
-use crate::volume::Mending;
 use crate::volume::Result;
+use crate::volume::{Loss, Mending};
 use rustc_hash::FxHashSet;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -22,6 +22,8 @@ pub(super) struct Casualties {
     /// From the first to the last inode of each range that has lost items.
     items: BTreeMap<u64, u64>,
     pub bad_nodes: FxHashSet<Block>,
+    /// The files on the volume's list that have been reported.
+    listed: FxHashSet<u64>,
 }
 
 impl Casualties {
@@ -45,10 +47,12 @@ impl Casualties {
 
     /// Reports every name of each file, and forgets them.
     pub fn report(&mut self, scrub: &Scrub) -> Result<()> {
-        let Self { blocks, items, .. } = std::mem::take(self);
+        let Self { blocks, items, listed, .. } = std::mem::take(self);
+        self.listed = listed;
+        let (filesystem, health) = (scrub.filesystem, scrub.filesystem.volume().health());
         let has_lost_items =
             |ino: Ino| items.range(..=ino.0).next_back().is_some_and(|(_, &last)| ino.0 <= last);
-        let report = |ino: Ino, path: String| {
+        let mut report = |ino: Ino, path: String| {
             for (&(_, mending), &(count, first)) in blocks.range((ino, Mending::Sound)..=(ino, Mending::Lost))
             {
                 let what = match (count, first * BLOCK_BYTES) {
@@ -58,11 +62,15 @@ impl Casualties {
                 scrub.report(Finding::of(path.clone(), &what, mending));
             }
             if has_lost_items(ino) {
-                scrub.report(Finding::of(path, "its metadata is damaged", Mending::Lost));
+                scrub.report(Finding::of(path.clone(), "its metadata is damaged", Mending::Lost));
+                health.damage().add_file(ino.0, Loss::Metadata, 0..0, &path);
+            } else if blocks.contains_key(&(ino, Mending::Lost)) && filesystem.describe(ino) != path {
+                health.damage().add_file(ino.0, Loss::Data, 0..0, &path);
             }
+            self.listed.extend(health.damage().files.contains_key(&ino.0).then_some(ino.0));
         };
         // An inode knows only its newest name, and a lost one none. The others have to be looked for.
-        let (filesystem, mut sought) = (scrub.filesystem, BTreeMap::new());
+        let mut sought = BTreeMap::new();
         for ino in blocks.keys().map(|&(ino, _)| ino).collect::<BTreeSet<_>>() {
             let path = filesystem.describe(ino);
             if path.starts_with('/')
@@ -80,11 +88,8 @@ impl Casualties {
         if sought.is_empty() && items.is_empty() {
             return Ok(());
         }
-        scrub.walk(|met| {
-            let Met::Node(node, keys) = met else { return Ok(()) };
-            let entries = node
-                .items()
-                .filter(|(key, _)| node.is_leaf() && key.kind == Kind::Entry as u8 && keys.contains(*key));
+        scrub.walk(Keys::ALL, |met| {
+            let entries = met.items().filter(|(key, _)| key.kind == Kind::Entry as u8);
             for (key, entry) in
                 entries.filter_map(|(key, value)| Some((key, Entry::decode(key.offset, value)?)))
             {
@@ -108,5 +113,19 @@ impl Casualties {
             .filter(|(_, is_named)| !is_named)
             .for_each(|(ino, _)| report(ino, filesystem.describe(ino)));
         Ok(())
+    }
+
+    /// Reports the damage that was found before the scrub was stopped, and is still there.
+    pub fn report_earlier(&self, scrub: &Scrub) {
+        let damage = scrub.filesystem.volume().health().damage().clone();
+        for (&ino, file) in
+            damage.files.iter().filter(|(ino, it)| !self.listed.contains(ino) && it.loss != Loss::Repaired)
+        {
+            let path = scrub.filesystem.damaged_path(Ino(ino), &file.path);
+            scrub.report(Finding::of(path, "it was found damaged earlier", Mending::Lost));
+        }
+        if !damage.nodes.is_empty() && scrub.outcome.get().unmended == 0 {
+            scrub.report(Finding::of("some metadata".into(), "it was found damaged earlier", Mending::Lost));
+        }
     }
 }

@@ -1,8 +1,9 @@
 //! What the stages of one scrub share: the filesystem, the pace, and the tally.
 
 use super::findings::{Finding, Outcome};
-use crate::address::{BLOCK_BYTES, Block, Physical, Span};
-use crate::fs::{self, Filesystem};
+use crate::address::BLOCK_BYTES;
+use crate::fs::Filesystem;
+use crate::fs::store::{Keys, Met};
 use crate::volume::{Error, Result, Supervisor};
 use std::cell::Cell;
 
@@ -46,23 +47,18 @@ impl Scrub<'_> {
             unmended: it.unmended + unmended,
             ..it
         });
+        log::log!(if finding.is_mended { log::Level::Warn } else { log::Level::Error }, "scrub: {finding}");
         (self.tell)(Event::Found(finding));
     }
 
-    /// Puts `things` in the order in which the head meets their blocks. Those outside the volume come first.
-    pub fn sort<T>(&self, things: &mut [T], block: impl Fn(&T) -> Block) {
-        let volume = self.filesystem.volume();
-        things.sort_by_cached_key(|thing| match block(thing) {
-            block if volume.usable().contains(block) => volume.locate(Span::new(block, 1))[0].start,
-            _ => Physical(0),
-        });
+    pub fn walk(&self, keys: Keys, mut meet: impl FnMut(&Met) -> Result<()>) -> Result<()> {
+        self.filesystem.store().walk(keys, &|| Ok(self.proceed()?)).try_for_each(|met| meet(&met?))
     }
-}
 
-/// An error that ends the scrub.
-pub(super) fn fatal(error: fs::Error) -> Error {
-    match error {
-        fs::Error::Volume(error) => error,
-        other => Error::Invalid(other.to_string()),
+    /// After an unmount that is left to the closing. If it fails the scrub goes on, to name what is damaged.
+    pub fn store_health(&self) {
+        if self.filesystem.is_attached() {
+            _ = self.filesystem.volume().store_health();
+        }
     }
 }

@@ -1,7 +1,7 @@
 //! What a round asks of a volume: exchanges of cylinders, and copies in the hot area.
 
 use super::mirror::Member;
-use super::{Progress, Result, Supervisor, Volume};
+use super::{Progress, Result, Supervisor, Verdict, Volume};
 use crate::address::{BLOCK_SIZE, Block, Cylinder, Span, SpanSet};
 use crate::device::{Buffer, Upkeep};
 use crate::layout::HotTable;
@@ -29,6 +29,18 @@ impl Supervisor for WithSlots<'_> {
 
     fn proceed(&self) -> bool {
         self.1.proceed()
+    }
+
+    fn prepare(&self, coming: &[Span]) -> Result<()> {
+        self.1.prepare(coming)
+    }
+
+    fn suspects(&self, span: Span, data: &[u8]) -> Vec<Block> {
+        self.1.suspects(span, data)
+    }
+
+    fn verify(&self, blocks: &[Block]) -> Result<Vec<Verdict>> {
+        self.1.verify(blocks)
     }
 }
 
@@ -59,6 +71,11 @@ impl Volume {
             .bear(&member, member.disk.run_exchanges(&self.context, &WithSlots(&member, supervisor)))
     }
 
+    /// The cylinders that no plan may move.
+    pub fn pinned_cylinders(&self) -> Vec<Cylinder> {
+        self.leader().disk.pinned_cylinders()
+    }
+
     /// Counts one more finished round.
     pub fn count_round(&self) -> Result<()> {
         self.parts.members.change(|member| member.disk.count_round())
@@ -69,7 +86,8 @@ impl Volume {
         self.leader().copies.most_runs
     }
 
-    /// Makes `target` the hot table, less the blocks that are written meanwhile or cannot be read.
+    /// Makes `target` the hot table, less bad slots and the blocks that are written meanwhile or are bad.
+    /// The copies of bad homes stay where they are.
     pub fn rearrange_hot(&self, target: &HotTable, supervisor: &dyn Supervisor) -> Result<()> {
         self.rearrange_hot_with(target, supervisor, &|_| {})
     }
@@ -99,8 +117,8 @@ impl Volume {
         homes.chain(whole.iter().flat_map(|it| it.copies.read_all(&self.context, &it.disk, block))).collect()
     }
 
-    /// Compares every copy with its home, gives up those that differ or cannot be read, and returns
-    /// how many blocks that concerned. Homes should have been mended first.
+    /// Compares every copy with its home, gives up those that are bad, and returns how many blocks that
+    /// concerned.
     pub fn check_copies(&self, supervisor: &dyn Supervisor) -> Result<u64> {
         let (members, mut bad) = (&self.parts.members, 0);
         for member in members.whole() {

@@ -3,7 +3,6 @@
 use crate::lab::{Between, Lab, MIB};
 use crate::{files, trees};
 use annealfs::address::Cylinder;
-use annealfs::drive::Costs;
 use annealfs::fs::Ino;
 use annealfs::fs::file::extent;
 use annealfs::volume::Context;
@@ -103,7 +102,7 @@ fn an_exchange_copies_no_reserved_block_but_all_that_are_written_meanwhile() {
         }
         true
     };
-    lab.fs.run_exchanges(&Costs::new(&lab.profile), &Between(&lab.fs, &write_somewhere)).unwrap();
+    lab.fs.run_exchanges(&Between(&lab.fs, &write_somewhere)).unwrap();
     assert!(
         volume.progress().exchanges == 40 && lab.device.read_bytes.load(Relaxed) - read_before < 10 * MIB
     );

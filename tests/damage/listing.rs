@@ -19,6 +19,15 @@ pub struct Item {
     pub blocks: BTreeMap<u64, Option<u64>>,
 }
 
+impl Item {
+    /// As a repair dates a file in which it leaves zeros.
+    pub fn backdate(&mut self) {
+        let start = self.facts.find("modified=").unwrap();
+        let end = self.facts[start..].find(' ').map_or(self.facts.len(), |length| start + length);
+        self.facts.replace_range(start..end, "modified=0.000000000");
+    }
+}
+
 /// By path.
 pub type Listing = BTreeMap<String, Item>;
 

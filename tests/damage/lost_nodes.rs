@@ -99,6 +99,7 @@ fn losing_a_leaf_of_extents_says_which_bytes_are_gone() {
         "{outcome:?}"
     );
     expected.get_mut("/striped").unwrap().blocks.retain(|offset, _| !gone.contains(offset));
+    expected.get_mut("/striped").unwrap().backdate();
     assert_same(&expected, &found, "extents");
 }
 

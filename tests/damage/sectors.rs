@@ -7,7 +7,8 @@ use crate::repairing::{assert_clean, cut_everywhere, inspect, repair, run, says}
 use crate::sample::{self, SHALLOW};
 use annealfs::address::{BLOCK_BYTES, Physical};
 use annealfs::fs::{Error, FileKind, Ino};
-use annealfs::volume::Record;
+use annealfs::scrub::Report;
+use annealfs::volume::{Loss, Record};
 use std::collections::BTreeMap;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -78,6 +79,7 @@ fn sweep(is_unreadable: bool) {
                 for (path, offset) in hit {
                     assert!(says(&outcome, &path) && says(&outcome, &format!("bytes {offset} to")), "{case}");
                     expected.get_mut(&path).unwrap().blocks.remove(&offset);
+                    expected.get_mut(&path).unwrap().backdate();
                 }
                 assert_eq!(outcome.problems.len(), 1, "{case}: {outcome:?}");
                 assert_same(&expected, &found, &case);
@@ -151,4 +153,22 @@ fn losing_both_copies_of_the_map_is_reported_and_nothing_is_written() {
     assert!(
         outcome.exit_code() == 4 && says(&outcome, "both copies of the cylinder map") && disk.writes() == 0
     );
+}
+
+#[test]
+fn known_damage_is_never_called_clean_stops_no_boot_and_stays_listed_after_a_repair() {
+    let disk = sample::clean(SHALLOW);
+    let filesystem = open(&disk, true).unwrap();
+    let ino = sample::file(&filesystem, Ino::ROOT, "photo", 20_000);
+    overwrite(&disk, locate(filesystem.volume(), sample::extents(&filesystem, ino)[0].span.start));
+    assert!(filesystem.read(ino, 0, 100, &mut <_>::default()).is_err());
+    filesystem.close().unwrap();
+    let quickly = |mode| crate::check::run(disk.clone(), mode, false, &()).unwrap().exit_code();
+    let listed = || Report::in_full(&open(&disk, false).unwrap()).files;
+    assert_eq!([Mode::ReadOnly, Mode::Preen, Mode::ReadOnly].map(quickly), [4, 1, 4]);
+    assert_eq!(listed(), [(Some("/photo".into()), Loss::Data)]);
+    assert_eq!([Mode::Repair, Mode::ReadOnly].map(quickly), [1, 0]);
+    assert_eq!(listed(), [(Some("/photo".into()), Loss::Repaired)]);
+    open(&disk, true).unwrap().acknowledge_health().unwrap();
+    assert_eq!(listed(), []);
 }

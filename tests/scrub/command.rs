@@ -50,3 +50,41 @@ fn a_mount_and_an_image_give_fscks_exit_codes_and_status_remembers() {
     mount.unmount();
     assert_eq!((scrub(&image.scratch.join("log")).0, scrub(&image.scratch.join("absent")).0), (8, 8));
 }
+
+fn health(target: &Path, options: &[&str]) -> (i32, serde_json::Value) {
+    let output = annealfs("health").arg("--json").args(options).arg(target).output().unwrap();
+    (output.status.code().unwrap(), serde_json::from_slice(&output.stdout).unwrap())
+}
+
+#[test]
+fn health_names_a_damaged_file_until_it_is_restored_and_leads_status() {
+    isolate();
+    if !has(&[Need::Fuse]) {
+        return;
+    }
+    let (image, data) = (Image::new("32M"), noise(1, 50_000));
+    let mount = image.mount();
+    fs::write(mount.join("precious"), &data).unwrap();
+    assert!(matches!(health(&mount, &[]), (0, said) if said["healthy"] == true));
+    mount.unmount();
+    garble(&image, |block| *block == data[8192..12_288]);
+    let mount = image.mount();
+    assert!(fs::read(mount.join("precious")).is_err());
+    let status = annealfs("status").arg(&*mount).succeeds();
+    assert!(status.starts_with("Health:      1 file is damaged; "), "{status}");
+    let said = annealfs("scrub").arg("--json").arg(&*mount).output().unwrap().stdout;
+    let said: serde_json::Value = serde_json::from_slice(&said).unwrap();
+    assert!(said["unmended"] == 1 && said["findings"][0]["subject"] == "/precious", "{said}");
+    assert!(image.log().contains("scrub: /precious: "));
+    mount.unmount();
+
+    let (code, said) = health(&image.path, &["--clear"]);
+    assert!(code == 1 && said["damaged_files"] == serde_json::json!(["/precious"]), "{said}");
+    assert_eq!(said["devices"][0]["path"], image.path.to_str().unwrap());
+    let mount = image.mount();
+    fs::write(mount.join("precious"), &data).unwrap();
+    let (code, said) = health(&mount, &[]);
+    assert!(code == 0 && said["devices"][0]["checksum_errors"].as_u64() >= Some(1), "{said}");
+    mount.unmount();
+    image.check();
+}

@@ -5,7 +5,7 @@ use annealfs::address::{Block, Slot, Span};
 use annealfs::layout::{HotRun, HotTable};
 
 /// Gives each of `homes` a copy, and returns where those are.
-fn make_hot<const N: usize>(rig: &Rig, homes: [Block; N]) -> [Block; N] {
+pub fn make_hot<const N: usize>(rig: &Rig, homes: [Block; N]) -> [Block; N] {
     let (volume, runs) =
         (rig.fs.volume(), HotRun::lay_down(homes.map(|home| Span::new(home, 1)), Slot(0), 1));
     volume.rearrange_hot(&HotTable::new(runs).unwrap(), &Between(&rig.fs, &|| true)).unwrap();

@@ -6,5 +6,7 @@ pub mod support;
 mod command;
 mod copies;
 mod damage;
+mod health;
 mod racing;
 mod rig;
+mod rounds;

@@ -144,6 +144,16 @@ impl Rig {
         Ok((scrub::run(&self.fs, &Between(&self.fs, between), &tell)?, found.into_inner()))
     }
 
+    /// The disk's read, write and checksum errors, and how many blocks were mended.
+    pub fn counts(&self) -> [u64; 4] {
+        let counts = self.fs.volume().health().devices()[0].counts;
+        [counts.read_errors, counts.write_errors, counts.checksum_errors, counts.mended]
+    }
+
+    pub fn damaged_files(&self) -> Vec<String> {
+        scrub::Report::in_full(&self.fs).files.into_iter().filter_map(|(path, _)| path).collect()
+    }
+
     /// The findings, as the command prints them.
     pub fn scrub(&self) -> Vec<String> {
         let (outcome, found) = self.scrub_with(&|| true).unwrap();

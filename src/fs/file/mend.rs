@@ -133,6 +133,7 @@ impl Filesystem {
             };
             mended.unwrap_or_else(|error| log::warn!("a bad block could not be mended: {error}"));
         }
+        self.volume().look_into_failures();
         Ok(self.volume().store_health()?)
     }
 }

@@ -174,7 +174,9 @@ impl Filesystem {
     ) -> Result<Target<'_>> {
         let mapped: Vec<Extent> = old.iter().filter_map(|extent| extent.within(wanted)).collect();
         let in_place = mapped.first().filter(|head| head.first == wanted.start).filter(|head| {
-            !head.is_written() || (head.span.len == 1 && head.tail_bytes <= skipped && !head.is_sealed)
+            let is_appended_to = head.span.len == 1 && head.tail_bytes <= skipped && !head.is_sealed;
+            // A write to a bad sector would end the copy that is all that the block has.
+            !head.is_written() || (is_appended_to && self.volume().bad_blocks(head.span).is_empty())
         });
         let in_place = in_place.map(|head| head.span);
         let start = wanted.start + in_place.map_or(0, |span| span.len);

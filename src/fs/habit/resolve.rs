@@ -1,11 +1,11 @@
 //! Finds the nodes and the blocks that a habit's steps would read in today's tree.
 
 use super::links;
-use crate::address::{BLOCK_BYTES, Block, Span};
+use crate::address::{BLOCK_BYTES, Span};
 use crate::fs::file::extent;
 use crate::fs::store::State;
-use crate::fs::tree::{self, Kind, Node, Nodes, Pointer};
-use crate::fs::{Entry, FileKind, Filesystem, Ino, Inode, blob};
+use crate::fs::tree::{self, Key, Kind, Node, Nodes, Pointer};
+use crate::fs::{Entry, FileKind, Filesystem, Ino, Inode, Owners, blob};
 use crate::learn::{Ask, Habit, MOST_STEPS, Resolved, Step};
 use crate::volume::{Error, Result, Supervisor};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -25,7 +25,8 @@ const MOST_RETARGETS: usize = 64;
 /// A tree that notes which of its nodes are looked at.
 struct Watched<'a> {
     state: &'a State,
-    homes: RefCell<Vec<Block>>,
+    /// Each with a key to which it is on the way.
+    nodes: RefCell<Vec<(Key, Pointer)>>,
 }
 
 impl Nodes for Watched<'_> {
@@ -34,17 +35,18 @@ impl Nodes for Watched<'_> {
     }
 
     fn node(&self, pointer: Pointer) -> tree::Step<&Node> {
-        let mut homes = self.homes.borrow_mut();
-        if !homes.iter().rev().take(8).any(|&home| home == pointer.home()) {
-            homes.push(pointer.home());
+        let (node, mut nodes) = (self.state.node(pointer)?, self.nodes.borrow_mut());
+        if !nodes.iter().rev().take(8).any(|&(_, known)| known == pointer) {
+            nodes.push((node.len().checked_sub(1).map_or(Key::MIN, |last| node.key(last)), pointer));
         }
-        self.state.node(pointer)
+        Ok(node)
     }
 }
 
 struct Resolver<'a> {
     filesystem: &'a Filesystem,
     resolved: Resolved,
+    owners: Owners,
     /// The names of the latest path that were found, each with its inode.
     trail: Vec<(Vec<u8>, Inode)>,
     queries: usize,
@@ -56,11 +58,13 @@ impl Resolver<'_> {
         self.queries += 1;
         (self.queries <= MOST_QUERIES && self.resolved.homes.len() < MOST_SPANS).then_some(())?;
         let watched = self.filesystem.store.query(|state| {
-            let tree = Watched { state, homes: RefCell::default() };
-            Ok((work(&tree)?, tree.homes.into_inner()))
+            let tree = Watched { state, nodes: RefCell::default() };
+            Ok((work(&tree)?, tree.nodes.into_inner()))
         });
-        let (found, homes) = watched.ok()?;
-        for node in homes.into_iter().map(|home| Span::new(home, 1)) {
+        let (found, nodes) = watched.ok()?;
+        for (key, pointer) in nodes {
+            let node = Span::new(pointer.home(), 1);
+            self.owners.add_node(key, pointer, self.filesystem.store.area());
             self.resolved.push(node);
             self.resolved.nodes.insert(node);
         }
@@ -111,7 +115,10 @@ impl Resolver<'_> {
             _ => extent::within(tree, file.ino, &blocks, ITEMS_AT_ONCE).map(Some),
         }) {
             let written = extents.iter().filter(|it| it.is_written() && area.encloses(it.span));
-            written.for_each(|extent| self.resolved.push(extent.span));
+            for extent in written {
+                self.resolved.push(extent.span);
+                self.owners.add_extent(file.ino, extent);
+            }
             let Some(last) = extents.get(ITEMS_AT_ONCE - 1) else { break };
             blocks.start = last.end();
         }
@@ -158,9 +165,24 @@ impl Resolver<'_> {
 impl Filesystem {
     /// Where `habit` lies today. If a symlink that it goes through has changed, the habit follows.
     pub fn resolve(&self, habit: &mut Habit, supervisor: &dyn Supervisor) -> Result<Resolved> {
-        let resolver =
-            || Resolver { filesystem: self, resolved: Resolved::default(), trail: Vec::new(), queries: 0 };
-        let (mut steps, mut scout, mut retargets) = (habit.steps(), resolver(), 0);
+        self.resolve_owners(habit, Owners::default(), supervisor).map(|(resolved, _)| resolved)
+    }
+
+    /// The same, and it tells `owners` whose the blocks are.
+    pub fn resolve_owners(
+        &self,
+        habit: &mut Habit,
+        owners: Owners,
+        supervisor: &dyn Supervisor,
+    ) -> Result<(Resolved, Owners)> {
+        let resolver = |owners| Resolver {
+            filesystem: self,
+            resolved: Resolved::default(),
+            owners,
+            trail: Vec::new(),
+            queries: 0,
+        };
+        let (mut steps, mut scout, mut retargets) = (habit.steps(), resolver(Owners::default()), 0);
         for index in 0..steps.len() {
             let Step { path, ask: Ask::Link(old) } = steps[index].clone() else { continue };
             if let Some(new) = scout.target(&path).filter(|new| **new != *old && retargets < MOST_RETARGETS) {
@@ -172,7 +194,7 @@ impl Filesystem {
             habit.rephrase(&steps);
         }
 
-        let (mut resolver, mut files, mut reads) = (resolver(), FxHashSet::default(), [0, 0]);
+        let (mut resolver, mut files, mut reads) = (resolver(owners), FxHashSet::default(), [0, 0]);
         for (number, step) in steps.iter().enumerate() {
             if number % ITEMS_AT_ONCE == 0 && !supervisor.proceed() {
                 return Err(Error::Stopped);
@@ -189,6 +211,6 @@ impl Filesystem {
             }
         }
         (resolver.resolved.files, resolver.resolved.is_dormant) = (files.len() as u64, reads[0] > reads[1]);
-        Ok(resolver.resolved)
+        Ok((resolver.resolved, resolver.owners))
     }
 }

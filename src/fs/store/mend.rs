@@ -94,15 +94,16 @@ impl Store {
         Ok(node)
     }
 
-    /// Whether any source of a node that was lost can be read now.
-    pub fn can_read(&self, pointer: Pointer) -> bool {
-        self.verify_node(pointer, None, &|| false).is_ok_and(|(node, _)| node.is_some())
+    /// Forgets that a node is lost, if any of its sources can be read now.
+    pub(in crate::fs) fn try_again(&self, pointer: Pointer) {
+        if self.verify_node(pointer, None, &|| false).is_err() {
+            self.volume.health().damage().nodes.remove(&pointer.copies());
+        }
     }
 
-    /// Checks every source of the node at `pointer`, which was met on the way to `key`, and mends the
-    /// bad ones from the others or from memory. It leaves a sector that stays bad.
-    pub fn mend_node(&self, key: Key, pointer: Pointer) -> Result<Verdict> {
-        let no_checkpoint = self.anchor.lock();
+    /// If the node at `pointer` is on the way to `key` and as the last checkpoint left it: that node, if it
+    /// can be had.
+    pub(in crate::fs) fn resting_node(&self, key: Key, pointer: Pointer) -> Option<Option<Arc<Node>>> {
         let cached = self.query(|state| {
             let mut is_linked = pointer == state.root;
             let descent = state.descend(key, |parent, index| {
@@ -115,9 +116,16 @@ impl Store {
                 _ => Ok(Some(state.shared(pointer).ok().cloned())),
             }
         });
-        let Ok(Some(cached)) = cached else { return Ok(Verdict::default()) };
+        cached.ok().flatten()
+    }
+
+    /// Checks every source of the node at `pointer`, which was met on the way to `key`, and mends the
+    /// bad ones from the others or from memory. It leaves a sector that stays bad.
+    pub fn mend_node(&self, key: Key, pointer: Pointer) -> Result<Verdict> {
+        let no_checkpoint = self.anchor.lock();
+        let Some(cached) = self.resting_node(key, pointer) else { return Ok(Verdict::default()) };
         if !pointer.copies().iter().all(|&copy| self.area.contains(copy)) {
-            return Ok(Verdict { home: Mending::Lost, has_bad_copy: false });
+            return Ok(Verdict::UNKNOWN);
         }
         let (node, verified) = self.verify_node(pointer, cached.as_deref(), &|| true)?;
         drop(no_checkpoint);

@@ -16,6 +16,7 @@ mod preload;
 mod record;
 mod recovery;
 mod transaction;
+mod walk;
 
 pub use anchor::{Anchor, JOURNAL_BLOCKS, Totals};
 pub use checkpoint::write_back;
@@ -24,6 +25,7 @@ pub use loan::Loan;
 pub use record::Written;
 pub use recovery::{Recovered, digest, recover};
 pub use transaction::Transaction;
+pub use walk::{Keys, Met};
 
 use super::space::{Allocator, Need, bitmap};
 use super::tree::{Abort, Key, Node, Nodes, Pointer, Reach, Step};

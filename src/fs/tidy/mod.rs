@@ -17,7 +17,6 @@ mod mover;
 mod nodes;
 mod plan;
 mod reader;
-mod reserved;
 mod round;
 mod slide;
 mod survey;

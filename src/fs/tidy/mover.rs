@@ -11,14 +11,10 @@ use crate::fs::region::Ledger;
 use crate::fs::store::{Loan, Transaction};
 use crate::fs::tree::{Abort, Step};
 use crate::fs::{Error, Ino, Inode, Result};
+use crate::volume::Mending;
 use std::collections::BTreeSet;
-use std::time::{Duration, Instant};
 
 const PARCELS_AT_ONCE: usize = 32;
-/// Programs that have used the disk within this time are taken to be using it still.
-const IN_USE: Duration = Duration::from_secs(2);
-/// On an idle disk, writes pile up until they outweigh the turn that a flush wastes this many times.
-const IDLE_BURST: f64 = 10.0;
 
 /// Blocks of a file from block `first` on, which lie in `from` and are to lie from `to` on.
 #[derive(Clone, Copy)]
@@ -89,14 +85,11 @@ pub struct Mover<'a> {
     pub reader: Reader<'a>,
     pub damaged_blocks: u64,
     buffer: Buffer,
-    /// How many requests programs had made, and when that was last seen to change.
-    requests: (u64, Instant),
 }
 
 impl<'a> Mover<'a> {
     pub fn new(reader: Reader<'a>) -> Self {
-        let requests = (reader.filesystem.volume().activity().requests(), Instant::now());
-        Self { reader, damaged_blocks: 0, buffer: Buffer::default(), requests }
+        Self { reader, damaged_blocks: 0, buffer: Buffer::default() }
     }
 
     /// Moves blocks to places that `loan` holds, and returns how many were copied and are in use there.
@@ -142,7 +135,7 @@ impl<'a> Mover<'a> {
                 for (index, block) in swept.blocks().enumerate() {
                     let Some(block) = block.filter(|block| parcel.extent.verifies(index, block)) else {
                         bad.insert(parcel.slot + index);
-                        self.report(parcel, index as u64, are_sources)?;
+                        self.report(parcel, index, are_sources)?;
                         continue;
                     };
                     if are_sources {
@@ -160,22 +153,27 @@ impl<'a> Mover<'a> {
         })
     }
 
-    /// A source that a program has overwritten meanwhile is not damaged.
-    fn report(&mut self, parcel: &Parcel, index: u64, is_source: bool) -> Result<()> {
-        let (filesystem, block) = (self.reader.filesystem, parcel.extent.first + index);
-        let now =
-            filesystem.store.query(|tree| extent::within(tree, parcel.ino, &(block..block + 1), 1))?.pop();
-        if !is_source || now == parcel.extent.within(&(block..block + 1)) {
+    /// Has a bad source mended, or a bad target remembered. A source that a program has overwritten
+    /// meanwhile is not damaged.
+    fn report(&mut self, parcel: &Parcel, index: usize, is_source: bool) -> Result<()> {
+        let (filesystem, block) = (self.reader.filesystem, parcel.extent.first + index as u64);
+        let why = if is_source {
+            let verdicts = self.reader.tolerate(filesystem.mend_blocks(parcel.ino, block..block + 1))?;
+            verdicts.into_iter().flatten().any(|(_, it)| it.home > Mending::Moved).then_some("it is damaged")
+        } else {
+            let written = &self.buffer[(parcel.slot + index) * BLOCK_SIZE..][..BLOCK_SIZE];
+            let is_kept = filesystem.volume().has_kept(parcel.to + index as u64, written);
+            (!is_kept).then_some("the disk does not keep its copy")
+        };
+        if let Some(why) = why {
             self.damaged_blocks += 1;
-            let why = if is_source { "it is damaged" } else { "the disk does not keep its copy" };
             let (path, offset) = (filesystem.describe(parcel.ino), block.saturating_mul(BLOCK_BYTES));
             log::error!("{path}: the block at byte {offset} was not moved, because {why}");
         }
         Ok(())
     }
 
-    /// Writes the copies, and has them on the platter. While programs use the disk, no more is
-    /// waiting to be written than takes as long as one of their requests.
+    /// Writes the copies, and has them on the platter. No more than one turn of the head waits to be written.
     fn write(&mut self, parcels: &[Parcel]) -> Result<()> {
         let (volume, costs) = (self.reader.filesystem.volume(), self.reader.costs);
         let written: Vec<&Parcel> = parcels.iter().filter(|parcel| parcel.extent.is_written()).collect();
@@ -190,7 +188,7 @@ impl<'a> Mover<'a> {
                 let step_ms =
                     head.replace(span.end()).map_or(0.0, |head| costs.positioning_ms(head, span.start));
                 let piece_ms = step_ms + span.len as f64 * costs.block_ms;
-                if waiting_ms > 0.0 && waiting_ms + piece_ms > self.burst_ms() {
+                if waiting_ms > 0.0 && waiting_ms + piece_ms > costs.turn_ms() {
                     volume.flush()?;
                     waiting_ms = 0.0;
                 }
@@ -207,14 +205,6 @@ impl<'a> Mover<'a> {
             volume.flush()?;
         }
         Ok(())
-    }
-
-    fn burst_ms(&mut self) -> f64 {
-        let requests = self.reader.filesystem.volume().activity().requests();
-        if requests != self.requests.0 {
-            self.requests = (requests, Instant::now());
-        }
-        self.reader.costs.reaching_ms * if self.requests.1.elapsed() < IN_USE { 0.5 } else { IDLE_BURST }
     }
 
     /// A writer may be about to change a block in place, so each file is locked for its transaction.

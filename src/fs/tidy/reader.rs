@@ -1,8 +1,9 @@
 //! Reading the tree in the background: in large requests, giving way, and going on past damage.
 
 use crate::drive::Costs;
+use crate::fs::store::Keys;
+use crate::fs::tree::Key;
 use crate::fs::tree::arrange::{self, Siblings};
-use crate::fs::tree::{Key, Nodes};
 use crate::fs::{Error, Filesystem, Result};
 use crate::volume;
 use std::ops::ControlFlow;
@@ -54,34 +55,40 @@ impl Reader<'_> {
         mut visit: impl FnMut(Key, &[u8]),
     ) -> Result<Option<Siblings>> {
         let Some(siblings) = self.tolerate(self.load_siblings(first))? else { return Ok(None) };
-        let later = siblings.leaves.iter().map(|&(low, _)| low).filter(|&low| low > first && low <= last);
-        for start in [first].into_iter().chain(later) {
-            // The copy is visited with the tree unlocked.
-            let leaf = self.filesystem.store.query(|tree| Ok(tree.leaf(start)?.node.clone()));
-            for leaf in self.tolerate(leaf)?.iter() {
-                leaf.items()
-                    .filter(|(key, _)| (start..=last).contains(key))
-                    .for_each(|(key, it)| visit(key, it));
-            }
-        }
+        let keys = Keys::between(first, last);
+        self.scan_keys(
+            Keys { high: keys.high.into_iter().chain(siblings.high).min(), ..keys },
+            |key, value| {
+                visit(key, value);
+                ControlFlow::Continue(())
+            },
+        )?;
         Ok(Some(siblings))
     }
 
     /// Visits the items from `first` to `last`, until `visit` has had enough. Returns the key at which
-    /// to go on. An item that changes leaves meanwhile may be missed or seen twice.
+    /// to go on.
     pub fn scan(
         &self,
         first: Key,
         last: Key,
+        visit: impl FnMut(Key, &[u8]) -> ControlFlow<()>,
+    ) -> Result<Option<Key>> {
+        self.scan_keys(Keys::between(first, last), visit)
+    }
+
+    fn scan_keys(
+        &self,
+        keys: Keys,
         mut visit: impl FnMut(Key, &[u8]) -> ControlFlow<()>,
     ) -> Result<Option<Key>> {
-        let (mut next, mut rest) = (Some(first), None);
-        while let Some(first) = next.filter(|&next| next <= last && rest.is_none()) {
-            let siblings = self.scan_siblings(first, last, |key, value| {
-                rest = rest.or_else(|| visit(key, value).is_break().then_some(key));
-            })?;
-            next = siblings.and_then(|siblings| siblings.high).filter(|&high| high > first);
+        for met in self.filesystem.store.walk(keys, &|| self.pause()) {
+            let met = met?;
+            if let Some((key, _)) = met.items().find(|&(key, value)| visit(key, value).is_break()) {
+                return Ok(Some(key));
+            }
+            self.tolerate(met.node)?;
         }
-        Ok(rest)
+        Ok(None)
     }
 }

@@ -95,6 +95,7 @@ impl Serving<'_> {
         if errno == Errno::EIO {
             let mut path = PathBuf::from(self.fs.describe(Ino(ino.0)));
             path.extend(name.map(|name| name.to_string_lossy().escape_debug().to_string()));
+            self.fs.note_failure(Ino(ino.0), name.map(OsStr::as_encoded_bytes), &path.to_string_lossy());
             let complaint = format!("{}: {error}", path.display());
             let mut last = self.last_complaint.lock();
             if *last != complaint {

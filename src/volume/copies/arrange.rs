@@ -1,31 +1,32 @@
-//! Making copies, and comparing them with their homes.
+//! Making copies.
 
 use super::Copies;
-use crate::address::{BLOCK_SIZE, Span, SpanSet};
+use crate::address::{BLOCK_SIZE, Span};
 use crate::device::Buffer;
 use crate::layout::{Comparison, HotRun, HotTable};
 use crate::volume::disk::{MappedDisk, stored};
-use crate::volume::{Context, Error, Result, Supervisor, bytes, checksum};
+use crate::volume::health::Fault;
+use crate::volume::{Context, Error, Result, Supervisor, bytes};
 use parking_lot::MutexGuard;
 
 /// So many blocks are copied under one update of the table. It bounds the memory that copying takes,
 /// and the work that a stop loses.
-const BATCH_BLOCKS: u64 = 4096;
+pub(super) const BATCH_BLOCKS: u64 = 4096;
 /// The most that is read or written at once, and so the longest that a request waits behind it.
 const PIECE_BLOCKS: u64 = 128;
 
 /// The one who may change a hot area.
 pub(in crate::volume) struct Arranger<'a> {
-    copies: &'a Copies,
-    context: &'a Context,
-    disk: &'a MappedDisk,
-    supervisor: &'a dyn Supervisor,
-    area: Span,
+    pub(super) copies: &'a Copies,
+    pub(super) context: &'a Context,
+    pub(super) disk: &'a MappedDisk,
+    pub(super) supervisor: &'a dyn Supervisor,
+    pub(super) area: Span,
     _moving: MutexGuard<'a, ()>,
 }
 
 /// `runs`, cut into pieces, in groups of at most `most` blocks.
-fn batches(runs: &[HotRun], most: u64) -> Vec<Vec<HotRun>> {
+pub(super) fn batches(runs: &[HotRun], most: u64) -> Vec<Vec<HotRun>> {
     let (mut batches, mut blocks) = (Vec::<Vec<HotRun>>::new(), most);
     for piece in runs.iter().flat_map(|run| run.home.chunks(PIECE_BLOCKS).map(|part| run.narrowed(part))) {
         if blocks + piece.home.len > most {
@@ -51,7 +52,7 @@ impl Copies {
 }
 
 impl Arranger<'_> {
-    fn proceed(&self) -> Result<()> {
+    pub(super) fn proceed(&self) -> Result<()> {
         if self.supervisor.proceed() { Ok(()) } else { Err(Error::Stopped) }
     }
 
@@ -66,11 +67,16 @@ impl Arranger<'_> {
         }
         let (mut wanted, mut done) = (Vec::new(), 0);
         self.proceed()?;
+        let bad = self.disk.bad_blocks(self.area).into_iter().map(|block| Span::new(block, 1));
+        let target = target.around(bad, self.area);
+        let needed = self.release(&copies.table().compare(&target).different)?;
         // No slot is overwritten while the table on disk still uses it.
         copies.change(self.disk, |present, _| {
+            let kept: Vec<HotRun> = needed.runs().flat_map(|homes| present.within(homes)).collect();
+            let target = target.around(kept.iter().map(|run| run.copy(self.area)), self.area);
             let Comparison { same, different } = target.compare(present);
             wanted = different;
-            same
+            HotRun::joined([same, kept].concat())
         })?;
         for batch in batches(&wanted, BATCH_BLOCKS) {
             copies.expect(&batch);
@@ -85,7 +91,7 @@ impl Arranger<'_> {
     }
 
     /// The homes of `runs`, in their order. What cannot be read is given to `lost`.
-    fn gather(&self, runs: &[HotRun], mut lost: impl FnMut(Span)) -> Result<Buffer> {
+    pub(super) fn gather(&self, runs: &[HotRun], mut lost: impl FnMut(Span)) -> Result<Buffer> {
         let place = |at: &mut usize, run: &HotRun| {
             Some((run.home, (run.home, std::mem::replace(at, *at + bytes(run.home.len)))))
         };
@@ -117,55 +123,40 @@ impl Arranger<'_> {
     }
 
     fn copy_in(&self, runs: &[HotRun]) -> Result<()> {
-        let data = self.gather(runs, |home| _ = self.copies.state.write().arriving.outdate(home))?;
-        let (mut rest, mut sums) = (&data[..], Vec::new());
+        let mut bad = Vec::new();
+        let data = self.gather(runs, |home| bad.push(home.start))?;
+        let (mut unchecked, mut rest, mut written) = (&data[..], &data[..], Vec::new());
+        for run in runs {
+            let own = unchecked.split_off(..bytes(run.home.len)).unwrap_or_default();
+            bad.extend(self.supervisor.suspects(run.home, own));
+        }
+        // They are mended if they can be, and then get their copies in a later round.
+        bad.iter().for_each(|&home| _ = self.copies.state.write().arriving.outdate(Span::new(home, 1)));
+        self.supervisor.verify(&bad)?;
         for span in self.slot_spans(runs) {
             self.proceed()?;
             let part;
             (part, rest) = rest.split_at(bytes(span.len));
             self.disk.write(self.context, span, part)?;
-            sums.push((span, checksum(part)));
+            written.push((span, part));
         }
         // The copies are on the platter before the table names them.
         self.disk.raw.flush(self.context)?;
-        let mut scratch = Buffer::default();
-        for (span, sum) in sums {
+        let (mut scratch, mut first) = (Buffer::default(), None);
+        for (span, part) in written {
             self.proceed()?;
             let found = scratch.scratch(bytes(span.len));
-            self.disk.read(self.context, span, found)?;
-            if checksum(found) != sum {
-                let why = format!("block {} of the hot area did not read back", span.start);
-                return Err(std::io::Error::other(why).into());
-            }
-        }
-        Ok(())
-    }
-
-    /// Gives up each copy that differs from its home or cannot be read, and counts their blocks.
-    pub fn check(&self) -> Result<u64> {
-        let (mut bad, mut copy) = (0, Buffer::default());
-        for batch in batches(self.copies.table().runs(), BATCH_BLOCKS) {
-            // A home that cannot be read says nothing against its copy, and a free one holds anything.
-            let mut unknown = SpanSet::default();
-            let homes = self.gather(&batch, |home| drop(unknown.insert(home)))?;
-            let mut homes = homes.chunks(BLOCK_SIZE);
-            for run in &batch {
-                self.proceed()?;
-                let copy = copy.scratch(bytes(run.home.len));
-                let is_read = self.disk.read(self.context, run.copy(self.area), copy).is_ok();
-                for ((block, copy), home) in run.home.chunks(1).zip(copy.chunks(BLOCK_SIZE)).zip(&mut homes) {
-                    if !is_read || (copy != home && !unknown.missing(block).is_empty()) {
-                        let is_current = self.copies.served().of(block).next().is_some();
-                        bad += u64::from(is_current && !self.supervisor.in_use(block)?.is_empty());
-                        self.copies.outdate(block);
-                    }
+            let unreadable = self.disk.read_each(self.context, span, found, Fault::Write);
+            for (slot, (found, part)) in
+                span.chunks(1).zip(found.chunks(BLOCK_SIZE).zip(part.chunks(BLOCK_SIZE)))
+            {
+                if found != part || unreadable.contains(&slot.start) {
+                    self.disk.faults.note(self.disk.locate(slot)[0].start, Fault::Write);
+                    first = first.or(Some(slot.start));
                 }
             }
         }
-        if self.disk.raw.check_writable().is_ok() {
-            self.copies.store(self.disk).map(|()| bad)
-        } else {
-            Ok(bad)
-        }
+        let failure = |slot| std::io::Error::other(format!("block {slot} of the hot area did not read back"));
+        first.map_or(Ok(()), |slot| Err(failure(slot).into()))
     }
 }

@@ -4,6 +4,7 @@
 //! the journal names the block, and a recovery ends them again.
 
 mod arrange;
+mod release;
 
 use super::disk::{CopyState, MappedDisk, stored};
 use super::{Context, Record, Result};

@@ -3,11 +3,12 @@
 //! A migration only ever writes to places that the present placement does not use, so stopping or
 //! losing power at any point leaves a placement whose blocks are all there.
 
-use super::{MappedDisk, RawDisk};
+use super::MappedDisk;
 use crate::address::{BLOCK_SIZE, Block, Span};
 use crate::device::Buffer;
 use crate::layout::Placement;
-use crate::volume::{Context, Error, Result, checksum};
+use crate::volume::health::Fault;
+use crate::volume::{Context, Error, Mending, Result, Verdict, checksum};
 use parking_lot::RwLock;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -15,6 +16,8 @@ use std::time::Duration;
 
 /// The most that is copied at once, and so the longest that another request waits behind a move.
 const PIECE_BLOCKS: u64 = 128;
+/// Once to find a bad block, and again after it was mended, with one to spare for a program's write.
+const MOST_READS: usize = 3;
 
 /// What a move needs from the layers above.
 pub trait Supervisor {
@@ -25,6 +28,21 @@ pub trait Supervisor {
     /// the move. Once the filesystem is unmounted it must say `false`: someone may be copying the
     /// image, having read a map that points at the place to be overwritten next.
     fn proceed(&self) -> bool;
+
+    /// Says before each move of a cylinder which blocks move next, that cylinder's first.
+    fn prepare(&self, _coming: &[Span]) -> Result<()> {
+        Ok(())
+    }
+
+    /// The blocks of `span` that fail their checksums in `data`, which is about to be copied.
+    fn suspects(&self, _span: Span, _data: &[u8]) -> Vec<Block> {
+        Vec::new()
+    }
+
+    /// Gives each of `blocks` a verified read, and says what came of it. One that holds nothing is sound.
+    fn verify(&self, blocks: &[Block]) -> Result<Vec<Verdict>> {
+        Ok(vec![Verdict::UNKNOWN; blocks.len()])
+    }
 }
 
 /// A migration under way.
@@ -54,7 +72,7 @@ impl MappedDisk {
             Transit { next: Arc::new(next), moving, copying: RwLock::new(()), doubled_writes: 0.into() };
         let transit = Arc::new(transit);
         let mut copier = Copier {
-            raw: &self.raw,
+            disk: self,
             context,
             present: &present,
             transit: &transit,
@@ -83,16 +101,6 @@ impl MappedDisk {
         moved.map(|()| Self::outlast_readers(present))
     }
 
-    /// The blocks of `span` that lie in bad sectors, and then those that are being moved to any.
-    pub fn bad_blocks(&self, span: Span) -> Vec<Block> {
-        if !self.faults.has_bad_sectors() {
-            return Vec::new();
-        }
-        let next = self.transit.read().as_ref().map(|transit| transit.next.locate(span));
-        let places = [self.locate(span)].into_iter().chain(next);
-        places.flat_map(|pieces| self.faults.bad_among(&pieces)).map(|index| span.start + index).collect()
-    }
-
     /// The old places may be overwritten next, so reads that are still aimed at them must end.
     pub(super) fn outlast_readers(old: Arc<Placement>) {
         while Arc::strong_count(&old) > 1 {
@@ -101,8 +109,12 @@ impl MappedDisk {
     }
 }
 
+fn not_moved(block: Block, why: &str) -> Error {
+    std::io::Error::other(format!("block {block} was not moved, because {why}; see `annealfs health`")).into()
+}
+
 struct Copier<'a> {
-    raw: &'a RawDisk,
+    disk: &'a MappedDisk,
     context: &'a Context,
     present: &'a Placement,
     transit: &'a Transit,
@@ -119,18 +131,48 @@ impl Copier<'_> {
     fn copy(&mut self, moving: Span) -> Result<Vec<(Span, u32)>> {
         self.proceed()?;
         let used = self.supervisor.in_use(moving)?;
+        let lands_badly = |&used: &Span| {
+            self.disk.faults.bad_among(&self.transit.next.locate(used)).first().map(|&at| used.start + at)
+        };
+        if let Some(block) = used.iter().find_map(lands_badly) {
+            return Err(not_moved(block, "its new place is a bad sector"));
+        }
         let mut pieces: Vec<Span> = used.into_iter().flat_map(|used| used.chunks(PIECE_BLOCKS)).collect();
         pieces.sort_by_cached_key(|&piece| self.present.locate(piece)[0].start);
         pieces.into_iter().map(|piece| Ok((piece, self.copy_piece(piece)?))).collect()
     }
 
+    /// Reads `piece` into the first buffer, until each block passes its checksum or has no good copy.
+    fn read_checked(&mut self, piece: Span) -> Result<()> {
+        let (data, mut lost, mut wrong) =
+            (self.buffers[0].scratch(piece.len as usize * BLOCK_SIZE), Vec::new(), Vec::new());
+        for _ in 0..MOST_READS {
+            let unreadable = self.disk.read_each(self.context, piece, data, Fault::Read);
+            // Wrong bytes move as they are, and go on failing. What cannot be read stays: it may be yet.
+            if let Some(&block) = unreadable.iter().find(|block| wrong.contains(*block)) {
+                return Err(not_moved(block, "it cannot be read"));
+            }
+            let is_read = unreadable.is_empty();
+            wrong = if is_read { self.supervisor.suspects(piece, data) } else { unreadable };
+            wrong.retain(|block| !is_read || !lost.contains(block));
+            if wrong.is_empty() {
+                return Ok(());
+            }
+            let verdicts = wrong.iter().zip(self.supervisor.verify(&wrong)?);
+            lost.extend(verdicts.filter(|(_, it)| it.home > Mending::Mended).map(|(&block, _)| block));
+        }
+        Err(not_moved(wrong[0], "it does not read the same twice"))
+    }
+
+    /// Returns the checksum of what was checked. If something else is written, `verify` compares.
     fn copy_piece(&mut self, piece: Span) -> Result<u32> {
         self.proceed()?;
-        let (disk, context) = (self.raw, self.context);
+        let writes = self.transit.doubled_writes.load(SeqCst);
+        self.read_checked(piece)?;
+        let (disk, context) = (&self.disk.raw, self.context);
         let (from, to) = (self.present.locate(piece), self.transit.next.locate(piece));
         let [data, found] = self.buffers.each_mut().map(|it| it.scratch(piece.len as usize * BLOCK_SIZE));
-        let writes = self.transit.doubled_writes.load(SeqCst);
-        disk.read_pieces(context, &from, data)?;
+        let sum = checksum(data);
         let _no_writes = self.transit.copying.write();
         if self.transit.doubled_writes.load(SeqCst) != writes {
             disk.read_pieces(context, &from, data)?;
@@ -142,7 +184,7 @@ impl Copier<'_> {
         if !needless {
             disk.write_pieces(context, &to, data)?;
         }
-        Ok(checksum(data))
+        Ok(sum)
     }
 
     /// Reads the copies back, so that a bad sector at the new place cannot take the only good one.
@@ -150,20 +192,26 @@ impl Copier<'_> {
         copied.sort_by_cached_key(|&(piece, _)| self.transit.next.locate(piece)[0].start);
         for (piece, sum) in copied {
             self.proceed()?;
-            let (disk, context, to) = (self.raw, self.context, self.transit.next.locate(piece));
+            let (disk, context, to) = (&self.disk.raw, self.context, self.transit.next.locate(piece));
             let [data, found] = self.buffers.each_mut().map(|it| it.scratch(piece.len as usize * BLOCK_SIZE));
-            disk.read_pieces(context, &to, found)?;
-            if checksum(found) == sum {
+            if disk.read_pieces(context, &to, found).is_ok() && checksum(found) == sum {
                 continue;
             }
             // A program may have written there since.
             let _no_writes = self.transit.copying.write();
             disk.read_pieces(context, &self.present.locate(piece), data)?;
-            disk.read_pieces(context, &to, found)?;
-            if found != data {
-                let why = format!("the copy of block {} did not read back, so it was not moved", piece.start);
-                return Err(std::io::Error::other(why).into());
+            if disk.read_pieces(context, &to, found).is_ok() && found == data {
+                continue;
             }
+            let mut first = None;
+            for (block, data) in piece.chunks(1).zip(data.chunks(BLOCK_SIZE)) {
+                let (place, found) = (self.transit.next.locate(block)[0].start, &mut found[..BLOCK_SIZE]);
+                if disk.read(context, place, found).is_err() || found != data {
+                    self.disk.faults.note(place, Fault::Write);
+                    first = first.or(Some(block.start));
+                }
+            }
+            first.map_or(Ok(()), |block| Err(not_moved(block, "its copy did not read back")))?;
         }
         Ok(())
     }

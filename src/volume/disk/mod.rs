@@ -5,6 +5,7 @@ mod migrate;
 mod raw;
 mod record;
 mod records;
+mod sectors;
 pub(super) mod stored;
 mod upgrade;
 
@@ -15,7 +16,7 @@ pub(super) use record::PAYLOAD_SIZE;
 pub use stored::Progress;
 
 use super::health::Faults;
-use super::{Context, Error, FORMAT_VERSION, Options, Record, Result, Superblock};
+use super::{Context, Error, FORMAT_VERSION, Options, Record, Result, Superblock, bytes};
 use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Physical, Span};
 use crate::device::Device;
 use crate::drive::Costs;
@@ -202,20 +203,25 @@ impl MappedDisk {
     /// Reads logical blocks, which may be the hot area's own.
     pub fn read(&self, context: &Context, span: Span, buffer: &mut [u8]) -> Result<()> {
         let placement = self.placement();
-        self.raw.read_pieces(context, &locate_under(&placement, span), buffer)
+        let pieces = locate_under(&placement, span);
+        self.raw.read_pieces(context, &pieces, buffer).inspect_err(|_| self.faults.doubt(&pieces))
     }
 
-    /// Like [`MappedDisk::read`] by `read`, which takes an offset of the device and is not queued.
+    /// Reads ahead, around bad sectors, by `read`, which takes an offset of the device and is not queued.
     pub fn read_by(
         &self,
         span: Span,
-        mut buffer: &mut [u8],
+        buffer: &mut [u8],
         read: impl Fn(u64, &mut [u8]) -> io::Result<()>,
     ) -> bool {
-        let placement = self.placement();
-        locate_under(&placement, span).iter().all(|piece| {
-            let part = buffer.split_off_mut(..piece.len as usize * BLOCK_SIZE);
-            part.is_some_and(|part| read(piece.start.offset(), part).is_ok())
+        self.around_bad(span, buffer, |span, mut rest| {
+            let placement = self.placement();
+            locate_under(&placement, span).into_iter().all(|piece| {
+                let part = rest.split_off_mut(..bytes(piece.len));
+                part.is_some_and(|part| {
+                    read(piece.start.offset(), part).inspect_err(|_| self.faults.doubt(&[piece])).is_ok()
+                })
+            })
         })
     }
 

@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 /// 64 MiB of them. A disk with more is past avoiding them.
 pub(super) const MOST_SECTORS: usize = 16_384;
+const MOST_DOUBTS: usize = 4;
 
 /// How a block was found wrong.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,6 +49,8 @@ struct State {
     history: History,
     /// The other places that were counted and not mended, so that trying one again is no news.
     counted: BTreeSet<Physical>,
+    /// Where reads have lately failed.
+    doubts: Vec<Piece>,
     has_failed: bool,
 }
 
@@ -99,6 +102,16 @@ impl Faults {
         });
     }
 
+    /// A read of `pieces` has failed.
+    pub fn doubt(&self, pieces: &[Piece]) {
+        let doubts = &mut self.state.lock().doubts;
+        doubts.extend(pieces.iter().take(MOST_DOUBTS - doubts.len()));
+    }
+
+    pub fn take_doubts(&self) -> Vec<Piece> {
+        std::mem::take(&mut self.state.lock().doubts)
+    }
+
     /// The sector has given the right bytes.
     pub fn note_good(&self, place: Physical) {
         self.change(|state| (state.history.bad_sectors.remove(&place), state.counted.remove(&place)));
@@ -126,6 +139,10 @@ impl Faults {
 
     pub fn has_bad_sectors(&self) -> bool {
         self.has_bad_sectors.load(SeqCst)
+    }
+
+    pub fn bad_sectors(&self) -> BTreeSet<Physical> {
+        self.state.lock().history.bad_sectors.clone()
     }
 
     /// Which blocks of `pieces`, counted through all of them, lie in bad sectors.

@@ -11,7 +11,7 @@ pub use faults::Counts;
 pub(super) use faults::{Fault, Faults};
 
 use super::disk::MappedDisk;
-use super::{Error, Record, Result, Volume};
+use super::{Error, Record, Result, Seated, Standing, Volume};
 use crate::address::{BLOCK_SIZE, Block, Span};
 use crate::device::Buffer;
 use parking_lot::{Mutex, MutexGuard};
@@ -39,12 +39,16 @@ pub enum DeviceState {
     /// It has refused a write, and gets no more.
     Failed,
     Missing,
+    /// A disk of a mirror that lacks some of what the other has.
+    Behind,
 }
 
 /// How one device is.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct DeviceHealth {
     pub id: DeviceId,
+    /// Unless it is the image that was named.
+    pub path: Option<String>,
     pub role: Role,
     pub state: DeviceState,
     pub counts: Counts,
@@ -128,7 +132,7 @@ impl Health {
                 _ => DeviceState::Failing,
             };
             let bad_sectors = history.bad_sectors.len() as u64;
-            DeviceHealth { id, role, state, counts: history.counts, new_errors, bad_sectors }
+            DeviceHealth { id, path: None, role, state, counts: history.counts, new_errors, bad_sectors }
         };
         self.devices.lock().iter().map(describe).collect()
     }
@@ -159,6 +163,40 @@ impl Volume {
             }
         }
         &self.parts.health
+    }
+
+    /// How each device is, with what a mirror knows of its disks.
+    pub fn device_health(&self) -> Vec<DeviceHealth> {
+        let mut devices = self.health().devices();
+        for Seated { id, path, standing, .. } in self.disks() {
+            let at = devices.iter().position(|device| device.id == id).unwrap_or_else(|| {
+                let (role, state, counts) = (Role::Disk, DeviceState::Ok, Counts::default());
+                devices.push(DeviceHealth {
+                    id,
+                    path: None,
+                    role,
+                    state,
+                    counts,
+                    new_errors: 0,
+                    bad_sectors: 0,
+                });
+                devices.len() - 1
+            });
+            let device = &mut devices[at];
+            device.path = Some(path.to_string_lossy().into_owned()).filter(|path| !path.is_empty());
+            device.state = match standing {
+                Standing::Whole => device.state,
+                Standing::CatchingUp | Standing::Stale => DeviceState::Behind,
+                Standing::Failed => DeviceState::Failed,
+                Standing::Missing => DeviceState::Missing,
+            };
+        }
+        devices
+    }
+
+    /// Finds the bad sectors behind the reads that have failed.
+    pub fn look_into_failures(&self) {
+        self.parts.members.whole().iter().for_each(|member| member.disk.look_into_failures());
     }
 
     /// Writes what has changed of its health durably, if the volume can be written.

@@ -50,7 +50,11 @@ impl Prefetcher {
     fn take_on(&self, context: &Context, fetch: &Fetch) {
         let member = fetch.data.member();
         carry_out(fetch, |span, buffer| {
-            member.is_some_and(|it| self.members.read_on(context, &it, span, buffer).is_ok())
+            member.is_some_and(|it| {
+                it.disk.around_bad(span, buffer, |part, into| {
+                    self.members.read_on(context, &it, part, into).is_ok()
+                })
+            })
         });
     }
 

@@ -30,6 +30,20 @@ pub struct Wanted<'a> {
     pub is_at_rest: &'a dyn Fn() -> bool,
 }
 
+impl<'a> Wanted<'a> {
+    /// One block of a volume that nobody else uses.
+    pub fn unchanging(home: Block, holds: &'a dyn Fn(usize, &[u8]) -> bool) -> Self {
+        Self {
+            home: Span::new(home, 1),
+            twin: None,
+            known: None,
+            holds,
+            is_current: &|| true,
+            is_at_rest: &|| true,
+        }
+    }
+}
+
 /// What became of a block's homes, from best to worst.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Mending {
@@ -50,6 +64,11 @@ pub enum Mending {
 pub struct Verdict {
     pub home: Mending,
     pub has_bad_copy: bool,
+}
+
+impl Verdict {
+    /// Of a block about which nothing could be found out.
+    pub const UNKNOWN: Self = Self { home: Mending::Lost, has_bad_copy: false };
 }
 
 /// What came of a verified read. Every block that is not [`Mending::Lost`] is in the buffer.
