@@ -1,12 +1,12 @@
 //! A filesystem on the disk, used through its commands.
 
 use crate::disk::Disk;
+use crate::process::run;
 use crate::support::image::Scratch;
 use crate::support::machine::{Need, has};
 use crate::support::programs::{annealfs, program};
 use annealfs::console::interruption::Interruption;
-use anyhow::{Context, Result, ensure};
-use std::os::unix::process::CommandExt;
+use anyhow::Result;
 use std::path::Path;
 use std::process::Command;
 use std::time::Instant;
@@ -46,19 +46,6 @@ impl Kind {
         command.args(arguments);
         command
     }
-}
-
-/// Runs a command that must succeed, and returns what it printed. Ctrl-C does not reach it, so that
-/// nothing is left half mounted.
-pub fn run(command: &mut Command) -> Result<String> {
-    let output = command.process_group(0).output().with_context(|| format!("cannot run {command:?}"))?;
-    ensure!(
-        output.status.success(),
-        "{:?}: {}",
-        command.get_program(),
-        String::from_utf8_lossy(&output.stderr).trim()
-    );
-    Ok(String::from_utf8_lossy(&output.stdout).into())
 }
 
 pub fn seconds(work: impl FnOnce() -> Result<()>) -> Result<f64> {

@@ -1,7 +1,7 @@
 //! The disk that all contenders use in turn.
 
-use crate::contender::run;
 use crate::export::Export;
+use crate::process::run;
 use crate::support::image::Scratch;
 use crate::support::machine::{Need, has};
 use crate::support::programs::program;

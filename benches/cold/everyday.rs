@@ -1,8 +1,9 @@
 //! Work that changes things, each step timed until all of it is durable.
 
 use crate::aging::{overwrite, write_tree};
-use crate::contender::{Contender, Mode, run};
+use crate::contender::{Contender, Mode};
 use crate::packages::{NOISE, sync, write_large};
+use crate::process::run;
 use crate::support::image::Scratch;
 use crate::table::Row;
 use anyhow::Result;

@@ -1,7 +1,7 @@
 //! The emulated drive as a block device: a loop device over a FUSE filesystem of one file.
 
-use crate::contender::run;
 use crate::drive::{self, Command};
+use crate::process::run;
 use crate::support::image::Scratch;
 use annealfs::drive::Profile;
 use anyhow::Result;

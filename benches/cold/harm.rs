@@ -1,8 +1,9 @@
 //! What adapting costs work that has no habit, and work that goes on during a round.
 
 use crate::aging::{LARGE_MIB, read_all};
-use crate::contender::{Contender, Mode, run, seconds};
+use crate::contender::{Contender, Mode, seconds};
 use crate::packages::{self, LIBRARY_BYTES, MODULES, PACKAGES};
+use crate::process::run;
 use crate::programs::{PROGRAMS, Programs};
 use crate::support::bench::percentile;
 use crate::support::programs::annealfs;

@@ -8,14 +8,18 @@ pub mod support;
 
 mod aging;
 mod contender;
+mod cylinders;
 mod disk;
 mod drive;
 mod everyday;
 mod export;
 mod harm;
 mod packages;
+mod process;
 mod programs;
+mod server;
 mod starts;
+mod system;
 mod table;
 
 use annealfs::console::interruption::Interruption;
@@ -35,6 +39,12 @@ enum Part {
     Aging,
     /// Writing, copying, listing and deleting
     Everyday,
+    /// Films, uploads and photographs, all at once
+    Server,
+    /// Random reads of far-apart tables, which only moving cylinders helps
+    Cylinders,
+    /// A boot and Chromium, from the tree that --system names
+    System,
     /// What adapting costs work that has no habit, against adapt=off
     Harm,
 }
@@ -46,6 +56,9 @@ struct Options {
     /// Run on this empty disk, which is formatted again and again, and not on the emulated drive
     #[arg(long, value_name = "DEVICE")]
     device: Option<PathBuf>,
+    /// A Debian tree with systemd and chromium, for the part `system`
+    #[arg(long, value_name = "DIR", required_if_eq("parts", "system"))]
+    system: Option<PathBuf>,
     /// Leave out ext4 and btrfs
     #[arg(long)]
     alone: bool,
@@ -56,8 +69,13 @@ struct Options {
 
 type Measure = fn(&Contender) -> Result<Vec<Row>>;
 
-const COMPARED: [(Part, Measure); 3] =
-    [(Part::Starts, starts::measure), (Part::Aging, aging::measure), (Part::Everyday, everyday::measure)];
+const COMPARED: [(Part, Measure); 5] = [
+    (Part::Starts, starts::measure),
+    (Part::Aging, aging::measure),
+    (Part::Everyday, everyday::measure),
+    (Part::Server, server::measure),
+    (Part::Cylinders, cylinders::measure),
+];
 
 fn run(options: &Options) -> Result<()> {
     let interruption = Interruption::watch()?;
@@ -68,9 +86,14 @@ fn run(options: &Options) -> Result<()> {
     let fresh = |kind: Kind| Contender::format(kind, &disk, &interruption);
 
     println!("{disk}");
-    for (_, measure) in COMPARED.into_iter().filter(|(part, _)| is_chosen(*part)) {
+    let compare = |measure: &dyn Fn(&Contender) -> Result<Vec<Row>>| {
         let columns = kinds.iter().map(|&kind| measure(&fresh(kind)?)).collect::<Result<Vec<_>>>()?;
         table::print(&kinds.iter().map(|kind| kind.name()).collect::<Vec<_>>(), &columns);
+        anyhow::Ok(())
+    };
+    COMPARED.iter().filter(|(part, _)| is_chosen(*part)).try_for_each(|(_, measure)| compare(measure))?;
+    if let Some(tree) = options.system.as_ref().filter(|_| is_chosen(Part::System)) {
+        compare(&|contender| system::measure(contender, tree))?;
     }
     if is_chosen(Part::Harm) {
         table::print(&["adapt=on", "adapt=off"], &harm::without_a_habit(&fresh(Kind::Annealfs)?)?);

@@ -26,6 +26,18 @@ pub fn write_large(path: &Path, mebibytes: u64) -> Result<()> {
     Ok(file.sync_all()?)
 }
 
+/// Calls `write` so many times, and reserves empty files between, so that what it writes lies all over the disk.
+pub fn spread(root: &Path, count: u64, write: impl Fn(u64) -> Result<()>) -> Result<()> {
+    let space = rustix::fs::statvfs(root)?;
+    let shelf_bytes = space.f_bavail * space.f_frsize / 5 * 3 / count;
+    for number in 0..count {
+        write(number).and_then(|()| sync(root))?;
+        let shelf = File::create(root.join(format!("shelf{number}")))?;
+        rustix::fs::fallocate(shelf, rustix::fs::FallocateFlags::empty(), 0, shelf_bytes)?;
+    }
+    Ok(())
+}
+
 pub fn sync(root: &Path) -> Result<()> {
     Ok(rustix::fs::syncfs(File::open(root)?)?)
 }

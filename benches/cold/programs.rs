@@ -1,7 +1,7 @@
 //! Programs that start as real ones do. Each is this benchmark's own executable under another name.
 
-use crate::contender::run;
 use crate::packages::{DATABASE_MIB, LIBRARY_BYTES, MODULES, PACKAGES};
+use crate::process::run;
 use crate::support::image::Scratch;
 use anyhow::Result;
 use rand::prelude::*;
