@@ -136,14 +136,15 @@ impl Streams {
         stream.is_interrupted |= passed.any(|other| other.object != object && other.read >= costs.guess());
         (stream.length, stream.latest_s) = (length, time_s);
 
-        // Alone, it needs only enough to bridge a program's wait. Among others, half a window is a turn.
+        // Alone, it needs only enough to bridge a program's wait. Among others, half a window is a turn,
+        // and must last until the next.
         let others = self.in_files.iter().filter(|other| other.needs_room(time_s)).count() as u64;
         let turns = (2.0 * costs.turn_ms() / costs.block_ms) as u64 * (1 + self.further_heads);
         let useful = if others + self.further_heads == 0 { costs.depth() } else { turns };
         // A read stays in the buffer until the last of it is used.
         let share = buffer_blocks * 7 / 8 / (others + 1);
         let share = share - (share / 3).min(costs.track);
-        let near = stream.advance(blocks, stream.ambition(costs).min(useful).min(share));
+        let near = stream.advance(blocks, (stream.ambition(costs) * (1 + others / 2)).min(useful).min(share));
         let shift = spans[0].start.0.wrapping_sub(blocks.start);
         let has_jumped = std::mem::replace(&mut stream.shift, shift) != shift || spans.len() > 1;
         let meets_strays = has_jumped && stream.read >= costs.track && near.end >= stream.gathers_at;

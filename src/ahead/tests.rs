@@ -251,8 +251,8 @@ fn a_few_faults_or_a_databases_reads_do_not_bring_the_whole_file() {
 #[test]
 fn a_file_whose_zones_were_filled_in_no_order_is_read_at_nearly_the_platters_rate() {
     let (mut traced, length) = (with_parking(), 5 * ZONE_BLOCKS);
-    let mut places: Vec<u64> = (0..length / 64).collect();
-    places.chunks_mut(ZONE_BLOCKS as usize / 64).for_each(|zone| zone.shuffle(&mut StdRng::seed_from_u64(7)));
+    let (mut places, mut random) = (Vec::from_iter(0..length / 64), StdRng::seed_from_u64(7));
+    places.chunks_mut(ZONE_BLOCKS as usize / 64).for_each(|zone| zone.shuffle(&mut random));
     let place = |block: u64| FILE + places[block as usize / 64] * 64 + block % 64;
     let reads =
         (0..length).step_by(32).flat_map(|first| serve(&mut traced, 1, first..first + 32, length, place));

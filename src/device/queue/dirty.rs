@@ -26,6 +26,20 @@ impl Dirty {
         writing_ms(costs, self.runs.len(), self.bytes)
     }
 
+    /// The first of the longest.
+    fn longest(&self) -> Range<u64> {
+        self.runs
+            .iter()
+            .rev()
+            .max_by_key(|(start, end)| *end - *start)
+            .map_or(0..0, |(&start, &end)| start..end)
+    }
+
+    pub fn longest_ms(&self, costs: &Costs) -> f64 {
+        let longest = self.longest();
+        writing_ms(costs, 0, longest.end - longest.start)
+    }
+
     pub fn insert(&mut self, mut run: Range<u64>) {
         while let Some((&start, &end)) =
             self.runs.range(..=run.end).next_back().filter(|it| *it.1 >= run.start)
@@ -42,13 +56,17 @@ impl Dirty {
         other.runs.into_iter().for_each(|(start, end)| self.insert(start..end));
     }
 
-    /// Takes about `most_ms` of writing, going upwards from `head` or else from the lowest run. Returns
+    /// Takes about `most_ms` of writing, going upwards from `head` or else from the longest run. Returns
     /// the runs and what they cost.
     pub fn take(&mut self, costs: &Costs, head: u64, most_ms: f64) -> (Vec<Range<u64>>, f64) {
-        let around = self.runs.range(..head).next_back().filter(|it| *it.1 > head);
-        let first = around.or_else(|| self.runs.range(head..).next()).map_or(0, |it| *it.0);
+        // The others may still be growing, as the journal's always is.
+        let first = if self.runs.contains_key(&head) { head } else { self.longest().start };
         let (mut taken, mut cost_ms) = (Vec::new(), 0.0);
         while let Some((&start, &end)) = self.runs.range(first..).next().filter(|_| cost_ms < most_ms) {
+            // A long run is worth a piece of its own.
+            if !taken.is_empty() && end - start >= costs.track * BLOCK_BYTES {
+                break;
+            }
             let room = ((most_ms - cost_ms) / costs.block_ms) as u64 + 1;
             let stop = end.min(start + room.max(costs.guess()) * BLOCK_BYTES);
             self.runs.remove(&start);
@@ -81,7 +99,7 @@ mod tests {
             sent.extend(runs);
         }
         let files = sent.chunk_by(|a, b| a.end == b.start).map(|run| run[0].start..run[run.len() - 1].end);
-        assert!(files.eq([2, 3, 0, 1].map(|file| file << 30..(file << 30) + (16 << 20))));
+        assert!(files.eq([2, 0, 1, 3].map(|file| file << 30..(file << 30) + (16 << 20))));
         assert_eq!(dirty.cost_ms(&costs), 0.0);
     }
 }

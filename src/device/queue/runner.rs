@@ -81,7 +81,7 @@ impl Queue {
                 Job::Supply { bytes, .. } => {
                     state.reading_ms -= self.0.costs.transfer_ms(bytes / BLOCK_BYTES)
                 }
-                Job::WriteBack => state.writing = <_>::default(),
+                Job::WriteBack => state.writing.abandon(),
             }
         }
         self.0.has_progressed.notify_all();

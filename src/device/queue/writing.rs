@@ -23,23 +23,35 @@ pub(super) struct Writing {
     is_sending_due: bool,
     /// Whether the lane has its job, queued or in hand.
     is_queued: bool,
+    /// How many the device is making. Pieces that came between would only cost them seeks.
+    flushes: u32,
     head: u64,
 }
 
 impl Writing {
+    /// Leaves what has gathered to the kernel. The lane's job has been taken out.
+    pub fn abandon(&mut self) {
+        *self = Self { flushes: self.flushes, ..Self::default() };
+    }
+
     fn has_due(&self) -> bool {
         self.is_sending_due || !self.due.is_empty()
     }
 }
 
 impl Shared {
-    /// The writing that is left to gather, so that runs grow and a block that is written again is sent once.
+    /// A run is left to grow to this before it is sent, unless too much is waiting.
     fn gathering_ms(&self) -> f64 {
         self.costs.turn_ms() / 2.0
     }
 
     fn wants_write_back(&self, writing: &Writing) -> bool {
-        !writing.due.is_empty() || writing.dirty.cost_ms(&self.costs) >= self.gathering_ms()
+        let (dirty, costs) = (&writing.dirty, &self.costs);
+        let is_ripe = |all_ms| {
+            all_ms >= MOST_DIRTY_MS / 2.0
+                || (all_ms >= self.gathering_ms() && dirty.longest_ms(costs) >= self.gathering_ms())
+        };
+        !writing.due.is_empty() || (writing.flushes == 0 && is_ripe(dirty.cost_ms(costs)))
     }
 
     fn queue_write_back(&self, state: &mut State) {
@@ -85,7 +97,8 @@ impl Shared {
     fn must_hold(&self, writing: &Writing, bytes: u64) -> bool {
         let most_ms = if writing.has_due() { self.gathering_ms() } else { MOST_DIRTY_MS };
         let is_short = bytes < self.costs.guess() / 8 * BLOCK_BYTES;
-        writing.is_queued && writing.dirty.cost_ms(&self.costs) > most_ms * if is_short { 2.0 } else { 1.0 }
+        (writing.is_queued || writing.flushes > 0)
+            && writing.dirty.cost_ms(&self.costs) > most_ms * if is_short { 2.0 } else { 1.0 }
     }
 }
 
@@ -122,10 +135,14 @@ impl Queue {
             let is_sending = |state: &mut State| state.writing.is_queued && state.writing.has_due();
             shared.has_progressed.wait_while(&mut state, is_sending);
         }
+        state.writing.flushes += 1;
         drop(state);
         let flushed = shared.device.flush();
         let mut state = shared.state.lock();
         state.for_programs -= for_program;
+        state.writing.flushes -= 1;
+        shared.ensure_write_back(&mut state);
+        shared.has_progressed.notify_all();
         if class == Class::Wait {
             state.served_at_ms = shared.now_ms();
         }

@@ -29,6 +29,11 @@ pub fn is_scarce(free_blocks: u64, area: Span) -> bool {
     free_blocks < area.len / 3
 }
 
+/// While so much is free that territories make no dent in it, long runs need no sparing either.
+fn is_tight(free_blocks: u64, area: Span) -> bool {
+    is_scarce(free_blocks, area) && free_blocks < 16 * LONGEST_TERRITORY_BLOCKS
+}
+
 pub struct Allocator {
     area: Span,
     windows: Windows,
@@ -187,7 +192,7 @@ impl Allocator {
             // It leaves the small files only if one of them has just cut it off.
             _ if purpose.is_undecided()
                 && own.is_none()
-                && (is_scarce(free, self.area) || !matches!(behind, Some(1..GROUP_BLOCKS))) =>
+                && (is_tight(free, self.area) || !matches!(behind, Some(1..GROUP_BLOCKS))) =>
             {
                 (Purpose::SmallFiles, open(small))
             }
@@ -201,7 +206,7 @@ impl Allocator {
 
     /// Territories may take a quarter of what is free, while that is plenty.
     fn spare_territory(&self, free: u64) -> u64 {
-        if is_scarce(free, self.area) { 0 } else { (free / 4).saturating_sub(self.windows.reached_blocks()) }
+        if is_tight(free, self.area) { 0 } else { (free / 4).saturating_sub(self.windows.reached_blocks()) }
     }
 
     fn open_window(
@@ -212,12 +217,12 @@ impl Allocator {
         blocks: u64,
         free: u64,
     ) -> Step<bool> {
-        let is_scarce = is_scarce(free, self.area);
+        let is_tight = is_tight(free, self.area);
         let spent = self.windows.position(|window| window.owner.shares_window_with(purpose));
         let spent = spent.map(|index| self.windows.0.remove(index));
         let territory = spent.as_ref().map(Window::territory).filter(|rest| !rest.is_empty());
         let goal = territory.map(|rest| rest.start).or(goal);
-        let freed = self.windows.prune(self.takes, is_scarce);
+        let freed = self.windows.prune(self.takes, is_tight);
         freed.into_iter().chain(territory).for_each(|span| self.search.reconsider(span));
         // Nodes take a track at a time, so that they lie among their data; less on a tiny volume.
         let (wanted, longest) = match purpose {
@@ -242,7 +247,7 @@ impl Allocator {
             None => None,
         };
         let (mut search, goes_on) = (self.search, run.is_some());
-        if run.is_none() && is_scarce {
+        if run.is_none() && is_tight {
             run = search.best_fit(tree, &|group| self.free_runs(tree, group), needed.min(GROUP_BLOCKS))?;
             if let Some(part) = run.filter(|_| !matches!(purpose, Purpose::Nodes | Purpose::Mirrors)) {
                 run = Some(self.head_of(tree, part)?);
@@ -253,7 +258,7 @@ impl Allocator {
         }
         self.search = search;
         let Some(run) = run else { return Ok(false) };
-        let longest = if is_scarce && run.len >= LONG_RUN_BLOCKS { longest.min(slice) } else { longest };
+        let longest = if is_tight && run.len >= LONG_RUN_BLOCKS { longest.min(slice) } else { longest };
         let span = Span::new(run.start, run.len.min(longest.max(1)));
         let room = match (purpose, territory) {
             (_, Some(rest)) if goes_on => rest.len,

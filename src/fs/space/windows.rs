@@ -88,14 +88,14 @@ impl Windows {
 
     /// Leaves room for one more window, and returns what was given up. A file that has stopped growing
     /// loses its territory, and while space is scarce its window too.
-    pub fn prune(&mut self, takes: u64, is_scarce: bool) -> Vec<Span> {
+    pub fn prune(&mut self, takes: u64, is_tight: bool) -> Vec<Span> {
         let is_stale = |window: &Window| {
             let is_file = matches!(window.owner, Purpose::LargeFile { .. } | Purpose::Backwards { .. });
-            (is_file && window.used + STALE_TAKES < takes) || (is_scarce && window.owner.is_zone())
+            (is_file && window.used + STALE_TAKES < takes) || (is_tight && window.owner.is_zone())
         };
-        let mut freed = self
-            .close(|it| (it.territory().is_empty() && !it.owner.is_zone()) || (is_scarce && is_stale(it)));
-        for window in self.0.iter_mut().filter(|it| it.reach > it.span.end() && (is_scarce || is_stale(it))) {
+        let mut freed =
+            self.close(|it| (it.territory().is_empty() && !it.owner.is_zone()) || (is_tight && is_stale(it)));
+        for window in self.0.iter_mut().filter(|it| it.reach > it.span.end() && (is_tight || is_stale(it))) {
             freed.push(Span::between(window.span.end(), std::mem::take(&mut window.reach)));
         }
         for (is_zone, most) in [(false, MOST_WINDOWS), (true, MOST_ZONES)] {
