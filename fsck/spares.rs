@@ -1,7 +1,7 @@
 //! Wiping the spare superblocks of an earlier filesystem, which mkfs 0.1.0 left, where the volume keeps nothing.
 
 use crate::check::{Mode, Observer};
-use annealfs::address::{BLOCK_BYTES, Block, Physical, Position, Slot, Span};
+use annealfs::address::{BLOCK_BYTES, Block, Physical, Position, Span};
 use annealfs::device::{Buffer, Device};
 use annealfs::fs::Filesystem;
 use annealfs::host::spares::Search;
@@ -29,8 +29,7 @@ fn is_unused(filesystem: &Filesystem, place: Physical) -> Result<bool> {
     }
     let block: Block = placement.span_of(placement.map.cylinder_at(Position(position as u32))).start + within;
     if placement.hot_area.contains(block) {
-        let slot = Slot(block - placement.hot_area.start);
-        return Ok(placement.hot.in_slots(slot..slot + 1).next().is_none());
+        return Ok(!volume.stores_copy(block));
     }
     // What is left outside the area is the spare cylinder, and the journal, which closing has emptied.
     Ok(!filesystem.store().area().contains(block) || filesystem.in_use(Span::new(block, 1))?.is_empty())

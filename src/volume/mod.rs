@@ -55,8 +55,7 @@ use crate::layout::{Piece, Placement};
 use crate::trace::Access;
 use parking_lot::{Mutex, RwLock};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 /// The cylinder that holds nothing. Every exchange passes through its place; no plan may move it.
@@ -75,7 +74,6 @@ struct Parts {
     /// Shared by each write until its copies have ended, and exclusive while a block is mended.
     writers: RwLock<()>,
     clock: Clock,
-    write_through: AtomicBool,
     flushes: AtomicU64,
 }
 
@@ -157,15 +155,6 @@ impl Volume {
 
     pub fn is_logging(&self) -> bool {
         self.parts.log.is_enabled()
-    }
-
-    /// Whether each change must be durable before it is answered.
-    pub fn is_write_through(&self) -> bool {
-        self.parts.write_through.load(SeqCst)
-    }
-
-    pub fn set_write_through(&self, write_through: bool) {
-        self.parts.write_through.store(write_through, SeqCst);
     }
 
     /// How many have begun.

@@ -79,7 +79,6 @@ impl Volume {
             writers: <_>::default(),
             activity: <_>::default(),
             clock: options.clock,
-            write_through: false.into(),
             flushes: 0.into(),
             members,
         };

@@ -2,7 +2,7 @@
 
 use super::mirror::Member;
 use super::{Progress, Result, Supervisor, Verdict, Volume};
-use crate::address::{BLOCK_SIZE, Block, Cylinder, Span, SpanSet};
+use crate::address::{BLOCK_SIZE, Block, Cylinder, Span};
 use crate::device::{Buffer, Upkeep};
 use crate::layout::HotTable;
 use std::time::Duration;
@@ -15,8 +15,7 @@ impl Supervisor for WithSlots<'_> {
         let Member { disk, copies, .. } = self.0;
         let (area, mut used) = (disk.placement().hot_area, Vec::new());
         if let Some(part) = span.overlap(area) {
-            let mut slots = SpanSet::default();
-            copies.table().runs().iter().for_each(|run| drop(slots.insert(run.copy(area))));
+            let slots = copies.occupied();
             // The table on disk must name no slot that is left behind.
             copies.store(disk)?;
             used = part.without(slots.missing(part).into_iter());
@@ -79,6 +78,11 @@ impl Volume {
     /// Counts one more finished round.
     pub fn count_round(&self) -> Result<()> {
         self.parts.members.change(|member| member.disk.count_round())
+    }
+
+    /// Whether a copy is stored in this block of the hot area.
+    pub fn stores_copy(&self, block: Block) -> bool {
+        self.leader().copies.occupied().missing(Span::new(block, 1)).is_empty()
     }
 
     /// The most runs that a hot table may have.

@@ -286,9 +286,6 @@ impl Store {
             match attempt {
                 Ok(Some((result, end))) => {
                     self.journal.write_through(&self.volume, end)?;
-                    if self.volume.is_write_through() {
-                        self.sync()?;
-                    }
                     return Ok(result);
                 }
                 Ok(None) => self.checkpoint()?,

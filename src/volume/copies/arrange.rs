@@ -1,7 +1,8 @@
 //! Making copies.
 
 use super::Copies;
-use crate::address::{BLOCK_SIZE, Span};
+use super::frames::{FRAME_BLOCKS, Frame, Packer};
+use crate::address::{BLOCK_SIZE, Span, SpanSet};
 use crate::device::Buffer;
 use crate::layout::{Comparison, HotRun, HotTable};
 use crate::volume::disk::{MappedDisk, stored};
@@ -65,29 +66,42 @@ impl Arranger<'_> {
         {
             return Err(Error::Invalid("the plan does not fit the hot area".into()));
         }
-        let (mut wanted, mut done) = (Vec::new(), 0);
         self.proceed()?;
         let bad = self.disk.bad_blocks(self.area).into_iter().map(|block| Span::new(block, 1));
-        let target = target.around(bad, self.area);
-        let needed = self.release(&copies.table().compare(&target).different)?;
-        // No slot is overwritten while the table on disk still uses it.
-        copies.change(self.disk, |present, _| {
-            let kept: Vec<HotRun> = needed.runs().flat_map(|homes| present.within(homes)).collect();
-            let target = target.around(kept.iter().map(|run| run.copy(self.area)), self.area);
-            let Comparison { same, different } = target.compare(present);
-            wanted = different;
-            HotRun::joined([same, kept].concat())
-        })?;
-        for batch in batches(&wanted, BATCH_BLOCKS) {
+        let wanted = self.make_room(&target.around(bad, self.area))?;
+        let room = copies.most_runs.saturating_sub(target.runs().len() + copies.frames().all().len());
+        let (mut packer, mut done) = (Packer::new(room), 0);
+        for batch in batches(wanted.runs(), BATCH_BLOCKS) {
             copies.expect(&batch);
-            self.copy_in(&batch).and_then(|()| self.proceed()).inspect_err(|_| copies.expect(&[]))?;
-            copies.change(self.disk, |present, arrived| {
+            let copied = self.copy_in(&batch, &mut packer).and_then(|packed| self.proceed().map(|()| packed));
+            copies.change(self.disk, &copied.inspect_err(|_| copies.expect(&[]))?, |present, arrived| {
                 HotRun::joined([present.runs(), arrived.runs()].concat())
             })?;
             done += batch.iter().map(|run| run.home.len).sum::<u64>();
             progress(done);
         }
         Ok(())
+    }
+
+    /// Gives up the copies that `target` has no use for, and those whose frames are in its way: no block is
+    /// overwritten while the table on disk still uses it. Returns the part of `target` that is to be copied.
+    fn make_room(&self, target: &HotTable) -> Result<HotTable> {
+        let ((present, frames), mut written) = (self.copies.snapshot(), SpanSet::default());
+        target.compare(&present).different.iter().for_each(|run| drop(written.insert(run.copy(self.area))));
+        let lost = frames.lost_with(written);
+        let Comparison { same, different } = target.compare(&present.around(lost.clone(), self.area));
+        let [same, wanted] = [same, different].map(|runs| HotTable::new(runs).unwrap_or_default());
+        let needed = self.release(&present.compare(&same).different)?;
+        let kept: Vec<Span> =
+            needed.runs().flat_map(|homes| present.within(homes)).map(|run| run.copy(self.area)).collect();
+        self.copies.change(self.disk, &[], |present, _| {
+            let kept = needed.runs().flat_map(|homes| present.within(homes)).collect::<Vec<_>>();
+            let others = same.around(kept.iter().map(|run| run.copy(self.area)), self.area);
+            HotRun::joined([others.compare(present).same, kept].concat())
+        })?;
+        let framed =
+            kept.iter().flat_map(|&slots| frames.of(slots)).flat_map(|frame| [frame.slots, frame.place()]);
+        Ok(wanted.around(framed.chain(kept.iter().copied()), self.area))
     }
 
     /// The homes of `runs`, in their order. What cannot be read is given to `lost`.
@@ -112,17 +126,18 @@ impl Arranger<'_> {
         Ok(data)
     }
 
-    /// The spans of the hot area that `runs` fill, none longer than a piece.
-    fn slot_spans(&self, runs: &[HotRun]) -> Vec<Span> {
+    /// The slots that `runs` fill, each span with its chain and no longer than a frame.
+    fn slot_spans(&self, runs: &[HotRun]) -> Vec<(Span, u32)> {
         let whole = |near: &[HotRun]| {
             Span::between(near[0].copy(self.area).start, near[near.len() - 1].copy(self.area).end())
         };
-        runs.chunk_by(|a, b| a.slots().end == b.slot)
-            .flat_map(|near| whole(near).chunks(PIECE_BLOCKS))
+        runs.chunk_by(|a, b| (a.slots().end, a.chain) == (b.slot, b.chain))
+            .flat_map(|near| whole(near).chunks(FRAME_BLOCKS).map(|slots| (slots, near[0].chain)))
             .collect()
     }
 
-    fn copy_in(&self, runs: &[HotRun]) -> Result<()> {
+    /// Returns the frames in which it has stored them.
+    fn copy_in(&self, runs: &[HotRun], packer: &mut Packer) -> Result<Vec<Frame>> {
         let mut bad = Vec::new();
         let data = self.gather(runs, |home| bad.push(home.start))?;
         let (mut unchecked, mut rest, mut written) = (&data[..], &data[..], Vec::new());
@@ -133,18 +148,19 @@ impl Arranger<'_> {
         // They are mended if they can be, and then get their copies in a later round.
         bad.iter().for_each(|&home| _ = self.copies.state.write().arriving.outdate(Span::new(home, 1)));
         self.supervisor.verify(&bad)?;
-        for span in self.slot_spans(runs) {
+        for (slots, chain) in self.slot_spans(runs) {
             self.proceed()?;
-            let part;
-            (part, rest) = rest.split_at(bytes(span.len));
-            self.disk.write(self.context, span, part)?;
-            written.push((span, part));
+            let (frame, stored) =
+                packer.pack(slots, chain, rest.split_off(..bytes(slots.len)).unwrap_or_default());
+            self.disk.write(self.context, frame.place(), &stored)?;
+            written.push((frame, stored));
         }
         // The copies are on the platter before the table names them.
         self.disk.raw.flush(self.context)?;
         let (mut scratch, mut first) = (Buffer::default(), None);
-        for (span, part) in written {
+        for (frame, part) in &written {
             self.proceed()?;
+            let span = frame.place();
             let found = scratch.scratch(bytes(span.len));
             let unreadable = self.disk.read_each(self.context, span, found, Fault::Write);
             for (slot, (found, part)) in
@@ -157,6 +173,7 @@ impl Arranger<'_> {
             }
         }
         let failure = |slot| std::io::Error::other(format!("block {slot} of the hot area did not read back"));
-        first.map_or(Ok(()), |slot| Err(failure(slot).into()))
+        let frames = written.iter().map(|(frame, _)| *frame).filter(Frame::is_needed);
+        first.map_or(Ok(frames.collect()), |slot| Err(failure(slot).into()))
     }
 }

@@ -4,15 +4,21 @@
 //! the journal names the block, and a recovery ends them again.
 
 mod arrange;
+mod frames;
 mod release;
+#[cfg(test)]
+mod tests;
+
+use frames::Frame;
+pub(super) use frames::Frames;
 
 use super::disk::{CopyState, MappedDisk, stored};
-use super::{Context, Record, Result};
-use crate::address::{BLOCK_SIZE, Block, Span};
+use super::{Context, Error, Record, Result};
+use crate::address::{BLOCK_SIZE, Block, Slot, Span, SpanSet};
 use crate::ahead::CopyIndex;
 use crate::device::Buffer;
 use crate::layout::{HotRun, HotTable};
-use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard};
+use parking_lot::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard};
 use std::sync::Arc;
 
 /// What a write must tell, under one lock.
@@ -27,6 +33,9 @@ struct State {
 
 pub(super) struct Copies {
     state: RwLock<State>,
+    /// They change with the table, under its lock.
+    frames: Mutex<Arc<Frames>>,
+    area: Span,
     /// The most runs that the table may have.
     pub most_runs: usize,
 }
@@ -34,18 +43,29 @@ pub(super) struct Copies {
 impl Copies {
     pub fn load(disk: &MappedDisk) -> Self {
         let (superblock, mut record) = (disk.superblock(), disk.records.lock(Record::HotTable));
+        let area = superblock.hot_area();
+        let decode = |record: Vec<u8>| {
+            let impossible = || Error::Damaged("the hot table has an impossible frame".into());
+            let (frames, runs) = Frames::decode(&record, area).ok_or_else(impossible)?;
+            Ok((stored::decode_table(runs, &superblock)?, frames))
+        };
         let found = match superblock.version.get() {
-            ..2 => Ok(HotTable::default()),
-            _ => record.read(&disk.raw).and_then(|bytes| stored::decode_table(&bytes, &superblock)),
+            ..2 => Ok(<_>::default()),
+            _ => record.read(&disk.raw).and_then(decode),
         };
         let is_table_behind = found.is_err();
-        let table = found.unwrap_or_else(|error| {
+        let (table, frames) = found.unwrap_or_else(|error| {
             log::warn!("the hot area starts empty, which costs speed only: {error}");
             record.states = [CopyState::Damaged; 2];
-            HotTable::default()
+            <_>::default()
         });
         let state = State { served: CopyIndex::new(Arc::new(table)), is_table_behind, ..State::default() };
-        Self { state: RwLock::new(state), most_runs: record.capacity() / stored::HOT_RUN_SIZE }
+        Self {
+            state: RwLock::new(state),
+            frames: Mutex::new(Arc::new(frames)),
+            area,
+            most_runs: record.capacity() / stored::HOT_RUN_SIZE,
+        }
     }
 
     /// The copies that may be served. None ends while this is held.
@@ -60,6 +80,24 @@ impl Copies {
 
     pub fn table(&self) -> Arc<HotTable> {
         self.served().current()
+    }
+
+    pub fn frames(&self) -> Arc<Frames> {
+        self.frames.lock().clone()
+    }
+
+    /// The table and its frames, as of one moment.
+    fn snapshot(&self) -> (Arc<HotTable>, Arc<Frames>) {
+        let served = self.served();
+        (served.current(), self.frames())
+    }
+
+    /// The blocks of the hot area in which copies are stored.
+    pub fn occupied(&self) -> SpanSet {
+        let ((table, frames), mut occupied) = (self.snapshot(), SpanSet::default());
+        let places = table.runs().iter().flat_map(|run| frames.places(run.copy(self.area)));
+        places.for_each(|place| drop(occupied.insert(place)));
+        occupied
     }
 
     /// Takes note that `homes` have been written.
@@ -80,10 +118,10 @@ impl Copies {
         if !std::mem::take(&mut self.state.write().is_table_behind) {
             return Ok(());
         }
-        let table = self.table();
-        let runs = &table.runs()[..table.runs().len().min(self.most_runs)];
+        let (table, frames) = self.snapshot();
+        let runs = &table.runs()[..table.runs().len().min(self.most_runs.saturating_sub(frames.all().len()))];
         record
-            .write(&disk.raw, &stored::encode_table(runs))
+            .write(&disk.raw, &[frames.encode(self.area), stored::encode_table(runs)].concat())
             .inspect_err(|_| self.state.write().is_table_behind = true)
     }
 
@@ -93,16 +131,25 @@ impl Copies {
             CopyIndex::new(Arc::new(HotTable::new(runs.to_vec()).unwrap_or_default()));
     }
 
-    /// Replaces the table by what `change` makes of it and of the copies that have arrived.
+    /// Replaces the table by what `change` makes of it and of the copies that have arrived, in `packed`.
+    /// A frame goes with the last of its copies.
     fn change(
         &self,
         disk: &MappedDisk,
+        packed: &[Frame],
         change: impl FnOnce(&HotTable, &HotTable) -> Vec<HotRun>,
     ) -> Result<()> {
         let mut state = self.state.write();
         let (present, arrived) = (state.served.current(), std::mem::take(&mut state.arriving).current());
         let table = HotTable::new(change(&present, &arrived)).unwrap_or_default();
-        if table != *present {
+        let (old, slot) = (self.frames(), |block: Block| Slot(block - self.area.start));
+        let is_used = |frame: &&Frame| {
+            table.in_slots(slot(frame.slots.start)..slot(frame.slots.end())).next().is_some()
+        };
+        let frames: Vec<Frame> = old.all().iter().chain(packed).filter(is_used).copied().collect();
+        if table != *present || frames != old.all() {
+            let overlapping = || Error::Invalid("the frames of the hot area overlap".into());
+            *self.frames.lock() = Arc::new(Frames::new(frames, self.area).ok_or_else(overlapping)?);
             (state.served, state.is_table_behind) = (CopyIndex::new(Arc::new(table)), true);
         }
         drop(state);
@@ -113,8 +160,12 @@ impl Copies {
     pub fn read_all(&self, context: &Context, disk: &MappedDisk, block: Block) -> Vec<Buffer> {
         let runs: Vec<HotRun> = self.served().of(Span::new(block, 1)).collect();
         let read = |run: HotRun| {
-            let (mut copy, slot) = (Buffer::zeroed(BLOCK_SIZE), run.copy(disk.superblock().hot_area()));
-            disk.read(context, slot, &mut copy).ok().map(|()| copy)
+            let (mut copy, slot) = (Buffer::zeroed(BLOCK_SIZE), run.copy(self.area));
+            self.frames()
+                .afresh(slot)
+                .read(slot, &mut copy, |span, into| disk.read(context, span, into))
+                .ok()
+                .map(|()| copy)
         };
         runs.into_iter().filter_map(read).collect()
     }

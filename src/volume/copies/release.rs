@@ -6,6 +6,7 @@ use crate::device::Buffer;
 use crate::layout::HotRun;
 use crate::volume::health::Fault;
 use crate::volume::{Mending, Result, Verdict, bytes};
+use std::convert::Infallible;
 
 impl Arranger<'_> {
     /// The homes of `runs` that are in use and differ from these copies, or where either cannot be read.
@@ -14,16 +15,22 @@ impl Arranger<'_> {
         for run in runs {
             used.extend(self.supervisor.in_use(run.home)?.into_iter().map(|part| run.narrowed(part)));
         }
+        let frames = self.copies.frames().afresh(self.area);
         for batch in batches(&used, BATCH_BLOCKS) {
             let homes = self.gather(&batch, |home| drop(disputed.insert(home)))?;
             let mut homes = homes.chunks(BLOCK_SIZE);
             for run in &batch {
                 self.proceed()?;
                 let copy = copy.scratch(bytes(run.home.len));
-                let unreadable = self.disk.read_each(self.context, run.copy(self.area), copy, Fault::Read);
-                let blocks = run.home.chunks(1).zip(run.copy(self.area).blocks());
+                let mut unreadable = Vec::new();
+                let Ok(()) = frames.read(run.copy(self.area), copy, |span, into| {
+                    unreadable.extend(self.disk.read_each(self.context, span, into, Fault::Read));
+                    Ok::<(), Infallible>(())
+                });
+                let blocks = run.home.chunks(1).zip(run.copy(self.area).chunks(1));
                 for (((block, slot), copy), home) in blocks.zip(copy.chunks(BLOCK_SIZE)).zip(&mut homes) {
-                    if copy != home || unreadable.contains(&slot) {
+                    let is_in = |&bad: &Block| frames.places(slot).iter().any(|place| place.contains(bad));
+                    if copy != home || unreadable.iter().any(is_in) {
                         disputed.insert(block);
                     }
                 }
@@ -37,6 +44,7 @@ impl Arranger<'_> {
     fn is_needed(&self, home: Block, verdict: Verdict) -> bool {
         let slots: Vec<Span> =
             self.copies.served().of(Span::new(home, 1)).map(|it| it.copy(self.area)).collect();
+        let slots: Vec<Span> = slots.into_iter().flat_map(|slot| self.copies.frames().places(slot)).collect();
         // A sector that fails today may be read tomorrow.
         let is_wrong =
             verdict.has_bad_copy && slots.iter().all(|&slot| self.disk.bad_blocks(slot).is_empty());

@@ -9,7 +9,7 @@ pub use fetched::Held;
 pub(super) use fetched::{Fetch, Fetched};
 
 use super::Context;
-use super::mirror::Members;
+use super::mirror::{Member, Members};
 use crate::address::{BLOCK_BYTES, Span};
 use crate::ahead::{Asker, Coming, Neighbours, Piece, Plan, Policy, Reason, Request};
 use crate::device::Device;
@@ -26,6 +26,17 @@ pub(super) struct Prefetcher {
     neighbours: Mutex<Neighbours>,
     policy: Mutex<Policy<Fetched>>,
     is_started: AtomicBool,
+}
+
+/// Reads homes or slots ahead, by `read` for the blocks in which they are stored.
+fn read_stored(
+    member: &Member,
+    span: Span,
+    buffer: &mut [u8],
+    read: impl Fn(Span, &mut [u8]) -> bool,
+) -> bool {
+    let read = |stored, into: &mut [u8]| member.disk.around_bad(stored, into, &read).then_some(()).ok_or(());
+    member.copies.frames().read(span, buffer, read).is_ok()
 }
 
 impl Prefetcher {
@@ -50,11 +61,9 @@ impl Prefetcher {
     fn take_on(&self, context: &Context, fetch: &Fetch) {
         let member = fetch.data.member();
         carry_out(fetch, |span, buffer| {
-            member.is_some_and(|it| {
-                it.disk.around_bad(span, buffer, |part, into| {
-                    self.members.read_on(context, &it, part, into).is_ok()
-                })
-            })
+            let read =
+                |it: &Member, part, into: &mut [u8]| self.members.read_on(context, it, part, into).is_ok();
+            member.is_some_and(|it| read_stored(&it, span, buffer, |part, into| read(&it, part, into)))
         });
     }
 
@@ -139,14 +148,16 @@ impl Prefetcher {
         for fetch in fetches.into_iter().filter(|fetch| !fetch.data.is_begun.swap(true, SeqCst)) {
             let queued = Queued(Arc::downgrade(&fetch));
             let Some(member) = fetch.data.member() else { continue };
-            let disk = Arc::downgrade(&member.disk);
             let supply = move |device: &dyn Device| {
-                let Some((fetch, disk)) = queued.0.upgrade().zip(disk.upgrade()) else { return false };
+                let Some(fetch) = queued.0.upgrade() else { return false };
+                let Some(member) = fetch.data.member() else { return false };
                 let read = |offset, part: &mut [u8]| match fetch.reason {
                     Reason::Bulk(_) => device.read_and_keep(offset, part),
                     _ => device.read_at(offset, part),
                 };
-                carry_out(&fetch, |span, buffer| disk.read_by(span, buffer, read))
+                carry_out(&fetch, |span, buffer| {
+                    read_stored(&member, span, buffer, |part, into| member.disk.read_by(part, into, read))
+                })
             };
             if self.is_started.load(SeqCst) {
                 let (sweep, queue) = (fetch.sweep(), &member.disk.raw.queue);

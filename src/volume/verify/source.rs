@@ -4,9 +4,11 @@ use super::Wanted;
 use crate::address::{BLOCK_SIZE, Block, Physical, Span};
 use crate::device::Buffer;
 use crate::layout::HotRun;
+use crate::volume::copies::Frames;
 use crate::volume::mirror::Member;
 use crate::volume::{Error, Volume, bytes};
 use std::collections::BTreeMap;
+use std::io;
 use std::sync::Arc;
 
 /// Consecutive blocks of one device, which should hold some of those that are wanted.
@@ -17,6 +19,9 @@ pub(super) struct Source {
     first: usize,
     /// Set if it is a copy. A bad home is written again, and a bad copy is given up.
     pub copy: Option<HotRun>,
+    /// Those that hold its blocks, and a block of theirs that has failed.
+    frames: Frames,
+    failed_in_frame: Option<Block>,
     data: Buffer,
     /// By index among the wanted blocks.
     pub unreadable: BTreeMap<usize, Error>,
@@ -29,6 +34,8 @@ impl Volume {
         let mut add = |member: &Arc<Member>, span: Span, first: u64, copy| {
             let (member, data) = (member.clone(), Buffer::zeroed(bytes(span.len)));
             sources.push(Source {
+                frames: member.copies.frames().afresh(span),
+                failed_in_frame: None,
                 member,
                 span,
                 first: first as usize,
@@ -54,8 +61,21 @@ impl Volume {
 impl Source {
     /// Reads it. A drive takes seconds to give up on a sector, so none that has failed is asked for again.
     pub fn read(&mut self, volume: &Volume) {
-        let read =
+        let read_stored =
             |span, into: &mut [u8]| volume.parts.members.read_on(&volume.context, &self.member, span, into);
+        let (frames, failed) = (&self.frames, &mut self.failed_in_frame);
+        let mut read = |span, into: &mut [u8]| {
+            frames.read(span, into, |stored, into| match *failed {
+                _ if frames.of(span).is_empty() => read_stored(stored, into),
+                Some(block) if stored.contains(block) => Err(io::Error::from_raw_os_error(libc::EIO).into()),
+                _ => read_stored(stored, into).inspect_err(|_| {
+                    *failed = stored
+                        .chunks(1)
+                        .find(|&it| read_stored(it, &mut into[..BLOCK_SIZE]).is_err())
+                        .map(|it| it.start);
+                }),
+            })
+        };
         if self.span.len > 1 && self.unreadable.is_empty() && read(self.span, &mut self.data).is_ok() {
             return;
         }
@@ -89,6 +109,8 @@ impl Source {
     }
 
     pub fn place(&self, index: usize) -> Physical {
-        self.member.disk.locate(Span::new(self.block(index), 1))[0].start
+        let stored = self.frames.places(Span::new(self.block(index), 1))[0];
+        let block = self.failed_in_frame.filter(|&block| stored.contains(block)).unwrap_or(stored.start);
+        self.member.disk.locate(Span::new(block, 1))[0].start
     }
 }
