@@ -5,14 +5,13 @@ mod console;
 mod spares;
 
 use annealfs::cli::fsck::Options;
-use annealfs::console::image;
+use annealfs::console::drives::{Drive, Drives};
 use annealfs::{fs, volume};
 use anyhow::{Context, Result};
-use check::{Mode, Observer, Outcome};
+use check::{Mode, Observer, Outcome, Risk};
 use console::Console;
 use std::io::{IsTerminal, Write};
 use std::process::ExitCode;
-use std::sync::Arc;
 
 const COULD_NOT_RUN: u8 = 8;
 const USAGE: u8 = 16;
@@ -42,9 +41,18 @@ fn summary(outcome: &Outcome, mode: Mode) -> String {
 fn run(options: &Options, mode: Mode) -> Result<u8> {
     let name = options.image.display().to_string();
     let console = Console::new(options).context("cannot catch signals")?;
-    let device = Arc::new(image::open_device(&options.image, mode != Mode::ReadOnly)?);
+    let named = Drive::open(&options.image, mode != Mode::ReadOnly)?;
+    let partner = match &options.mirror {
+        None if !options.degraded => named.find_partner()?,
+        given => given.clone(),
+    };
+    // A disk that is written alone goes apart from its partner, which may be the later of the two.
+    let is_spared =
+        partner.is_none() && !options.degraded && named.membership().is_some_and(|own| !own.is_ahead());
+    let (asked, mode) = (mode, if is_spared { Mode::ReadOnly } else { mode });
+    let drives = Drives::with(named, partner.as_deref(), mode != Mode::ReadOnly)?;
     console.defer_signals();
-    let outcome = match check::run(device.clone(), mode, options.force, &console) {
+    let outcome = match check::run(drives.disks(), mode, options.force, &console) {
         Err(fs::Error::Volume(volume::Error::Stopped)) => {
             console.say(&format!("{name}: cancelled; the check can be run again"));
             return Ok(CANCELLED);
@@ -53,11 +61,23 @@ fn run(options: &Options, mode: Mode) -> Result<u8> {
     };
     if outcome.problems.is_empty() || outcome.is_repaired {
         let is_thorough = mode != Mode::Preen || options.force;
-        if let Err(error) = spares::wipe(&options.image, device, mode, is_thorough, &console) {
+        let wipe = |drive: &Drive| {
+            let disks = volume::Disks { focus: drive.membership().map(|own| own.seat()), ..drives.disks() };
+            spares::wipe(&drive.path, disks, mode, is_thorough, &console)
+        };
+        if let Err(error) = drives.all().try_for_each(wipe) {
             console.note(&format!("an earlier filesystem's spare superblocks may be left: {error:#}"));
         }
     }
     console.say(&format!("{name}: {}", summary(&outcome, mode)));
+    if asked != mode && !outcome.problems.is_empty() {
+        console
+            .note("nothing was written; connect the other disk, or give --degraded to repair this one alone");
+        // What a boot would have mended in passing must not stop it.
+        if asked == Mode::Preen && outcome.problems.iter().all(|problem| problem.risk == Risk::Safe) {
+            return Ok(0);
+        }
+    }
     Ok(outcome.exit_code())
 }
 

@@ -2,12 +2,12 @@
 
 use crate::check::{Mode, Observer};
 use annealfs::address::{BLOCK_BYTES, Block, Physical, Position, Span};
-use annealfs::device::{Buffer, Device};
+use annealfs::device::Buffer;
 use annealfs::fs::Filesystem;
 use annealfs::host::spares::Search;
+use annealfs::volume::Disks;
 use anyhow::Result;
 use std::path::Path;
-use std::sync::Arc;
 
 /// Whether the block that begins at `place` belongs to the volume, and holds nothing while that is closed.
 fn is_unused(filesystem: &Filesystem, place: Physical) -> Result<bool> {
@@ -38,7 +38,7 @@ fn is_unused(filesystem: &Filesystem, place: Physical) -> Result<bool> {
 /// For a filesystem in which no damage is left. Unless `is_thorough`, a few reads decide whether to search.
 pub fn wipe(
     image: &Path,
-    device: Arc<dyn Device>,
+    disks: Disks,
     mode: Mode,
     is_thorough: bool,
     observer: &dyn Observer,
@@ -50,9 +50,12 @@ pub fn wipe(
         return Ok(());
     }
     if writable {
-        Filesystem::open_unmounted(device.clone(), true)?.close()?;
+        Filesystem::open_unmounted(disks.clone(), true)?.close()?;
     }
-    let (filesystem, mut spares) = (Filesystem::open_unmounted(device, false)?, Vec::new());
+    let (filesystem, mut spares) = (Filesystem::open_unmounted(disks.clone(), false)?, Vec::new());
+    if disks.focus.is_some_and(|seat| !filesystem.volume().whole_seats().contains(&seat)) {
+        return Ok(());
+    }
     for spare in found {
         if is_unused(&filesystem, Physical(spare.magic.start / BLOCK_BYTES))? {
             spares.push(spare);

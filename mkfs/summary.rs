@@ -10,13 +10,15 @@ use std::path::Path;
 /// `usage` is `None` after a dry run.
 pub fn write(
     out: &mut impl Write,
-    image: &Path,
+    images: &[&Path],
     superblock: &Superblock,
     usage: Option<Usage>,
 ) -> io::Result<()> {
-    let (image, size) = (image.display(), |blocks: u64| format_size(blocks * BLOCK_BYTES));
+    let (image, size) = (images[0].display(), |blocks: u64| format_size(blocks * BLOCK_BYTES));
     let verb = if usage.is_some() { "Made" } else { "Would make" };
     writeln!(out, "{verb} an annealfs filesystem of {} in {image}", size(superblock.device_blocks.get()))?;
+    let mirror = images.get(1).map(|second| second.display());
+    mirror.iter().try_for_each(|second| writeln!(out, "  mirror     {second}"))?;
     if !superblock.label().is_empty() {
         writeln!(out, "  label      {}", superblock.label().escape_debug())?;
     }
@@ -30,5 +32,6 @@ pub fn write(
         writeln!(out, "  copied     {} files and directories, which take {used}", usage.inodes - 1)?;
     }
     writeln!(out, "  free       {}", size(usage.available_blocks))?;
-    writeln!(out, "Mount it with: annealfs mount {image} DIR")
+    let option = mirror.map_or(String::new(), |second| format!(" -o mirror={second}"));
+    writeln!(out, "Mount it with: annealfs mount {image} DIR{option}")
 }

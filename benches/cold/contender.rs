@@ -66,21 +66,42 @@ pub enum Mode {
 pub struct Contender<'a> {
     kind: Kind,
     disk: &'a Disk,
+    /// The other disk of a mirror.
+    second: Option<&'a Disk>,
     interruption: &'a Interruption,
     root: Scratch,
 }
 
 impl<'a> Contender<'a> {
-    pub fn format(kind: Kind, disk: &'a Disk, interruption: &'a Interruption) -> Result<Self> {
+    pub fn format(
+        kind: Kind,
+        disk: &'a Disk,
+        second: Option<&'a Disk>,
+        interruption: &'a Interruption,
+    ) -> Result<Self> {
         disk.blank()?;
-        run(kind.mkfs().arg(disk.path()))?;
-        Ok(Self { kind, disk, interruption, root: Scratch::default() })
+        let mut mkfs = kind.mkfs();
+        if let Some(second) = second {
+            second.blank()?;
+            mkfs.args(if kind == Kind::Annealfs {
+                &["--mirror"][..]
+            } else {
+                &["-d", "raid1", "-m", "raid1"]
+            })
+            .arg(second.path());
+        }
+        run(mkfs.arg(disk.path()))?;
+        Ok(Self { kind, disk, second, interruption, root: Scratch::default() })
+    }
+
+    fn power_on(&self, is_timed: bool) {
+        [self.disk].into_iter().chain(self.second).for_each(|disk| disk.power_on(is_timed));
     }
 
     /// Runs `work` in the root of a fresh mount.
     pub fn mounted<T>(&self, mode: Mode, work: impl FnOnce(&Path) -> Result<T>) -> Result<T> {
         self.interruption.check()?;
-        self.disk.power_on(mode != Mode::Untimed);
+        self.power_on(mode != Mode::Untimed);
         let (mut mount, mut unmount) = (Command::new("mount"), Command::new("umount"));
         match self.kind {
             Kind::Annealfs => {
@@ -93,9 +114,11 @@ impl<'a> Contender<'a> {
             Kind::Ext4 => mount.args(["-t", "ext4", "-o", "noatime,noinit_itable,no_prefetch_block_bitmaps"]),
             Kind::Btrfs => mount.args(["-t", "btrfs", "-o", "noatime,nossd,nodiscard"]),
         };
+        let option = if self.kind == Kind::Annealfs { "mirror" } else { "device" };
+        mount.args(self.second.map(|second| format!("-o{option}={}", second.path().display())));
         run(mount.arg(self.disk.path()).arg(&*self.root))?;
         let result = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| work(&self.root)));
-        self.disk.power_on(false);
+        self.power_on(false);
         let unmounted = run(unmount.arg(&*self.root));
         self.interruption.check()?;
         result

@@ -14,6 +14,7 @@ mod drive;
 mod everyday;
 mod export;
 mod harm;
+mod mirror;
 mod packages;
 mod process;
 mod programs;
@@ -43,6 +44,8 @@ enum Part {
     Server,
     /// Random reads of far-apart tables, which only moving cylinders helps
     Cylinders,
+    /// Two emulated drives as a mirror
+    Mirror,
     /// A boot and Chromium, from the tree that --system names
     System,
     /// What adapting costs work that has no habit, against adapt=off
@@ -83,7 +86,7 @@ fn run(options: &Options) -> Result<()> {
     let is_wanted = |kind: &Kind| *kind == Kind::Annealfs || (!options.alone && kind.can_run_on(&disk));
     let kinds: Vec<Kind> = Kind::ALL.into_iter().filter(is_wanted).collect();
     let is_chosen = |part: Part| options.parts.is_empty() || options.parts.contains(&part);
-    let fresh = |kind: Kind| Contender::format(kind, &disk, &interruption);
+    let fresh = |kind: Kind| Contender::format(kind, &disk, None, &interruption);
 
     println!("{disk}");
     let compare = |measure: &dyn Fn(&Contender) -> Result<Vec<Row>>| {
@@ -94,6 +97,9 @@ fn run(options: &Options) -> Result<()> {
     COMPARED.iter().filter(|(part, _)| is_chosen(*part)).try_for_each(|(_, measure)| compare(measure))?;
     if let Some(tree) = options.system.as_ref().filter(|_| is_chosen(Part::System)) {
         compare(&|contender| system::measure(contender, tree))?;
+    }
+    if is_chosen(Part::Mirror) && options.device.is_none() {
+        mirror::compare(&disk, kinds.contains(&Kind::Btrfs), &interruption)?;
     }
     if is_chosen(Part::Harm) {
         table::print(&["adapt=on", "adapt=off"], &harm::without_a_habit(&fresh(Kind::Annealfs)?)?);

@@ -110,10 +110,27 @@ impl Reply {
 #[serde(rename_all = "snake_case")]
 pub enum Stage {
     Planning,
-    Tidying { done: u64, total: u64 },
-    Scrubbing { done: u64, total: u64 },
-    Exchanging { done: u64, total: u64 },
-    MovingBlocks { done: u64, total: u64 },
+    Tidying {
+        done: u64,
+        total: u64,
+    },
+    Scrubbing {
+        done: u64,
+        total: u64,
+    },
+    Exchanging {
+        done: u64,
+        total: u64,
+    },
+    MovingBlocks {
+        done: u64,
+        total: u64,
+    },
+    /// To a disk of a mirror, what it has missed.
+    Copying {
+        done: u64,
+        total: u64,
+    },
 }
 
 /// When the next unasked round comes.
@@ -174,4 +191,18 @@ pub struct Status {
     pub last_move: Option<Report>,
     pub last_scrub: Option<scrub::Outcome>,
     pub age: Age,
+    /// Its one disk, or the two of a mirror. The figures above are the first whole one's, but for the exchanges.
+    pub disks: Vec<DiskStatus>,
+}
+
+/// One disk. Unless it is whole, its figures are zero.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct DiskStatus {
+    pub path: String,
+    pub state: crate::volume::Standing,
+    pub exchanges: u64,
+    pub displaced_cylinders: u64,
+    pub hot_blocks: u64,
+    /// Since the volume was opened.
+    pub read_bytes: u64,
 }

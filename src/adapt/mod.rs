@@ -1,7 +1,9 @@
 //! The loop that rearranges a volume: read the log, plan, decide, and apply when the disk is idle.
 
+mod disks;
 mod memory;
 mod messages;
+mod mirror;
 mod pace;
 mod round;
 mod steer;
@@ -11,7 +13,9 @@ mod tests;
 mod timer;
 mod watch;
 
-pub use messages::{HabitRow, Reply, Report, Request, Schedule, Stage, Status, Steering, Task, Tier};
+pub use messages::{
+    DiskStatus, HabitRow, Reply, Report, Request, Schedule, Stage, Status, Steering, Task, Tier,
+};
 pub use survey::{Start, Survey};
 
 use crate::address::BLOCK_BYTES;
@@ -151,6 +155,10 @@ impl Adapter {
         let _turn = self.request_turn();
         let watch = |stage| send(Reply::Working(stage));
         let pace = Pace::new(self, Urgency::Requested, &watch);
+        match self.copy_missed(&pace) {
+            Err(error) if !pace.should_stop() => log::error!("the mirror could not be made whole: {error}"),
+            copied => copied?,
+        }
         let tell = |event| match event {
             scrub::Event::Progress { done, total } => pace.advance(Stage::Scrubbing { done, total }),
             scrub::Event::Found(finding) => drop(send(Reply::Found(finding))),
@@ -211,11 +219,12 @@ impl Adapter {
     fn status_with(&self, age: crate::fs::tidy::Age) -> Status {
         let (placement, progress) = (self.volume.current_placement(), self.volume.progress());
         let chains: FxHashSet<u32> = placement.hot.runs().iter().map(|run| run.chain).collect();
-        let memory = self.memory();
+        let (disks, pending_exchanges, memory) =
+            (self.disk_statuses(), self.pending_exchanges(), self.memory());
         Status {
             rounds: progress.rounds,
-            exchanges: progress.exchanges,
-            pending_exchanges: progress.pending.len() as u64,
+            exchanges: disks.iter().map(|disk| disk.exchanges).fold(0, u64::saturating_add),
+            pending_exchanges,
             cylinders: placement.cylinders,
             cylinder_bytes: placement.cylinder_blocks * BLOCK_BYTES,
             displaced_cylinders: placement.map.displaced().len() as u64,
@@ -226,11 +235,12 @@ impl Adapter {
             now_s: self.now_s(),
             next_round: *self.schedule.lock(),
             working: *self.stage.lock(),
-            interrupted: memory.unfinished.is_some() || !progress.pending.is_empty(),
+            interrupted: memory.unfinished.is_some() || pending_exchanges > 0,
             last_round: memory.last_round,
             last_move: memory.last_move,
             last_scrub: memory.last_scrub,
             age,
+            disks,
         }
     }
 

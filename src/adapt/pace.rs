@@ -48,6 +48,12 @@ impl<'a> Pace<'a> {
         pace
     }
 
+    /// With the share of a busy disk that work gets which somebody has asked for.
+    pub fn hurried(self) -> Self {
+        *self.upkeep.lock() = Upkeep::requested();
+        self
+    }
+
     pub fn is_requested(&self) -> bool {
         self.urgency == Urgency::Requested
     }
@@ -81,7 +87,7 @@ impl<'a> Pace<'a> {
         let stage = {
             let mut stage = self.adapter.stage.lock();
             if let Some(Stage::Exchanging { done, total }) = &mut *stage {
-                *done = total.saturating_sub(self.adapter.volume.progress().pending.len() as u64);
+                *done = total.saturating_sub(self.adapter.pending_exchanges());
             }
             *stage
         };

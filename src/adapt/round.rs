@@ -3,18 +3,15 @@
 use super::pace::Pace;
 use super::{Adapter, Report, Stage, Task, Tier};
 use crate::address::Span;
-use crate::fs::Owners;
 use crate::fs::tidy::{Job, Tidying};
-use crate::layout::{HotTable, Placement};
-use crate::learn::{
-    CylinderSettings, HotPlan, HotSettings, PLANNED_ACCESSES, Verdict, exchange_ms, plan_cylinder_tier,
-    plan_hot_area,
-};
+use crate::fs::{Filesystem, Owners};
+use crate::layout::HotTable;
+use crate::learn::{HotPlan, HotSettings, PLANNED_ACCESSES, Verdict, exchange_ms, plan_hot_area};
 use crate::volume::{Error, Result};
 use std::collections::BTreeSet;
 
 impl Task {
-    fn has(self, tier: Tier) -> bool {
+    pub(super) fn has(self, tier: Tier) -> bool {
         self.only.is_none_or(|only| only == tier)
     }
 }
@@ -32,42 +29,30 @@ impl Adapter {
         let mut log = self.volume.accesses()?;
         let accesses = log.len();
         log = log.split_off(accesses.saturating_sub(PLANNED_ACCESSES));
-        let (mut cylinders, mut map) = (Verdict::Off, present.map.clone());
-        if task.has(Tier::Cylinders) {
-            let settings = CylinderSettings {
-                profile: &self.settings.profile,
-                force: task.force,
-                pinned: &self.volume.pinned_cylinders(),
-                seed: self.volume.progress().rounds,
-                stop: &|| pace.should_stop(),
-            };
-            let (planned, library) =
-                (Placement { hot: hot.table.clone(), ..present.clone() }, self.memory().library.clone());
-            (cylinders, map) = plan_cylinder_tier(&log, &planned, &library, &settings);
-        }
+        let (cylinders, plans) = self.plan_cylinders(task, pace, &log, &hot.table);
         if pace.should_stop() {
             return Err(Error::Stopped);
         }
-        let exchanges = present.map.exchanges_to(&map);
+        let exchanges: usize = plans.iter().map(|plan| plan.exchanges.len()).sum();
         let report = Report {
             time_s,
             accesses: accesses as u64,
             cylinders,
             hot: hot.verdict,
             tidying,
-            exchanges: exchanges.len() as u64,
+            exchanges: exchanges as u64,
             blocks_in: hot.blocks_in,
             blocks_out: hot.blocks_out,
             moving_ms: tidying.moving_ms
                 + hot.moving_ms
-                + exchanges.len() as f64 * exchange_ms(&present, &self.settings.profile),
+                + exchanges as f64 * exchange_ms(&present, &self.settings.profile),
         };
         drop(log);
         if task.dry_run {
             return Ok(report);
         }
-        if !exchanges.is_empty() {
-            self.volume.plan_exchanges(&exchanges)?;
+        for plan in plans.iter().filter(|plan| !plan.exchanges.is_empty()) {
+            plan.disk.volume().plan_exchanges(&plan.exchanges)?;
         }
         if cylinders.moves() || hot.verdict.moves() {
             self.remember(|memory| memory.unfinished = Some(report))?;
@@ -130,7 +115,11 @@ impl Adapter {
     fn carry_out(&self, report: Report, hot: &HotPlan, pace: &Pace) -> Result<()> {
         let mut moved = self.exchange(pace);
         if hot.verdict != Verdict::Off && !matches!(moved, Err(Error::Stopped)) {
-            moved = moved.and(self.lay_down(&hot.table, pace));
+            moved = self
+                .each_disk()
+                .iter()
+                .map(|disk| self.lay_down(disk, &hot.table, pace))
+                .fold(moved, Result::and);
         }
         if matches!(moved, Err(Error::Stopped)) || self.volume.check_writable().is_err() {
             return moved;
@@ -150,12 +139,12 @@ impl Adapter {
     }
 
     fn exchange(&self, pace: &Pace) -> Result<()> {
-        pace.begin(Stage::Exchanging { done: 0, total: self.volume.progress().pending.len() as u64 });
-        self.filesystem.run_exchanges(pace)
+        pace.begin(Stage::Exchanging { done: 0, total: self.pending_exchanges() });
+        self.each_disk().iter().map(|disk| disk.run_exchanges(pace)).fold(Ok(()), Result::and)
     }
 
-    fn lay_down(&self, table: &HotTable, pace: &Pace) -> Result<()> {
-        let arriving = table.compare(&self.volume.current_placement().hot).different;
+    fn lay_down(&self, disk: &Filesystem, table: &HotTable, pace: &Pace) -> Result<()> {
+        let arriving = table.compare(&disk.volume().current_placement().hot).different;
         let total = arriving.iter().map(|run| run.home.len).sum();
         pace.begin(Stage::MovingBlocks { done: 0, total });
         let mut owners = Owners::of(arriving.iter().map(|run| run.home));
@@ -165,7 +154,6 @@ impl Adapter {
                 owners = self.filesystem.resolve_owners(&mut habit, owners, pace)?.1;
             }
         }
-        self.filesystem
-            .rearrange_hot(table, owners, pace, &|done| pace.advance(Stage::MovingBlocks { done, total }))
+        disk.rearrange_hot(table, owners, pace, &|done| pace.advance(Stage::MovingBlocks { done, total }))
     }
 }

@@ -20,6 +20,8 @@ pub struct Survey {
     pub reads: [Vec<(u64, f32)>; 2],
     /// Where on the device the homes of the latest logged accesses are.
     pub logged: [Vec<u64>; 2],
+    /// Where they are now on the second disk of a mirror.
+    pub logged_on_second: Option<Vec<u64>>,
 }
 
 /// The drive's modelled work for one cold start of a habit, in today's tree.
@@ -65,7 +67,10 @@ impl Adapter {
         let latest =
             log[log.len().saturating_sub(MOST_SAMPLES)..].iter().map(|it| Span::covering(it.offset, 1));
         let latest: Vec<Span> = latest.filter(|&span| self.volume.usable().encloses(span)).collect();
-        survey.logged = placements.map(|it| latest.iter().map(|&span| device_offset(&it, span)).collect());
+        let places = |on: Placement| latest.iter().map(|&span| device_offset(&on, span)).collect();
+        survey.logged = placements.map(places);
+        survey.logged_on_second =
+            self.each_disk().get(1).map(|second| places(second.volume().current_placement()));
         Ok(survey)
     }
 }

@@ -30,6 +30,12 @@ pub struct Options {
     /// Also read all file data and check its checksums
     #[arg(short, long)]
     pub force: bool,
+    /// The other disk of a mirror, if it is not found by itself
+    #[arg(long, value_name = "IMAGE2")]
+    pub mirror: Option<PathBuf>,
+    /// Check and repair this disk of a mirror without the other, which then is out of date
+    #[arg(long, conflicts_with = "mirror")]
+    pub degraded: bool,
     /// Report progress on this file descriptor, as e2fsck does; 0 draws the usual bar
     #[arg(short = 'C', long, value_name = "FD", allow_negative_numbers = true)]
     pub progress: Option<i32>,

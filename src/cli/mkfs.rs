@@ -32,6 +32,9 @@ pub struct Options {
     /// Fill the filesystem with a copy of this directory
     #[arg(short = 'd', long, value_name = "DIR")]
     pub from: Option<PathBuf>,
+    /// Make a mirror, with this as its second disk. The smaller of the two decides the size
+    #[arg(long, value_name = "IMAGE2")]
+    pub mirror: Option<PathBuf>,
     /// Say what would be made, and write nothing
     #[arg(short = 'n', long)]
     pub dry_run: bool,

@@ -1,6 +1,8 @@
 //! The commands: one verb a file, each with its options struct and a `run`.
 
+mod attach;
 mod demo;
+mod detach;
 mod export;
 pub mod fsck;
 mod habits;
@@ -48,6 +50,8 @@ enum Command {
     Learn(learn::Options),
     Scrub(scrub::Options),
     Health(health::Options),
+    Attach(attach::Options),
+    Detach(detach::Options),
     Label(label::Options),
     Trace(trace::Options),
     Demo(demo::Options),
@@ -82,6 +86,8 @@ pub fn main() -> ExitCode {
         Command::Habits(options) => habits::run(&options),
         Command::Learn(options) => return learn::run(&options),
         Command::Scrub(options) => return scrub::run(&options),
+        Command::Attach(options) => attach::run(&options),
+        Command::Detach(options) => detach::run(&options),
         Command::Label(options) => label::run(&options),
         Command::Health(options) => return health::run(&options),
         Command::Trace(options) => trace::run(&options),

@@ -92,10 +92,12 @@ fn scrub(options: &Options, goes_on: &(dyn Fn() -> bool + Sync)) -> Result<Outco
     let (bar, findings) = (progress::bar("scrubbing", 1), Mutex::new(Vec::new()));
     let hear = |reply| {
         match reply {
-            Reply::Working(Stage::Scrubbing { done, total }) => bar.update(|bar| {
-                bar.set_len(total);
-                bar.set_pos(done);
-            }),
+            Reply::Working(Stage::Scrubbing { done, total } | Stage::Copying { done, total }) => {
+                bar.update(|bar| {
+                    bar.set_len(total);
+                    bar.set_pos(done);
+                })
+            }
             Reply::Found(finding) if options.json => findings.lock().push(finding),
             // A reader that has gone must not stop the mending.
             Reply::Found(finding) => drop(bar.suspend(|| writeln!(io::stdout(), "{finding}"))),

@@ -2,10 +2,11 @@
 
 use super::health::Health;
 use super::optimize::{moves, write_verdicts};
-use crate::adapt::{Reply, Request, Schedule, Stage, Status};
+use crate::adapt::{DiskStatus, Reply, Request, Schedule, Stage, Status};
 use crate::address::BLOCK_BYTES;
 use crate::console::units::{format_seconds, format_size};
 use crate::daemon::control::Target;
+use crate::volume::Standing;
 use anyhow::{Result, bail};
 use serde::Serialize;
 use std::io::{self, Write};
@@ -88,6 +89,11 @@ impl Summary {
         let (moved, all, size) =
             (status.displaced_cylinders, status.cylinders, format_size(status.cylinder_bytes));
         writeln!(out, "Cylinders:   {moved} of {all} have been moved ({size} each)")?;
+        status
+            .disks
+            .iter()
+            .filter(|_| status.disks.len() > 1)
+            .try_for_each(|disk| writeln!(out, "Disk:        {}: {}", disk.path, describe(disk)))?;
         writeln!(out, "Order:       {}", status.age)?;
         writeln!(out, "In all:      {} rounds, {} exchanges", status.rounds, status.exchanges)?;
         let ago = |time_s: f64| format_seconds((status.now_s - time_s).max(0.0));
@@ -118,6 +124,13 @@ impl Summary {
             }
             (Some(Stage::Tidying { .. }), _) => return "now; it is putting files in order".into(),
             (Some(Stage::Scrubbing { .. }), _) => "after the scrub that is running".into(),
+            (Some(Stage::Copying { done, total }), _) => {
+                format!(
+                    "after the mirror is whole; {} of {} are copied",
+                    format_size(done * BLOCK_BYTES),
+                    format_size(total * BLOCK_BYTES)
+                )
+            }
             (Some(Stage::MovingBlocks { .. }), _) => return "now; it is laying habits down".into(),
             (None, Schedule::Never) if self.mounted => {
                 "none: this mount is read-only, has adapt=off, or is on a device that does not rotate".into()
@@ -130,5 +143,20 @@ impl Summary {
             (None, Schedule::IdleAfter(_)) => String::from("within seconds"),
         };
         if status.interrupted { format!("{when}; an interrupted plan is finished first") } else { when }
+    }
+}
+
+/// How one disk of a mirror is.
+pub(super) fn describe(disk: &DiskStatus) -> String {
+    let [hot, read] = [disk.hot_blocks * BLOCK_BYTES, disk.read_bytes].map(format_size);
+    match disk.state {
+        Standing::Whole => format!(
+            "{} cylinders moved, {hot} in its hot area, {read} read from it",
+            disk.displaced_cylinders
+        ),
+        Standing::CatchingUp => "catching up".into(),
+        Standing::Stale => "out of date".into(),
+        Standing::Failed => "failed".into(),
+        Standing::Missing => "missing".into(),
     }
 }

@@ -2,6 +2,7 @@
 
 pub mod background;
 pub mod control;
+pub(crate) mod drives;
 pub mod input;
 mod opening;
 pub mod options;
@@ -13,6 +14,7 @@ mod scope;
 pub mod sleep;
 mod state;
 
+use crate::console::drives::{Drive, Drives};
 use crate::fuse::{self, Daemon as _, Deputy, Errand, Session, Walks, mounts};
 use crate::system::procfs;
 use anyhow::{Context, Result};
@@ -59,10 +61,14 @@ fn serve(
         if options.may_share && place::mount_again(image, &directory, &options.flags)? {
             return Ok(None);
         }
-        Ok(Some((Arc::new(place::open_image(image, &mut options.flags)?), image.canonicalize()?, directory)))
+        let named = Drive::of(place::open_image(image, &mut options.flags)?, image)?;
+        let drives =
+            Drives::for_mount(named, options.mirror.as_deref(), options.degraded, !options.flags.read_only)?;
+        Ok(Some((drives, directory)))
     })?;
-    let Some((file, source, directory)) = found else { return Ok(ready()?) };
-    let opening = Opening::new(file.clone(), &options).with_context(|| image.display().to_string())?;
+    let Some((drives, directory)) = found else { return Ok(ready()?) };
+    let opening = Opening::new(&drives, &options).with_context(|| image.display().to_string())?;
+    let Drive { file, path: source } = drives.named;
     let signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
     let refused = || format!("cannot mount at {}", directory.display());
     let (channel, listed) = place::within(namespace, || {

@@ -1,11 +1,12 @@
 //! The open filesystem, with the threads that work on it in the background.
 
+use super::drives::Held;
 use super::options::MountOptions;
 use crate::adapt::{self, Adapter};
-use crate::device::{Device, Emulated, FileDevice};
+use crate::console::drives::Drives;
 use crate::drive::Profile;
 use crate::fs::Filesystem;
-use crate::volume;
+use crate::volume::{self, Standing, shown};
 use anyhow::Result;
 use parking_lot::Mutex;
 use std::io;
@@ -21,7 +22,7 @@ pub(super) fn spawn<T: Send + 'static>(
 }
 
 pub(super) struct Opening {
-    pub file: Arc<FileDevice>,
+    pub held: Held,
     pub filesystem: Arc<Filesystem>,
     pub adapter: Arc<Adapter>,
     is_solid_state: bool,
@@ -39,17 +40,10 @@ fn interval(is_solid_state: bool, options: &MountOptions) -> Option<Duration> {
     adapts.then_some(options.interval)
 }
 
-fn stack(file: Arc<FileDevice>, options: &MountOptions) -> Arc<dyn Device> {
-    let mut device: Arc<dyn Device> = file;
-    if let Some(profile) = &options.emulate {
-        device = Arc::new(Emulated::new(device, profile));
-    }
-    device
-}
-
 impl Opening {
-    pub fn new(file: Arc<FileDevice>, options: &MountOptions) -> Result<Self> {
-        let is_solid_state = file.is_solid_state();
+    pub fn new(drives: &Drives, options: &MountOptions) -> Result<Self> {
+        let is_solid_state = drives.all().all(|drive| drive.file.is_solid_state());
+        let held = Held::new(drives.all().cloned().collect(), options.emulate.clone());
         let interval = interval(is_solid_state, options);
         let volume_options = volume::Options {
             writable: !options.flags.read_only,
@@ -58,21 +52,38 @@ impl Opening {
             scheduler: options.scheduler,
             ..volume::Options::default()
         };
-        let filesystem =
-            Arc::new(Filesystem::open(stack(file.clone(), options), volume_options, options.cache_bytes)?);
+        let filesystem = Arc::new(Filesystem::open(
+            drives.wrapped(|file| held.wrap(file)),
+            volume_options,
+            options.cache_bytes,
+        )?);
+        for disk in filesystem.volume().disks().iter().filter(|disk| disk.standing != Standing::Whole) {
+            let state = if disk.standing == Standing::Stale { "out of date" } else { "missing" };
+            log::warn!("{} is {state}, so the mirror has one copy of everything", shown(&disk.path));
+        }
         filesystem.store().set_discarding(options.discard);
         filesystem.volume().start_prefetching()?;
         let adapter = Arc::new(Adapter::new(
             filesystem.clone(),
             adapt::Settings { profile: profile(options), interval },
         ));
-        Ok(Self { file, filesystem, adapter, is_solid_state, threads: Mutex::default() })
+        Ok(Self { held, filesystem, adapter, is_solid_state, threads: Mutex::default() })
     }
 
     pub fn start_threads(&self) -> io::Result<()> {
         let (kept, timed) = (self.filesystem.clone(), self.adapter.clone());
         self.threads.lock().push(spawn("upkeep", move || kept.keep_up())?);
         self.threads.lock().push(spawn("adapt", move || timed.run())?);
+        self.start_catching_up()
+    }
+
+    /// Has a stale disk of a mirror brought up to date in the background, if there is one.
+    pub fn start_catching_up(&self) -> io::Result<()> {
+        let (adapter, mut threads) = (self.adapter.clone(), self.threads.lock());
+        threads.retain(|thread| !thread.is_finished());
+        if self.filesystem.volume().has_stale_disk() {
+            threads.push(spawn("catch-up", move || adapter.catch_up_unasked())?);
+        }
         Ok(())
     }
 
@@ -91,7 +102,8 @@ impl Opening {
     }
 
     pub fn thaw(&self) -> Result<()> {
-        self.file.make_writable()?;
-        Ok(self.filesystem.thaw()?)
+        self.held.each(|drive| drive.file.make_writable())?;
+        self.filesystem.thaw()?;
+        Ok(self.start_catching_up()?)
     }
 }

@@ -19,6 +19,8 @@ Comma-separated options:
   scheduler=NAME     order waiting requests by this policy [default: none, the drive orders them]
   drive=NAME|FILE    the drive profile to plan for [default: a 7200 rpm disk]
   emulate=NAME|FILE  add this drive's delays
+  mirror=IMAGE       the other disk of a mirror [default: found among the block devices]
+  degraded           mount one disk of a mirror if the other is missing
   log=FILE           where the daemon logs
   discard, nodiscard give freed space back to the device at once [default: nodiscard]
   remount            change a live mount: the options below, interval, adapt, walk and discard
@@ -57,6 +59,8 @@ pub struct MountOptions {
     pub emulate: Option<Profile>,
     pub log: Option<PathBuf>,
     pub discard: bool,
+    pub mirror: Option<PathBuf>,
+    pub degraded: bool,
     /// Whether an image that is not there is passed over.
     pub nofail: bool,
     /// A file that stands for the mount namespace to mount in.
@@ -101,6 +105,8 @@ impl MountOptions {
             emulate: None,
             log: None,
             discard: false,
+            mirror: None,
+            degraded: false,
             nofail: split(lists).any(|option| option == "nofail"),
             namespace: None,
             may_share: false,
@@ -178,6 +184,11 @@ impl MountOptions {
                 self.flags.labels.push(format!("{name}={}", value()?))
             }
             _ if self.is_remount && (name == "remount" || LISTED.contains(&name)) => {}
+            "mirror" => self.mirror = Some(std::path::absolute(value()?.trim_matches('"'))?),
+            "degraded" => {
+                ensure!(value().is_err(), "it takes no value");
+                self.degraded = true;
+            }
             "log" => self.log = Some(std::path::absolute(value()?)?),
             _ => return Ok(IGNORED.contains(&name) || name.starts_with("x-") || name.starts_with("X-")),
         }
@@ -186,6 +197,11 @@ impl MountOptions {
 }
 
 fn nearest(mistyped: &str) -> &'static str {
-    let known = CHANGEABLE.into_iter().chain(FIXED).chain(["remount"]).chain(Flags::names()).chain(IGNORED);
+    let known = CHANGEABLE
+        .into_iter()
+        .chain(FIXED)
+        .chain(["remount", "mirror", "degraded"])
+        .chain(Flags::names())
+        .chain(IGNORED);
     known.min_by_key(|name| strsim::damerau_levenshtein(mistyped, name)).unwrap_or_default()
 }

@@ -4,6 +4,7 @@
 //! read-only gives up nothing that the way back needs, so being wrong for a moment costs only time.
 
 use super::control::{self, Commands};
+use super::drives::{Change, News};
 use super::opening::Opening;
 use super::options::MountOptions;
 use crate::fuse::mounts::{self, Listed};
@@ -95,6 +96,16 @@ impl control::Served for Daemon {
         self.opening.adapter.clone()
     }
 
+    fn change_disks(&self, change: &Change, send: &(dyn Fn(News) -> bool + Sync)) {
+        self.opening.held.change(&self.opening.adapter, change, send);
+        // What an interrupted command has left goes on.
+        if self.is_mounted()
+            && let Err(error) = self.opening.start_catching_up()
+        {
+            log::error!("the mirror could not be made whole: {error}");
+        }
+    }
+
     fn remount(&self, written: &[String], flags: Option<Flags>) -> Result<Vec<String>> {
         let present = &mut *self.options.lock();
         let (options, refused) = present.changed_by(written)?;
@@ -137,10 +148,11 @@ impl fuse::Daemon for Daemon {
         let (options, outcome) = (self.options.lock(), &mut *self.ending.outcome.lock());
         if outcome.is_none() {
             // Without it, others are refused for the moment that remains, where they could have waited.
-            let _ = self.opening.file.announce_leaving();
+            let _ = self.opening.held.each(|drive| drive.file.announce_leaving());
             self.opening.end_threads();
             let closed = self.freeze(&options.flags);
-            *outcome = Some(closed.and(self.opening.file.release().map_err(Into::into)));
+            *outcome =
+                Some(closed.and(self.opening.held.each(|drive| drive.file.release()).map_err(Into::into)));
         }
     }
 }

@@ -11,6 +11,7 @@ mod learning;
 mod library;
 mod likeness;
 mod markov;
+mod mirror;
 mod sighting;
 mod sightings;
 #[cfg(test)]
@@ -24,6 +25,7 @@ pub use forecast::{Forecast, forecast, forecast_start};
 pub use habit::{Ask, Figures, Habit, LONGEST_READ_BLOCKS, MOST_STEPS, MOST_TEXT_BYTES, Path, Step};
 pub use hot_area::{HotPlan, HotSettings, Resolved, plan_hot_area};
 pub use library::Library;
+pub use mirror::{forecast_mirror, plan_disks};
 pub use sighting::Sighting;
 pub use sightings::{Actor, PAUSE_S, Process, Sightings};
 pub use traced::learn_from_trace;

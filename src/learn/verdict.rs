@@ -95,6 +95,19 @@ impl Verdict {
         matches!(self, Self::Gain(_) | Self::Forced(_) | Self::Edits(_))
     }
 
+    /// One verdict for the two disks of a mirror: that of the disk which moves, or the sum of both.
+    pub fn beside(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::Gain(mut sum), Self::Gain(other)) => {
+                sum.add(other.accesses, other.before_ms, other.after_ms);
+                Self::Gain(sum)
+            }
+            (Self::TooLittleSeen, _) => other,
+            _ if other.moves() && !self.moves() => other,
+            _ => self,
+        }
+    }
+
     pub fn prediction(&self) -> Option<Prediction> {
         match *self {
             Self::NoGain(prediction)

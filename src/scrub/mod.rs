@@ -12,7 +12,7 @@ mod report;
 mod sweep;
 
 pub use findings::{Finding, Outcome};
-pub use missed::catch_up;
+pub use missed::{catch_up, check_alone};
 pub use progress::Event;
 pub use report::Report;
 

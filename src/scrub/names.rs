@@ -17,6 +17,8 @@ const MOST_WAITING: usize = 50_000;
 /// The damage that waits to be named.
 #[derive(Default)]
 pub(super) struct Casualties {
+    /// The blocks that have a good copy, and a home that does not keep it.
+    pub uncured: u64,
     /// For each file and fate, how many blocks and the first of them.
     blocks: BTreeMap<(Ino, Mending), (u64, u64)>,
     /// From the first to the last inode of each range that has lost items.
@@ -28,6 +30,7 @@ pub(super) struct Casualties {
 
 impl Casualties {
     pub fn add_block(&mut self, ino: Ino, number: u64, mending: Mending) {
+        self.uncured += u64::from(mending == Mending::BadSector);
         if mending != Mending::Sound {
             let (count, first) = self.blocks.entry((ino, mending)).or_insert((0, number));
             (*count, *first) = (*count + 1, number.min(*first));

@@ -179,6 +179,7 @@ fn look_again(
         }
         Expected::Copy { pointer, key, .. } => {
             let mending = scrub.filesystem.store().mend_node(key, pointer)?.home;
+            casualties.uncured += u64::from(mending == Mending::BadSector);
             // Looking at either copy looks at both, and one that stays bad is told of once.
             if mending <= Mending::Moved || casualties.bad_nodes.insert(pointer.home()) {
                 scrub.report(Finding::of_node(pointer, "a copy is damaged", mending));

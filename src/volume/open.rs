@@ -147,6 +147,10 @@ impl Volume {
 
     /// Replaces the anchor durably.
     pub fn store_anchor(&self, anchor: &[u8]) -> Result<()> {
+        if self.parts.members.is_mirror() {
+            // Its second disk is written by a new thread, which takes after this one.
+            self.before_waiting();
+        }
         self.parts.members.store_anchor(anchor)
     }
 

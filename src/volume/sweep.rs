@@ -107,7 +107,7 @@ impl Volume {
         )
     }
 
-    /// The same, on both disks of a mirror at once. A block on which they differ counts as unreadable.
+    /// The same, on both disks of a mirror at once, unless the context is for one. A block on which they differ counts as unreadable.
     pub fn sweep_every_disk<T, E>(
         &self,
         things: impl IntoIterator<Item = (Span, T)>,
@@ -116,7 +116,7 @@ impl Volume {
     ) -> Result<(), E> {
         let (members, context, mut spare) = (&self.parts.members, &self.context, Buffer::default());
         let read = |span: Span, into: &mut [u8], doubted: &mut Vec<Block>| {
-            let whole = members.whole();
+            let whole = members.chosen(context).map_or_else(|| members.whole(), |only| vec![only]);
             let read =
                 |index: usize, into: &mut [u8]| members.read_on(context, &whole[index], span, into).is_ok();
             if whole.len() == 1 {

@@ -11,11 +11,15 @@ mod history;
 #[path = "../crash/rig/operations.rs"]
 mod operations;
 #[allow(dead_code)]
+#[path = "../tools/shell.rs"]
+mod shell;
+#[allow(dead_code)]
 #[path = "../crash/rig/subject.rs"]
 mod subject;
 #[path = "../support/mod.rs"]
 pub mod support;
 
+mod commands;
 mod cuts;
 mod healing;
 mod judge;

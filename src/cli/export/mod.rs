@@ -9,7 +9,7 @@ mod truncated;
 mod walk;
 
 use crate::address::BLOCK_BYTES;
-use crate::console::image;
+use crate::console::drives::Drives;
 use crate::console::interruption::Interruption;
 use crate::console::progress;
 use crate::console::units::format_size;
@@ -58,8 +58,10 @@ impl Tally {
 
 pub fn run(options: &Options) -> Result<()> {
     let (name, directory) = (options.image.display().to_string(), options.directory.display());
-    let (device, shortfall) = truncated::pad(image::open_device(&options.image, false)?);
-    let filesystem = Filesystem::open_unmounted(device, false).with_context(|| name.clone())?;
+    let drives = Drives::for_tool(&options.image, false)?;
+    let ((device, shortfall), mut disks) = (truncated::pad(drives.named.file.clone()), drives.disks());
+    disks.named.device = device;
+    let filesystem = Filesystem::open_unmounted(disks, false).with_context(|| name.clone())?;
     let descent = destination::open(&options.directory).with_context(|| directory.to_string())?;
     let usage = filesystem.usage();
     let work = usage.inodes.saturating_mul(host::NAME_WORK_BYTES);

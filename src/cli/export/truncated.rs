@@ -7,17 +7,17 @@ use std::sync::Arc;
 
 /// Has the size that the image once had. Reads of the part that is gone fail.
 struct Padded {
-    rest: FileDevice,
+    rest: Arc<FileDevice>,
     size: u64,
 }
 
 /// A device that opens even if the image was cut short, and the error that says so.
-pub fn pad(image: FileDevice) -> (Arc<dyn Device>, Option<Error>) {
-    match Superblock::read(&image) {
+pub fn pad(image: Arc<FileDevice>) -> (Arc<dyn Device>, Option<Error>) {
+    match Superblock::read(&*image) {
         Err(error @ Error::CutShort { expected, .. }) => {
             (Arc::new(Padded { rest: image, size: expected }), Some(error))
         }
-        _ => (Arc::new(image), None),
+        _ => (image, None),
     }
 }
 

@@ -9,7 +9,7 @@ pub use output::{COLUMNS, describe, row};
 use crate::console::progress;
 use crate::daemon::input::{TraceOptions, create_output};
 use crate::lab::baselines::order_tests;
-use crate::lab::replay::{self, Disk, Replay, Run, Score, ScratchFile, Settings};
+use crate::lab::replay::{self, Disk, Layout, Replay, Run, Score, ScratchFile, Settings};
 use anyhow::{Context, Result};
 use output::Findings;
 use std::io;
@@ -41,6 +41,9 @@ pub struct Options {
     /// Test whether the cylinders visited are a Markov chain of order 0, 1 or more
     #[arg(long)]
     order_tests: bool,
+    /// Also price a mirror of two such drives: with nothing moved, with equal maps, and with a map for each
+    #[arg(long)]
+    mirror: bool,
     /// Replay, in place of the trace, N requests drawn from its Markov model
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=50_000_000))]
     generate: Option<u32>,
@@ -52,6 +55,10 @@ pub struct Options {
 
 pub fn run(options: &Options) -> Result<()> {
     let settings = options.methods.settings(Settings::default().layouts)?;
+    anyhow::ensure!(
+        !options.mirror || settings.layouts.contains(&Layout::Auto),
+        "--mirror needs `auto` among the layouts"
+    );
     let profile = options.methods.profile()?;
     let mut trace = options.input.load(&options.trace)?;
     if let Some(requests) = options.generate {
@@ -66,13 +73,17 @@ pub fn run(options: &Options) -> Result<()> {
         options.on.as_deref().map(|path| time_file(path, &replay, options.fill_gaps)).transpose()?;
     let requests = options.requests.as_deref().map(|path| create_output(path, &options.trace)).transpose()?;
 
-    let mut outcomes = Vec::new();
-    let scores =
-        run_with_bar(&replay, |run| outcomes.extend(requests.is_some().then(|| run.outcomes.to_vec())));
+    let (mut outcomes, mut mirror) = (Vec::new(), None);
+    let scores = run_with_bar(&replay, |run| {
+        outcomes.extend(requests.is_some().then(|| run.outcomes.to_vec()));
+        if options.mirror && run.plan.layout == Layout::Auto {
+            mirror.get_or_insert_with(|| replay.mirror_scores(run.plan));
+        }
+    });
     if let Some(file) = requests {
         output::write_requests(file, &replay, &scores, &outcomes).context("cannot write the requests")?;
     }
-    let findings = Findings { replay: &replay, scores: &scores, order_tests, on_file };
+    let findings = Findings { replay: &replay, scores: &scores, order_tests, on_file, mirror };
     let out = io::stdout().lock();
     Ok(if options.json { findings.write_json(out) } else { findings.write_text(out) }?)
 }

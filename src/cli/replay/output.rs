@@ -2,7 +2,7 @@
 
 use crate::console::units::{format_seconds, format_size};
 use crate::lab::baselines::OrderTest;
-use crate::lab::replay::{FileTiming, Layout, Outcome, Replay, Score};
+use crate::lab::replay::{FileTiming, Layout, MirrorScore, Outcome, Replay, Score};
 use serde_json::json;
 use std::io::{self, BufWriter, Write};
 
@@ -65,6 +65,7 @@ pub(super) struct Findings<'a> {
     pub scores: &'a [Score],
     pub order_tests: Option<[OrderTest; 2]>,
     pub on_file: Option<FileTiming>,
+    pub mirror: Option<Vec<MirrorScore>>,
 }
 
 impl Findings<'_> {
@@ -82,6 +83,16 @@ impl Findings<'_> {
         if let Some(auto) = self.scores.iter().find(|score| score.name == Layout::Auto.name()) {
             writeln!(out, "\n{}", auto.verdict())?;
             auto.decision.iter().try_for_each(|decision| writeln!(out, "{decision}"))?;
+        }
+        if let Some(scores) = &self.mirror {
+            writeln!(
+                out,
+                "\n{:24}{:>12}{:>12}{:>12}",
+                "one request at a time", "service ms", "read ms", "exchanges"
+            )?;
+            for MirrorScore { name, mean_service_ms, mean_read_ms, exchanges } in scores {
+                writeln!(out, "{name:24}{mean_service_ms:12.3}{mean_read_ms:12.3}{exchanges:12}")?;
+            }
         }
         for test in self.order_tests.iter().flatten() {
             writeln!(out, "\n{}", crate::cli::plan::describe_order(test))?;
@@ -122,6 +133,7 @@ impl Findings<'_> {
             "layouts": self.scores,
             "order_tests": self.order_tests.map(|tests| tests.map(order_test)),
             "on_file": self.on_file,
+            "mirror": self.mirror,
         });
         writeln!(out, "{findings:#}")
     }

@@ -119,6 +119,7 @@ impl Volume {
             )?;
             page.figures([starts.service_times()?]);
         }
+        self.write_disks(page);
         self.write_rounds(page);
         self.write_age(page);
         if !self.survey.logged[0].is_empty() {
@@ -134,6 +135,23 @@ impl Volume {
                 "Where the cylinder map puts the latest logged accesses.",
             )?;
             logged.transitions(page)?;
+            if let (Some(second), [first_disk, second_disk]) =
+                (&self.survey.logged_on_second, &self.status.disks[..])
+            {
+                let [first, second] =
+                    [(first_disk, &self.survey.logged[1]), (second_disk, second)].map(|(disk, places)| {
+                        Picture {
+                            caption: disk.path.clone(),
+                            places: places.clone(),
+                            services_ms: Vec::new(),
+                        }
+                    });
+                Pictures::new(first, Some(second)).accesses(
+                    page,
+                    "Accesses over each disk",
+                    "Where each disk's own map puts them.",
+                )?;
+            }
         }
         Ok(())
     }
@@ -158,6 +176,15 @@ impl Volume {
             ["habit", "starts", "files", "size", "hot", "nothing moved", "now", "all of it hot"],
             rows,
         );
+    }
+
+    fn write_disks(&self, page: &mut Page) {
+        if self.status.disks.len() > 1 {
+            page.section("Mirror", "Each disk has its own map. Other sections show the first that is whole.");
+            let rows =
+                self.status.disks.iter().map(|disk| [disk.path.clone(), crate::cli::status::describe(disk)]);
+            page.table_of_words(["disk", "state"], rows);
+        }
     }
 
     fn write_rounds(&self, page: &mut Page) {

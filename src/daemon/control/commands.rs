@@ -2,6 +2,7 @@
 
 use super::messages::{Command, LONGEST_BYTES, Remounted, receive, send};
 use crate::adapt::Adapter;
+use crate::daemon::drives::{Change, News};
 use crate::fuse::{Flags, control};
 use anyhow::{Result, anyhow};
 use std::io::BufReader;
@@ -18,6 +19,8 @@ const STRANGERS_BYTES: usize = 4096;
 /// What commands act on.
 pub(in crate::daemon) trait Served: Send + Sync {
     fn adapter(&self) -> Arc<Adapter>;
+
+    fn change_disks(&self, change: &Change, send: &(dyn Fn(News) -> bool + Sync));
 
     /// See [`super::remount`].
     fn remount(&self, options: &[String], flags: Option<Flags>) -> Result<Vec<String>>;
@@ -55,6 +58,12 @@ fn answer(stream: &UnixStream, is_owner: bool, served: &dyn Served) -> Option<()
     match command? {
         Command::Adapt(request) => {
             served.adapter().answer(request, is_owner, &|reply| send(stream, &reply).is_ok())
+        }
+        Command::Disks(change) if is_owner => {
+            served.change_disks(&change, &|news| send(stream, &news).is_ok())
+        }
+        Command::Disks(_) => {
+            send(stream, &News::Failed("only root and the user who mounted it may do that".into())).ok()?
         }
         Command::Remount { options, flags } => {
             let outcome = match is_owner {

@@ -19,6 +19,8 @@ pub(super) enum Command {
     Adapt(Request),
     /// Answered with [`Remounted`]. Without flags, nothing is changed.
     Remount { options: Vec<String>, flags: Option<Flags> },
+    /// Answered with [`crate::daemon::drives::News`].
+    Disks(crate::daemon::drives::Change),
 }
 
 /// The options that cannot be changed, or why the remount failed.

@@ -3,7 +3,7 @@
 use super::messages::{Command, HUNG_UP, LONGEST_BYTES, connect, receive, send};
 use crate::adapt::{Adapter, Reply, Request, Settings};
 use crate::address::BLOCK_BYTES;
-use crate::console::image;
+use crate::console::{image, partner};
 use crate::device::FileDevice;
 use crate::drive::Profile;
 use crate::fs::Filesystem;
@@ -25,18 +25,35 @@ pub(crate) enum Target {
 impl Target {
     /// A mount point, the image of a mount, or an image that is opened for the command.
     pub fn find(path: &Path, writable: bool) -> Result<Self> {
+        match Self::mount_of(path)? {
+            Some(mount) => Ok(Self::Mounted(mount)),
+            None => Ok(Self::Image(Arc::new(image::open(path, writable)?))),
+        }
+    }
+
+    /// The mount that `path` names, as its mount point or as one of its disks.
+    pub(super) fn mount_of(path: &Path) -> Result<Option<Listed>> {
         if let Some(mount) = mounts::at(path)? {
-            return Ok(Self::Mounted(mount));
+            return Ok(Some(mount));
         }
         let resolved = path.canonicalize().with_context(|| path.display().to_string())?;
         if resolved.is_dir() {
             bail!("{} is neither an annealfs mount point nor an image", path.display());
         }
-        let is_served = |mount: &Listed| mount.image == resolved && control::connect(mount).is_ok();
-        match mounts::all()?.into_iter().find(is_served) {
-            Some(mount) => Ok(Self::Mounted(mount)),
-            None => Ok(Self::Image(Arc::new(image::open(path, writable)?))),
-        }
+        // A mount is listed under one disk of a mirror only.
+        let mut partner = None;
+        let mut is_partner = |image: &Path| {
+            let partner = partner.get_or_insert_with(|| {
+                let own = partner::peek(&resolved)?;
+                partner::last_seen(&own, &resolved)
+                    .filter(|path| partner::peek(path).is_some_and(|it| it.is_akin(&own)))
+            });
+            partner.as_deref() == Some(image)
+        };
+        let is_served = |mount: &Listed| {
+            (mount.image == resolved || is_partner(&mount.image)) && control::connect(mount).is_ok()
+        };
+        Ok(mounts::all()?.into_iter().find(is_served))
     }
 
     /// Whether `path` is a mount point or an image, and not some other file.

@@ -35,6 +35,8 @@ pub struct Plan {
     pub curve: Vec<f64>,
     /// What the last round of `auto` decided, and why.
     pub decision: Option<String>,
+    /// The habits that `auto` has learned.
+    pub(super) library: Library,
 }
 
 impl Plan {
@@ -49,6 +51,7 @@ impl Plan {
             moves: Moves::default(),
             curve: Vec::new(),
             decision: None,
+            library: Library::default(),
         }
     }
 
@@ -93,7 +96,7 @@ impl Planner<'_> {
             plan.stages[index].placement = next.clone();
             (present, previous) = (next, period.clone());
         }
-        plan.moves = mover.moves;
+        (plan.moves, plan.library) = (mover.moves, library);
         if plan.moves.copied_bytes == 0 {
             let Plan { disk, stages, .. } = Plan::as_traced(layout, self.traced, self.periods);
             (plan.disk, plan.stages) = (disk, stages);

@@ -25,7 +25,10 @@ use parking_lot::{Mutex, RwLock};
 use records::Records;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{
+    AtomicU64,
+    Ordering::{Relaxed, SeqCst},
+};
 
 pub(super) struct MappedDisk {
     pub device: Arc<dyn Device>,
@@ -34,6 +37,7 @@ pub(super) struct MappedDisk {
     pub faults: Arc<Faults>,
     pub usable: Span,
     pub costs: Costs,
+    pub read_blocks: AtomicU64,
     superblock: Mutex<Arc<Superblock>>,
     /// A reader keeps its `Arc` until its read has ended; a move waits for that. Its hot table has the
     /// blocks that format 1 moved to the hot area, and is empty once the disk has been writable.
@@ -70,7 +74,7 @@ impl MappedDisk {
 
     /// The same, for a second disk. It starts with the map of the first, so both are copied in order.
     pub fn create_like(device: Arc<dyn Device>, first: &Self, options: &Options) -> Result<Self> {
-        let progress = Progress { pending: <_>::default(), step: 0, ..first.progress() };
+        let progress = Progress { pending: <_>::default(), step: 0, exchanges: 0, ..first.progress() };
         let map = stored::encode_map(&first.placement().map, &progress);
         Self::create_with(device, Superblock::clone(&first.superblock()), &map, options)
     }
@@ -148,6 +152,7 @@ impl MappedDisk {
             placement: Mutex::new(Arc::new(placement)),
             transit: <_>::default(),
             moving: Mutex::default(),
+            read_blocks: 0.into(),
             progress: Mutex::new(progress),
         })
     }
@@ -204,6 +209,7 @@ impl MappedDisk {
     pub fn read(&self, context: &Context, span: Span, buffer: &mut [u8]) -> Result<()> {
         let placement = self.placement();
         let pieces = locate_under(&placement, span);
+        self.read_blocks.fetch_add(span.len, Relaxed);
         self.raw.read_pieces(context, &pieces, buffer).inspect_err(|_| self.faults.doubt(&pieces))
     }
 
@@ -214,6 +220,7 @@ impl MappedDisk {
         buffer: &mut [u8],
         read: impl Fn(u64, &mut [u8]) -> io::Result<()>,
     ) -> bool {
+        self.read_blocks.fetch_add(span.len, Relaxed);
         self.around_bad(span, buffer, |span, mut rest| {
             let placement = self.placement();
             locate_under(&placement, span).into_iter().all(|piece| {

@@ -29,9 +29,14 @@ impl Members {
                 shown(&leader.path),
                 shown(&other.path)
             ))),
-            Some(other) if !self.give_up(&other) => Err(Error::Failed),
             _ => Ok(leader),
         }
+    }
+
+    /// Stops using whatever disk is beside `staying`.
+    fn vacate(&self, staying: &Member) -> Result<()> {
+        let is_vacant = self.in_seat(staying.seat.other()).is_none_or(|other| self.give_up(&other));
+        if is_vacant { Ok(()) } else { Err(Error::Failed) }
     }
 
     fn seat(&self, staying: &Arc<Member>, other: Option<Arc<Member>>) {
@@ -54,6 +59,7 @@ impl Members {
             )));
         }
         let leader = self.alone()?;
+        self.vacate(&leader)?;
         let (seat, mut roster) = (leader.seat.other(), Roster::new_pair());
         roster.set_path(leader.seat, &leader.path);
         roster.set_path(seat, &path);
@@ -82,6 +88,9 @@ impl Members {
     fn take_back(&self, disk: &Disk) -> Result<bool> {
         let Some(other) = Membership::read(disk).ok().flatten() else { return Ok(false) };
         let leader = self.alone()?;
+        if self.in_seat(leader.seat.other()).is_some_and(|present| present.is_whole()) {
+            self.vacate(&leader)?;
+        }
         self.part(&mut self.roster.lock())?;
         let own = Membership::read(&Disk { device: leader.disk.device.clone(), path: leader.path.clone() })?;
         let (seat, superblock) = (leader.seat.other(), Superblock::clone(&leader.disk.superblock()));
@@ -92,6 +101,7 @@ impl Members {
         let Ok(mapped) = MappedDisk::open_as(disk.device.clone(), superblock, &self.options, false) else {
             return Ok(false);
         };
+        self.vacate(&leader)?;
         self.roster.lock().iter_mut().for_each(|roster| roster.set_path(seat, &disk.path));
         self.seat(
             &leader,
@@ -102,6 +112,19 @@ impl Members {
 }
 
 impl Volume {
+    /// Fails if it has two disks that are whole, so that no other can be attached.
+    pub fn check_room(&self) -> Result<()> {
+        self.parts.members.alone().map(drop)
+    }
+
+    /// Whether the disk in `seat` answers, and has ever been whole.
+    pub fn may_hold_good_copies(&self, seat: Seat) -> bool {
+        let members = &self.parts.members;
+        let was_whole = members.roster.lock().as_ref().is_some_and(|roster| roster.is_partner_new == 0);
+        was_whole
+            && members.in_seat(seat).is_some_and(|member| Superblock::read(&*member.disk.device).is_ok())
+    }
+
     /// Overwrites `disk`, and makes it the second of a mirror, in the place of any that is not whole.
     /// [`Volume::catch_up`] then fills it.
     pub fn attach(&self, disk: Disk) -> Result<()> {

@@ -7,7 +7,7 @@ use crate::device::Buffer;
 use crate::drive::Prospect;
 use crate::volume::{Context, Error, Result, Superblock, Volume, bytes};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 impl Member {
     pub fn is_moving(&self) -> bool {
@@ -87,6 +87,11 @@ impl Members {
 }
 
 impl Volume {
+    /// How much has been read from this context's disk since it was opened.
+    pub fn read_bytes(&self) -> u64 {
+        self.leader().disk.read_blocks.load(Relaxed) * BLOCK_BYTES
+    }
+
     /// Like [`Volume::read`], and tries one disk only: a verified read is to count and mend a failure.
     pub(in crate::volume) fn read_once(&self, start: Block, buffer: &mut [u8]) -> Result<()> {
         if buffer.is_empty() {

@@ -75,9 +75,23 @@ impl Membership {
         self.roster.role == Role::Ahead
     }
 
-    /// Whether it is an unfinished copy of the volume that `superblock` describes.
-    pub fn is_unfinished_copy_of(&self, superblock: &Superblock) -> bool {
-        self.roster.role == Role::Behind && self.superblock.is_of(superblock)
+    /// Whether it is an unfinished copy of the volume whose seal has this value.
+    pub fn is_unfinished_copy_of(&self, seal: u32) -> bool {
+        self.roster.role == Role::Behind && self.superblock.seal().0 == seal
+    }
+
+    pub fn is_of(&self, superblock: &Superblock) -> bool {
+        self.superblock.is_of(superblock)
+    }
+
+    /// Whether a search for the other's partner must not pass it over. A cut can leave partners with two UUIDs.
+    pub fn has_uuid_of(&self, other: &Self) -> bool {
+        self.is_of(&other.superblock)
+            && (self.superblock.uuid == other.superblock.uuid || self.relate(other).is_ok())
+    }
+
+    pub fn device_blocks(&self) -> u64 {
+        self.superblock.device_blocks.get()
     }
 
     /// Where the disk in `seat` was when the mirror was last written.

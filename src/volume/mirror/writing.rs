@@ -146,8 +146,6 @@ impl Members {
 
     /// Changes the superblock durably. Of two that a cut leaves different, the later counts.
     pub fn change_superblock(&self, change: impl Fn(&mut Superblock) -> Result<()>) -> Result<()> {
-        // A move holds its disk for long, and flushes must not wait for that behind the roster.
-        let _no_joining = self.copying.lock();
         self.part(&mut self.roster.lock())?;
         self.change(|member| member.disk.change_superblock(&change))?;
         self.part(&mut self.roster.lock())

@@ -1,11 +1,12 @@
-//! The file or device that is to be formatted: what it holds now, and making it ready.
+//! The file or device that is to be formatted, or to become a mirror's second disk: what it holds now, and making it ready.
 
-use crate::signatures;
-use annealfs::console::image;
-use annealfs::console::units::format_size;
-use annealfs::device::{Device, FileDevice};
-use annealfs::host::{self, spares::Search};
-use annealfs::volume::{self, Superblock};
+mod signatures;
+
+use crate::console::image;
+use crate::console::units::format_size;
+use crate::device::{Device, FileDevice};
+use crate::host::{self, spares::Search};
+use crate::volume::{self, Superblock};
 use anyhow::{Context, Error, Result, anyhow, bail, ensure};
 use std::fs::{self, File, Permissions};
 use std::io;
@@ -18,7 +19,9 @@ use std::sync::Arc;
 /// Left to boot loaders.
 const FRONT_BYTES: u64 = 1 << 20;
 
-pub struct Target<'a> {
+pub struct Overwriting<'a> {
+    /// The name under which warnings are printed.
+    program: &'static str,
     path: &'a Path,
     size: u64,
     /// Holds the lock until the target is prepared. `None` if there is no such file yet.
@@ -29,9 +32,9 @@ pub struct Target<'a> {
     is_created: bool,
 }
 
-impl<'a> Target<'a> {
+impl<'a> Overwriting<'a> {
     /// Locks the target if it exists. Nothing is written.
-    pub fn open(path: &'a Path, size: Option<u64>, writable: bool) -> Result<Self> {
+    pub fn open(program: &'static str, path: &'a Path, size: Option<u64>, writable: bool) -> Result<Self> {
         let name = path.display();
         let device = match path.try_exists().with_context(|| name.to_string())? {
             true => Some(image::open_device(path, writable)?),
@@ -46,7 +49,7 @@ impl<'a> Target<'a> {
             }
             (Some(size), _) | (None, Some(size)) => size,
         };
-        Ok(Self { path, size, device, is_remade, has_signatures: false, is_created: false })
+        Ok(Self { program, path, size, device, is_remade, has_signatures: false, is_created: false })
     }
 
     pub fn size(&self) -> u64 {
@@ -54,7 +57,7 @@ impl<'a> Target<'a> {
     }
 
     /// Fails if the target holds something, unless `force` is set.
-    pub fn check_unused(&mut self, force: bool, new: &Superblock) -> Result<()> {
+    pub fn check_unused(&mut self, force: bool, new: Option<&Superblock>) -> Result<()> {
         let (name, Some(device)) = (self.path.display(), &self.device) else { return Ok(()) };
         let foreign = signatures::find(self.path).with_context(|| name.to_string())?;
         let is_probed = foreign.is_some();
@@ -64,14 +67,14 @@ impl<'a> Target<'a> {
             Err(volume::Error::NotAnnealfs) => {}
             Err(volume::Error::Io(error)) if !force => return Err(error).with_context(|| name.to_string()),
             // The old filesystem's blocks would pass for the new one's.
-            Ok(old) if old.uuid == new.uuid && !self.is_remade => {
+            Ok(old) if new.is_some_and(|new| old.uuid == new.uuid) && !self.is_remade => {
                 bail!("the filesystem in {name} has that UUID now; choose another")
             }
             _ => found.push("an annealfs filesystem".into()),
         }
         if force {
             if !is_probed {
-                eprintln!("mkfs-annealfs: wipefs is not installed, so other signatures stay in {name}");
+                eprintln!("{}: wipefs is not installed, so other signatures stay in {name}", self.program);
             }
             return Ok(());
         }
@@ -102,7 +105,7 @@ impl<'a> Target<'a> {
             // Whatever can fail comes before the old content goes.
             device.set_size(self.size.max(device.size()))?;
             if let Err(error) = fs::set_permissions(self.path, Permissions::from_mode(0o600)) {
-                eprintln!("mkfs-annealfs: cannot make {} private: {error}", self.path.display());
+                eprintln!("{}: cannot make {} private: {error}", self.program, self.path.display());
             }
         }
         if self.has_signatures {
@@ -123,6 +126,9 @@ impl<'a> Target<'a> {
 
     /// Removes a file that was created, and adds to `error` what is left.
     pub fn abandon(&self, error: Error) -> Error {
+        if self.device.is_some() || !self.path.exists() {
+            return error;
+        }
         let is_removed = self.is_created && fs::remove_file(self.path).is_ok();
         anyhow!(
             "{error:#}; {} {}",
