@@ -13,6 +13,7 @@ mod label;
 mod learn;
 mod manuals;
 pub mod mkfs;
+mod monitor;
 pub mod mount;
 mod mount_helper;
 mod mount_root;
@@ -62,6 +63,7 @@ enum Command {
     Export(export::Options),
     Resize(resize::Options),
     Trim(trim::Options),
+    Monitor(monitor::Options),
     InstallHelpers(install_helpers::Options),
     #[command(hide = true)]
     Manuals(manuals::Options),
@@ -101,6 +103,7 @@ pub fn main() -> ExitCode {
         Command::Trim(options) => trim::run(&options),
         Command::InstallHelpers(options) => install_helpers::run(&options),
         Command::Identify(options) => identify::run(&options),
+        Command::Monitor(options) => monitor::run(&options),
         Command::MountRoot(options) => mount_root::run(&options),
         Command::Sleep(options) => sleep::run(&options),
         Command::Manuals(options) => manuals::run(&options),

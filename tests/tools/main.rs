@@ -9,6 +9,7 @@ mod helpers;
 mod layers;
 mod loops;
 mod mkfs;
+mod monitor;
 mod package;
 mod readme;
 mod resize;

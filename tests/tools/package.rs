@@ -18,11 +18,13 @@ fn the_package_holds_programs_helpers_manuals_and_completions() {
         exits 0 'interval=DURATION' zcat share/man/man8/mount.annealfs.8.gz
         grep -q -e --hot-size share/bash-completion/completions/mkfs-annealfs*
         grep -q "'/usr/bin/annealfs' identify" lib/udev/rules.d/65-annealfs.rules
+        grep -q "'/usr/bin/annealfs' monitor --scrub all" lib/systemd/system/annealfs-scrub.service
+        grep -q OnCalendar lib/systemd/system/timers.target.wants/annealfs-scrub.timer
         for script in share/initramfs-tools/hooks/annealfs lib/systemd/system-*/annealfs lib/annealfs/{activate,fsck/*}; do
             [ -x $script ]; sh -n $script
         done
         exits 1 '' grep -rIE "@(BIN|LIB)@|/debian/annealfs/" lib share/initramfs-tools
-        for verb in habits learn scrub; do
+        for verb in habits learn monitor scrub; do
             ls share/man/man1/annealfs-$verb.1.gz
             grep -q $verb share/bash-completion/completions/annealfs*
         done

@@ -18,7 +18,8 @@ pub const HELPERS: [(&str, &str); 9] = [
 ];
 
 pub const UNITS: &str = "lib/systemd/system";
-pub const TIMERS: [&str; 0] = [];
+pub const TIMERS: [&str; 3] =
+    ["annealfs-monitor.timer", "annealfs-scrub.timer", "annealfs-scrub-missed.timer"];
 /// It tells the running system of the files.
 pub const ACTIVATE: &str = "lib/annealfs/activate";
 
@@ -45,6 +46,12 @@ pub const FILES: &[(&str, &str)] = files! {
     "lib/systemd/system/systemd-hibernate.service.d/annealfs.conf": "systemd/thaw.conf",
     "lib/systemd/system/systemd-hybrid-sleep.service.d/annealfs.conf": "systemd/thaw.conf",
     "lib/systemd/system/systemd-suspend-then-hibernate.service.d/annealfs.conf": "systemd/thaw.conf",
+    "lib/systemd/system/annealfs-monitor.service": "systemd/monitor.service",
+    "lib/systemd/system/annealfs-monitor.timer": "systemd/monitor.timer",
+    "lib/systemd/system/annealfs-scrub.service": "systemd/scrub.service",
+    "lib/systemd/system/annealfs-scrub.timer": "systemd/scrub.timer",
+    "lib/systemd/system/annealfs-scrub-missed.service": "systemd/scrub-missed.service",
+    "lib/systemd/system/annealfs-scrub-missed.timer": "systemd/scrub-missed.timer",
 };
 
 /// Whether a file is one of ours, of any version.
