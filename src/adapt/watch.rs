@@ -31,9 +31,16 @@ pub(super) struct Watch {
     sightings: Sightings,
     paths: FxHashMap<u32, Paths>,
     pub lesson: Option<Lesson>,
+    /// Whether starts are learned although nothing is logged.
+    is_expectant: bool,
 }
 
 impl Adapter {
+    /// Has starts watched on a read-only mount too. A system boots from one, and makes it writable on the way.
+    pub fn set_expectant(&self, is_expectant: bool) {
+        self.watch.lock().is_expectant = is_expectant;
+    }
+
     /// The process whose descendants are showing a start, if any is.
     pub fn teacher(&self) -> Option<u32> {
         Some(self.teacher.load(SeqCst)).filter(|&process| process != 0)
@@ -61,10 +68,10 @@ impl Adapter {
         cost: HomeCost,
     ) -> bool {
         let (process, now_s) = (actor.application.id, self.now_s());
-        if !is_pupil && !self.volume.is_logging() {
+        let mut watch = self.watch.lock();
+        if !(is_pupil || watch.is_expectant || self.volume.is_logging()) {
             return false;
         }
-        let mut watch = self.watch.lock();
         let bytes = watch.sightings.bytes();
         if !is_pupil && (bytes > 2 * CROWDED_BYTES || watch.sightings.is_saturated(process, now_s)) {
             return false;
@@ -108,8 +115,8 @@ impl Adapter {
 
     /// Notes that `process` has begun the habit that has `chain`, and will not be seen to take its steps.
     pub fn note_walk(&self, chain: u32, process: u32) {
-        let sightings = &mut self.watch.lock().sightings;
-        if self.volume.is_logging() && sightings.bytes() <= 2 * CROWDED_BYTES {
+        let Watch { sightings, is_expectant, .. } = &mut *self.watch.lock();
+        if (*is_expectant || self.volume.is_logging()) && sightings.bytes() <= 2 * CROWDED_BYTES {
             sightings.note_walk(process, chain, self.now_s());
         }
     }

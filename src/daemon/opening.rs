@@ -34,10 +34,13 @@ fn profile(options: &MountOptions) -> Profile {
     options.drive.clone().or_else(|| options.emulate.clone()).unwrap_or_default()
 }
 
+fn adapts(is_solid_state: bool, options: &MountOptions) -> bool {
+    options.adapt.unwrap_or(!is_solid_state)
+}
+
 /// The time between rounds, if there are any.
 fn interval(is_solid_state: bool, options: &MountOptions) -> Option<Duration> {
-    let adapts = !options.flags.read_only && options.adapt.unwrap_or(!is_solid_state);
-    adapts.then_some(options.interval)
+    (!options.flags.read_only && adapts(is_solid_state, options)).then_some(options.interval)
 }
 
 impl Opening {
@@ -67,6 +70,7 @@ impl Opening {
             filesystem.clone(),
             adapt::Settings { profile: profile(options), interval },
         ));
+        adapter.set_expectant(adapts(is_solid_state, options));
         Ok(Self { held, filesystem, adapter, is_solid_state, threads: Mutex::default() })
     }
 
@@ -98,6 +102,7 @@ impl Opening {
         if interval(self.is_solid_state, from) != interval(self.is_solid_state, to) {
             self.adapter.set_interval(interval(self.is_solid_state, to));
         }
+        self.adapter.set_expectant(adapts(self.is_solid_state, to));
         self.filesystem.store().set_discarding(to.discard);
     }
 

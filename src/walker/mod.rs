@@ -8,7 +8,7 @@
 mod leases;
 
 use crate::address::BLOCK_BYTES;
-use crate::learn::{Ask, Habit, Step};
+use crate::learn::{Ask, Habit, Path, Step};
 use crate::system::procfs;
 use leases::Leases;
 use parking_lot::Mutex;
@@ -24,11 +24,12 @@ use std::mem::MaybeUninit;
 use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+use std::rc::Rc;
 
 /// The kernel reads no more than this for one piece of advice.
 const ADVICE_BLOCKS: u64 = 32;
-/// So many files may be on their way at once.
-const FILES_IN_FLIGHT: usize = 8;
+/// So many reads may be on their way at once.
+const READS_IN_FLIGHT: usize = 8;
 /// Starting a thread, and the daemon's finding out whose it is, take as long as listing a few directories.
 const DIRECTORIES_PER_THREAD: usize = 16;
 /// As many as a drive's queue holds requests, which is what programs size their pools by.
@@ -74,7 +75,13 @@ struct Walker<'a> {
     /// Hashes of the names that a listing of it has given the kernel.
     listed: FxHashSet<u64>,
     /// Files that the kernel is reading, each with the offset of the last block that it was asked for.
-    reading: VecDeque<(File, u64)>,
+    reading: VecDeque<(Rc<Opened>, u64)>,
+}
+
+struct Opened {
+    path: Path,
+    file: File,
+    blocks: u64,
 }
 
 /// The directory in which a step is taken, and the name in it.
@@ -145,35 +152,42 @@ impl<'a> Walker<'a> {
                 fstat(&listed).ok().map(drop)
             }
             Ask::Read { .. } => {
-                // The very file that is looked at is opened, whatever takes its name meanwhile.
-                let found = open(OFlags::PATH)?;
-                let status = statx(&found, "", AtFlags::EMPTY_PATH | cached, StatxFlags::TYPE).ok()?;
-                if u32::from(status.stx_mode) & libc::S_IFMT != libc::S_IFREG
-                    || self.leases.include(status.stx_ino)
-                {
-                    return None;
-                }
-                let blocks = Some(step.blocks_of(status.stx_size.div_ceil(BLOCK_BYTES)))
-                    .filter(|it| !it.is_empty())?;
-                let file = procfs::open(&procfs::name_of(&found), OFlags::NONBLOCK | OFlags::NOATIME).ok()?;
+                let opened = || {
+                    // The very file that is looked at is opened, whatever takes its name meanwhile.
+                    let found = open(OFlags::PATH)?;
+                    let status = statx(&found, "", AtFlags::EMPTY_PATH | cached, StatxFlags::TYPE).ok()?;
+                    let is_file = u32::from(status.stx_mode) & libc::S_IFMT == libc::S_IFREG;
+                    let blocks = status.stx_size.div_ceil(BLOCK_BYTES);
+                    (is_file && !step.blocks_of(blocks).is_empty() && !self.leases.include(status.stx_ino))
+                        .then_some(())?;
+                    let file =
+                        procfs::open(&procfs::name_of(&found), OFlags::NONBLOCK | OFlags::NOATIME).ok()?;
+                    Some(Rc::new(Opened { path: step.path.clone(), file, blocks }))
+                };
+                // A large program is read in thousands of steps.
+                let in_hand = self.reading.iter().find(|it| it.0.path == step.path).map(|it| it.0.clone());
+                let opened = in_hand.or_else(opened)?;
+                let blocks = Some(step.blocks_of(opened.blocks)).filter(|it| !it.is_empty())?;
                 for first in blocks.clone().step_by(ADVICE_BLOCKS as usize) {
                     let bytes = NonZeroU64::new(ADVICE_BLOCKS.min(blocks.end - first) * BLOCK_BYTES);
-                    fadvise(&file, first * BLOCK_BYTES, bytes, Advice::WillNeed).ok()?;
+                    fadvise(&opened.file, first * BLOCK_BYTES, bytes, Advice::WillNeed).ok()?;
                 }
-                self.reading.push_back((file, (blocks.end - 1) * BLOCK_BYTES));
-                self.settle(FILES_IN_FLIGHT);
+                self.reading.push_back((opened, (blocks.end - 1) * BLOCK_BYTES));
+                self.settle(READS_IN_FLIGHT);
                 Some(())
             }
         }
     }
 
-    /// Waits until at most `most` files are on their way. After a read the kernel doubts the time of
+    /// Waits until at most `most` reads are on their way. After a read the kernel doubts the time of
     /// access, and would ask again at the program's next `stat`.
     fn settle(&mut self, most: usize) {
-        for (file, last) in self.reading.drain(..self.reading.len().saturating_sub(most)) {
+        for (opened, last) in self.reading.drain(..self.reading.len().saturating_sub(most)) {
             // SAFETY: with no buffer the call waits for the page and then fails, so no watcher hears of a read.
-            unsafe { libc::pread64(file.as_raw_fd(), std::ptr::null_mut(), 1, last as i64) };
-            _ = fstat(&file);
+            unsafe { libc::pread64(opened.file.as_raw_fd(), std::ptr::null_mut(), 1, last as i64) };
+            if let Some(Opened { file, .. }) = Rc::into_inner(opened) {
+                _ = fstat(&file);
+            }
         }
     }
 }

@@ -102,3 +102,14 @@ fn a_find_a_backup_and_a_running_program_s_one_pass_lay_nothing_down() {
         mount.unmount();
     }
 }
+
+#[test]
+fn a_start_on_a_read_only_mount_is_kept_once_that_is_made_writable() {
+    needs!(Root);
+    let image = installed();
+    let mount = image.mount_with("adapt=on,ro");
+    start(&mount, |number| content(number, 0));
+    image.mount_command("remount,rw,adapt=on").succeeds();
+    mount.unmount();
+    assert_eq!(rows(&image.path), ["cat 1"]);
+}
