@@ -44,6 +44,8 @@ fn check_copies(filesystem: &Filesystem) -> Result<()> {
 /// Checks a filesystem that was just opened on `device`, and so must have freed all that it can.
 pub fn audit(filesystem: &Filesystem, device: Arc<dyn Device>) -> Result<()> {
     check_copies(filesystem)?;
+    let faults: u64 = filesystem.volume().health().devices().iter().map(|it| it.counts.checksum_errors).sum();
+    ensure!(faults == 0, "{faults} checksum errors were counted on a sound disk");
     let first = Key::global(Kind::Orphan, 0);
     let orphans = filesystem.store().query(|tree| Ok(tree.range(first, first.at(u64::MAX), 9)?.len()))?;
     ensure!(orphans == 0, "{orphans} deleted or truncated files were not freed");

@@ -211,7 +211,8 @@ impl Session {
             HotRun { home, slot, chain: 0 }
         };
         let table = HotTable::new(homes.iter().map(run).collect()).unwrap();
-        filesystem.volume().rearrange_hot(&table, &Mover(&filesystem, RefCell::new(|| meanwhile(self))))?;
+        let mover = Mover(&filesystem, RefCell::new(|| meanwhile(self)));
+        filesystem.rearrange_hot(&table, <_>::default(), &mover, &|_| {})?;
         assert!(filesystem.volume().current_placement().hot.compare(&table).different.is_empty());
         Ok(())
     }
