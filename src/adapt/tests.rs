@@ -1,7 +1,7 @@
 use super::*;
 use crate::address::Block;
 use crate::device::{Buffer, MemoryDevice};
-use crate::fs::habit::Demand;
+use crate::fs::habit::Asked;
 use crate::fs::{self, FileKind, Ino, New};
 use crate::learn::{Actor, Process};
 use crate::volume::{Context, Error, Format, Options};
@@ -51,12 +51,12 @@ impl Rig {
             is_launching: true,
             ..Actor::default()
         };
-        let saw = |demand: Demand| {
-            self.adapter.saw(filesystem, &actor, false, demand, filesystem.volume().take_cost())
+        let saw = |asked: Asked| {
+            self.adapter.saw(filesystem, &actor, false, asked, filesystem.volume().take_cost())
         };
         let look = |directory, name: &[u8]| {
             let found = filesystem.lookup(directory, name).unwrap().ino;
-            saw(Demand::Lookup { directory, name, found: Some(found) });
+            saw(Asked::Lookup { directory, name, found: Some(found) });
             found
         };
         for number in (0..FILES).map(|step| step * 5 % FILES) {
@@ -65,7 +65,7 @@ impl Rig {
                 filesystem.read(file, 0, FILE_BYTES, &mut Buffer::default()).unwrap(),
                 [number; FILE_BYTES]
             );
-            saw(Demand::Read { file, bytes: 0..FILE_BYTES as u64 });
+            saw(Asked::Read { file, bytes: 0..FILE_BYTES as u64 });
         }
     }
 

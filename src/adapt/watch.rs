@@ -3,7 +3,7 @@
 use super::Adapter;
 use crate::ahead::HomeCost;
 use crate::fs::Filesystem;
-use crate::fs::habit::{Demand, Paths};
+use crate::fs::habit::{Asked, Paths};
 use crate::learn::{Actor, Sighting, Sightings};
 use rustc_hash::FxHashMap;
 use std::sync::Arc;
@@ -64,7 +64,7 @@ impl Adapter {
         served: &Filesystem,
         actor: &Actor,
         is_pupil: bool,
-        demand: Demand,
+        asked: Asked,
         cost: HomeCost,
     ) -> bool {
         let (process, now_s) = (actor.application.id, self.now_s());
@@ -79,11 +79,11 @@ impl Adapter {
         let mut paths = watch.paths.remove(&process).unwrap_or_default();
         drop(watch);
         let served = served.unobserved();
-        let entries = match demand {
-            Demand::Listing(directory) => served.inode(directory).map_or(0, |inode| inode.size),
+        let entries = match asked {
+            Asked::Listing(directory) => served.inode(directory).map_or(0, |inode| inode.size),
             _ => 0,
         };
-        let Some(step) = paths.step(&served, demand) else { return false };
+        let Some(step) = paths.step(&served, asked) else { return false };
 
         let watch = &mut *self.watch.lock();
         if watch.paths.len() >= MOST_APPLICATIONS {

@@ -9,7 +9,7 @@ use super::server::{LIFETIME, Serving};
 use super::{control, convert};
 use crate::address::BLOCK_BYTES;
 use crate::fs::directory::LONGEST_NAME;
-use crate::fs::habit::Demand;
+use crate::fs::habit::Asked;
 use crate::fs::{FileKind, Ino, New, Seek, Time, Update};
 use fuser::*;
 use std::ffi::OsStr;
@@ -80,7 +80,7 @@ impl Filesystem for Operations {
     fn statx(&self, request: &Request, number: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
         self.0.handle(request, |it| match it.inspect(request, ino(number)) {
             Ok((inode, lifetime)) => {
-                it.saw(request, Demand::Birth(inode.ino));
+                it.saw(request, Asked::Birth(inode.ino));
                 let btime = inode.is_birth_known.then(|| inode.born.into());
                 reply.statx(&lifetime, &StatxAttr { btime, ..convert::attributes(&inode).into() });
             }
@@ -111,7 +111,7 @@ impl Filesystem for Operations {
         self.0.handle(request, |it| match it.fs.read_link(ino(number)) {
             Ok(target) => {
                 it.note_access(ino(number));
-                it.saw(request, Demand::Link(ino(number)));
+                it.saw(request, Asked::Link(ino(number)));
                 reply.data(&target);
             }
             Err(error) => reply.error(it.failed(number, &error)),
@@ -224,7 +224,7 @@ impl Filesystem for Operations {
     /// Offered only with attributes, which lie beside the entries anyway.
     fn readdirplus(&self, request: &Request, number: INodeNo, _: FileHandle, offset: u64, reply: ReplyDirectoryPlus) {
         self.0.handle(request, |it| {
-            it.saw(request, Demand::Listing(ino(number)));
+            it.saw(request, Asked::Listing(ino(number)));
             it.send_listing(ino(number), offset, reply);
         });
     }

@@ -5,4 +5,4 @@ mod links;
 mod paths;
 mod resolve;
 
-pub use paths::{Demand, Paths};
+pub use paths::{Asked, Paths};

@@ -11,7 +11,7 @@ use std::ops::Range;
 const MOST_REMEMBERED: usize = 512;
 
 /// What a program asked of the filesystem.
-pub enum Demand<'a> {
+pub enum Asked<'a> {
     Lookup { directory: Ino, name: &'a [u8], found: Option<Ino> },
     Attributes(Ino),
     Birth(Ino),
@@ -56,21 +56,21 @@ impl Paths {
         Some(path)
     }
 
-    /// The step that `demand` is, unless its file has no name.
-    pub fn step(&mut self, filesystem: &Filesystem, demand: Demand) -> Option<Step> {
-        let (ino, ask) = match demand {
-            Demand::Lookup { directory, name, found } => {
+    /// The step that `asked` is, unless its file has no name.
+    pub fn step(&mut self, filesystem: &Filesystem, asked: Asked) -> Option<Step> {
+        let (ino, ask) = match asked {
+            Asked::Lookup { directory, name, found } => {
                 crate::fs::directory::check_name(name).ok()?;
                 let path = child(&self.of(filesystem, directory)?, name)?;
                 found.into_iter().for_each(|ino| self.remember(ino, &path));
                 return Some(Step { path, ask: Ask::Look });
             }
-            Demand::Attributes(ino) => (ino, Ask::Look),
-            Demand::Birth(ino) => (ino, Ask::Stat),
-            Demand::Listing(ino) => (ino, Ask::List),
-            Demand::Link(ino) => (ino, Ask::Link(filesystem.read_link(ino).ok()?.into())),
-            Demand::Read { bytes, .. } if bytes.is_empty() => return None,
-            Demand::Read { file, bytes } => {
+            Asked::Attributes(ino) => (ino, Ask::Look),
+            Asked::Birth(ino) => (ino, Ask::Stat),
+            Asked::Listing(ino) => (ino, Ask::List),
+            Asked::Link(ino) => (ino, Ask::Link(filesystem.read_link(ino).ok()?.into())),
+            Asked::Read { bytes, .. } if bytes.is_empty() => return None,
+            Asked::Read { file, bytes } => {
                 let to_end = bytes.end >= filesystem.inode(file).ok()?.size;
                 (
                     file,

@@ -1,12 +1,12 @@
 //! Putting some regions in order: the worst first, and only where the reading saved repays the moves.
 
-use super::demand::Demand;
 use super::free;
 use super::job::{Job, Tidying};
 use super::leaves;
 use super::mover::{Move, Mover};
 use super::nodes;
 use super::plan::Batch;
+use super::read_counts::ReadCounts;
 use super::survey::Survey;
 use super::walk::Walk;
 use crate::address::{BLOCK_BYTES, Block, Span};
@@ -35,7 +35,7 @@ struct Outcome {
 pub struct Tidier<'a> {
     pub job: &'a Job<'a>,
     pub mover: Mover<'a>,
-    pub demand: Demand<'a>,
+    pub read_counts: ReadCounts<'a>,
     pub report: Tidying,
     pub now_ms: u64,
     /// What this round has moved of, so that it is counted once.
@@ -163,7 +163,7 @@ impl Tidier<'_> {
             let repays = |cost_ms| {
                 self.job.force
                     || lacking(cost_ms) <= 0.0
-                    || self.demand.reads(samples, since_ms) >= lacking(cost_ms)
+                    || self.read_counts.reads(samples, since_ms) >= lacking(cost_ms)
             };
             let (pays_with_room, pays) = (repays(batch.moving_ms), repays(batch.moving_ms + room_ms));
             let copied = if pays { self.carry_out(&batch)? } else { None };

@@ -6,7 +6,6 @@
 
 mod age;
 mod agenda;
-mod demand;
 mod files;
 mod free;
 mod gather;
@@ -16,6 +15,7 @@ mod leaves;
 mod mover;
 mod nodes;
 mod plan;
+mod read_counts;
 mod reader;
 mod round;
 mod slide;

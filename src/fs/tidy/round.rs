@@ -1,11 +1,11 @@
 //! A round's tidying, from top to bottom.
 
 use super::agenda;
-use super::demand::Demand;
 use super::files::Tidier;
 use super::free::FreeSpace;
 use super::job::{Job, Tidying};
 use super::mover::Mover;
+use super::read_counts::ReadCounts;
 use super::reader::Reader;
 use crate::address::Block;
 use crate::drive::Costs;
@@ -21,7 +21,7 @@ pub fn tidy(filesystem: &Filesystem, job: &Job) -> Result<Tidying> {
     let mut tidier = Tidier {
         job,
         mover: Mover::new(Reader { filesystem, costs, proceed: &proceed }),
-        demand: Demand::new(filesystem.volume()),
+        read_counts: ReadCounts::new(filesystem.volume()),
         report: Tidying::default(),
         now_ms: filesystem.now_ms(),
         tidied: <_>::default(),
@@ -98,7 +98,7 @@ impl Tidier<'_> {
 
     fn has_come_to_pay(&self, region: Region, record: &Record) -> bool {
         let samples = record.samples.map(|block| Block(block.get()));
-        let reads = self.demand.reads(samples, record.last_tidied_ms(self.now_ms));
+        let reads = self.read_counts.reads(samples, record.last_tidied_ms(self.now_ms));
         let wanted = f64::from(record.break_even.get()) / 1000.0;
         let pays = |is_directory| record.presumed_reads(self.now_ms, is_directory) + reads >= wanted;
         // The inode is read only where its kind decides.

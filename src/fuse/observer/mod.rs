@@ -11,7 +11,7 @@ use super::workers::Workers;
 use crate::adapt::Adapter;
 use crate::ahead::Asker;
 use crate::fs::Filesystem;
-use crate::fs::habit::Demand;
+use crate::fs::habit::Asked;
 use crate::volume::Context;
 use fuser::{INodeNo, Notifier};
 use processes::Processes;
@@ -54,8 +54,8 @@ impl Observer {
         Context { asker, ..Context::program(thread) }
     }
 
-    /// Called before the demand is answered.
-    pub fn saw(&self, served: &Filesystem, thread: u32, demand: Demand) {
+    /// Called before the request is answered.
+    pub fn saw(&self, served: &Filesystem, thread: u32, asked: Asked) {
         let (following, cost) = (served.volume().take_following(), served.volume().take_cost());
         let Some(lineage) =
             self.processes.known(thread).filter(|it| self.walks.chain_of(it.own.id).is_none())
@@ -64,9 +64,9 @@ impl Observer {
         };
         let is_pupil = lineage.teacher.is_some() && lineage.teacher == self.adapter.teacher();
         // The kernel asks for attributes again after every read, so they matter only where it was made to forget.
-        if is_pupil || !matches!(demand, Demand::Attributes(_)) {
-            let actor = lineage.actor(matches!(demand, Demand::Read { .. }));
-            if self.adapter.saw(served, &actor, is_pupil, demand, cost) {
+        if is_pupil || !matches!(asked, Asked::Attributes(_)) {
+            let actor = lineage.actor(matches!(asked, Asked::Read { .. }));
+            if self.adapter.saw(served, &actor, is_pupil, asked, cost) {
                 let adapter = self.adapter.clone();
                 self.workers.start(move || adapter.relieve());
             }

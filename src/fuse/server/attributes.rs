@@ -2,7 +2,7 @@
 
 use super::{LIFETIME, Serving};
 use crate::fs::file::INLINE_BYTES;
-use crate::fs::habit::Demand;
+use crate::fs::habit::Asked;
 use crate::fs::inode::Flags;
 use crate::fs::{self, Error, FileKind, Ino, Inode, SetMode, Update, acl};
 use crate::fuse::privileges::{self, Call, SET_GROUP};
@@ -32,7 +32,7 @@ impl Serving<'_> {
     /// An inode whose attributes are asked for, and how long they hold.
     pub fn inspect(&self, request: &Request, ino: Ino) -> fs::Result<(Inode, Duration)> {
         let mut inode = self.fs.inode(ino)?;
-        self.saw(request, Demand::Attributes(ino));
+        self.saw(request, Asked::Attributes(ino));
         let lifetime = self.lifetime(&inode);
         // The kernel knows nothing of the flags, and opens files without asking. Checking permissions is
         // its only request on the way.

@@ -2,7 +2,7 @@
 
 use super::Serving;
 use crate::device::Buffer;
-use crate::fs::habit::Demand;
+use crate::fs::habit::Asked;
 use crate::fs::{self, Error, Ino, Seek, Update};
 use crate::fuse::{privileges, workers};
 use crate::volume::Held;
@@ -36,7 +36,7 @@ impl Serving<'_> {
         }
         BUFFER.with_borrow_mut(|buffer| match self.fs.read_or_lend(file, offset, size as usize, buffer) {
             Ok((bytes, lent)) => {
-                self.saw(request, Demand::Read { file, bytes: offset..offset + bytes.len() as u64 });
+                self.saw(request, Asked::Read { file, bytes: offset..offset + bytes.len() as u64 });
                 if flags.0 & libc::O_NOATIME == 0 {
                     self.note_access(file);
                 }

@@ -11,7 +11,7 @@ use super::flags::{Atime, Flags};
 use super::listings::Listings;
 use super::observer::Observer;
 use super::{convert, workers};
-use crate::fs::habit::Demand;
+use crate::fs::habit::Asked;
 use crate::fs::{self, Error, Filesystem, Ino};
 use crate::volume::Context;
 use fuser::{Errno, INodeNo, Notifier, ReplyEmpty, ReplyXattr, Request};
@@ -75,9 +75,9 @@ impl Server {
 }
 
 impl Serving<'_> {
-    /// Called before the demand is answered.
-    pub fn saw(&self, request: &Request, demand: Demand) {
-        self.observer.saw(&self.fs, request.pid(), demand);
+    /// Called before the request is answered.
+    pub fn saw(&self, request: &Request, asked: Asked) {
+        self.observer.saw(&self.fs, request.pid(), asked);
     }
 
     /// The errno of a failure. Damage is also logged, with the file that it concerns.

@@ -2,7 +2,7 @@
 
 use super::{LIFETIME, Serving};
 use crate::fs::directory::FIRST_POSITION;
-use crate::fs::habit::Demand;
+use crate::fs::habit::Asked;
 use crate::fs::{self, Cursor, Entry, Error, Ino, Inode, Rename};
 use crate::fuse::convert;
 use fuser::{Generation, INodeNo, Owner, RenameFlags, ReplyDirectoryPlus, ReplyEntry, Request};
@@ -19,9 +19,9 @@ impl Serving<'_> {
             };
         }
         let found = self.fs.lookup(directory, name.as_bytes());
-        let demand =
-            Demand::Lookup { directory, name: name.as_bytes(), found: found.as_ref().ok().map(|it| it.ino) };
-        self.saw(request, demand);
+        let asked =
+            Asked::Lookup { directory, name: name.as_bytes(), found: found.as_ref().ok().map(|it| it.ino) };
+        self.saw(request, asked);
         match found {
             Err(Error::NotFound) => reply.entry(&LIFETIME, &convert::absent(), Generation(0)),
             Err(error) => reply.error(self.failed_at(parent, Some(name), &error)),

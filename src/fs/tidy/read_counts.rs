@@ -12,12 +12,12 @@ struct Reads {
 }
 
 /// Reads the log when it is first asked.
-pub struct Demand<'a> {
+pub struct ReadCounts<'a> {
     volume: &'a Volume,
     reads: OnceCell<Reads>,
 }
 
-impl<'a> Demand<'a> {
+impl<'a> ReadCounts<'a> {
     pub fn new(volume: &'a Volume) -> Self {
         Self { volume, reads: OnceCell::new() }
     }
