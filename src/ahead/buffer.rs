@@ -52,14 +52,14 @@ impl<T> Fetch<T> {
 }
 
 /// Consecutive blocks that one fetch brings.
-pub struct Held<T> {
+pub struct Buffered<T> {
     pub home: Span,
     pub fetch: Arc<Fetch<T>>,
     /// How many of the blocks that the fetch keeps precede these.
     pub index: u64,
 }
 
-impl<T> Held<T> {
+impl<T> Buffered<T> {
     pub fn narrowed(&self, home: Span) -> Self {
         Self { home, fetch: self.fetch.clone(), index: self.index + (home.start - self.home.start) }
     }
@@ -73,7 +73,7 @@ struct Share {
 }
 
 pub(super) struct Buffer<T> {
-    held: BTreeMap<Block, Held<T>>,
+    held: BTreeMap<Block, Buffered<T>>,
     /// By the number of the fetch, so the oldest is first.
     shares: BTreeMap<u64, Share>,
     fetches: u64,
@@ -86,7 +86,7 @@ impl<T: Default> Buffer<T> {
         Self { held: BTreeMap::new(), shares: BTreeMap::new(), fetches: 0, blocks: 0, most_blocks }
     }
 
-    pub fn overlapping(&self, span: Span) -> impl Iterator<Item = &Held<T>> {
+    pub fn overlapping(&self, span: Span) -> impl Iterator<Item = &Buffered<T>> {
         let before =
             self.held.range(..span.start).next_back().filter(|(_, held)| held.home.end() > span.start);
         before.into_iter().chain(self.held.range(span.start..span.end())).map(|(_, held)| held)
@@ -144,7 +144,7 @@ impl<T: Default> Buffer<T> {
         while self.blocks + blocks > self.most_blocks && self.evict_oldest() {}
         let mut index = 0;
         for &home in &homes {
-            self.held.insert(home.start, Held { home, fetch: fetch.clone(), index });
+            self.held.insert(home.start, Buffered { home, fetch: fetch.clone(), index });
             index += home.len;
         }
         self.shares.insert(fetch.number, Share { homes, blocks, left: blocks });

@@ -15,7 +15,7 @@ mod streams;
 mod tests;
 mod traced;
 
-pub use buffer::{Fetch, Held, Reason};
+pub use buffer::{Buffered, Fetch, Reason};
 pub use chains::{Claimants, Following, chain_number, program_tag};
 pub use copies::CopyIndex;
 pub use neighbours::{Advice, Neighbours, pause_ms};
@@ -63,7 +63,7 @@ pub struct Request<'a> {
 pub struct Plan<T> {
     /// To be read first, in this order. The request waits for them.
     pub now: Vec<Arc<Fetch<T>>>,
-    pub held: Vec<Held<T>>,
+    pub held: Vec<Buffered<T>>,
     /// To be read afterwards, in this order.
     pub later: Vec<Arc<Fetch<T>>>,
     /// To be looked up, and given to [`Policy::stream`].

@@ -40,7 +40,7 @@ pub(crate) enum News {
 }
 
 #[derive(Default)]
-pub(crate) struct Held {
+pub(crate) struct OpenDrives {
     drives: Mutex<Vec<Drive>>,
     /// The drive whose delays are added to each.
     emulated: Option<Profile>,
@@ -48,7 +48,7 @@ pub(crate) struct Held {
     changing: Mutex<()>,
 }
 
-impl Held {
+impl OpenDrives {
     pub fn new(drives: Vec<Drive>, emulated: Option<Profile>) -> Self {
         Self { drives: drives.into(), emulated, changing: Mutex::default() }
     }

@@ -1,6 +1,6 @@
 //! The open filesystem, with the threads that work on it in the background.
 
-use super::drives::Held;
+use super::drives::OpenDrives;
 use super::options::MountOptions;
 use crate::adapt::{self, Adapter};
 use crate::console::drives::Drives;
@@ -22,7 +22,7 @@ pub(super) fn spawn<T: Send + 'static>(
 }
 
 pub(super) struct Opening {
-    pub held: Held,
+    pub held: OpenDrives,
     pub filesystem: Arc<Filesystem>,
     pub adapter: Arc<Adapter>,
     is_solid_state: bool,
@@ -46,7 +46,7 @@ fn interval(is_solid_state: bool, options: &MountOptions) -> Option<Duration> {
 impl Opening {
     pub fn new(drives: &Drives, options: &MountOptions) -> Result<Self> {
         let is_solid_state = drives.all().all(|drive| drive.file.is_solid_state());
-        let held = Held::new(drives.all().cloned().collect(), options.emulate.clone());
+        let held = OpenDrives::new(drives.all().cloned().collect(), options.emulate.clone());
         let interval = interval(is_solid_state, options);
         let volume_options = volume::Options {
             writable: !options.flags.read_only,

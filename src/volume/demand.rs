@@ -10,7 +10,7 @@ use crate::trace::Op;
 /// turns to [`Volume::read_verified`] for any that is wrong.
 pub struct Demand<'a> {
     volume: &'a Volume,
-    held: Vec<ahead::Held<Fetched>>,
+    held: Vec<ahead::Buffered<Fetched>>,
     /// Begun once the request's own reads at home have ended, or when any request needs them.
     pub(super) later: Vec<Fetch>,
     pub coming: Option<Coming>,

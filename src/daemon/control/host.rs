@@ -6,7 +6,7 @@ use crate::adapt::{Adapter, Settings, Stage};
 use crate::console::drives::{Drive, Drives};
 use crate::console::interruption::Interruption;
 use crate::console::{partner, progress};
-use crate::daemon::drives::{Change, Held, News};
+use crate::daemon::drives::{Change, News, OpenDrives};
 use crate::fs::Filesystem;
 use crate::fuse::mounts::Listed;
 use crate::volume::shown;
@@ -19,7 +19,7 @@ use std::sync::Arc;
 /// A volume whose disks are to change.
 pub(crate) enum Host {
     Mounted(Listed),
-    Image(Box<Adapter>, Held, Interruption),
+    Image(Box<Adapter>, OpenDrives, Interruption),
 }
 
 impl Host {
@@ -39,7 +39,7 @@ impl Host {
             Adapter::new(Arc::new(filesystem), Settings { profile: <_>::default(), interval: None });
         Ok(Self::Image(
             Box::new(adapter),
-            Held::new(drives.all().cloned().collect(), None),
+            OpenDrives::new(drives.all().cloned().collect(), None),
             Interruption::watch()?,
         ))
     }

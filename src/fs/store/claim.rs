@@ -10,11 +10,11 @@ use parking_lot::{RwLockReadGuard, RwLockWriteGuard};
 /// Blocks that nobody else gets. Unless a transaction has used them, they are free again when this
 /// is dropped. A thread may have only one at a time.
 pub struct Claim<'a> {
-    held: Held<'a>,
+    held: Withheld<'a>,
     _claiming: RwLockReadGuard<'a, ()>,
 }
 
-struct Held<'a> {
+struct Withheld<'a> {
     store: &'a Store,
     spans: Vec<Span>,
     /// Whether no more blocks will be used afterwards than before.
@@ -35,7 +35,7 @@ impl Claim<'_> {
     }
 }
 
-impl Drop for Held<'_> {
+impl Drop for Withheld<'_> {
     fn drop(&mut self) {
         for span in self.spans.drain(..).rev() {
             let mut space = self.store.space.lock();
@@ -107,7 +107,7 @@ impl Store {
     ) -> Result<Claim<'_>> {
         self.begin_changing()?;
         let gather = || {
-            let mut held = Held { store: self, spans: Vec::new(), is_passing: need.is_passing() };
+            let mut held = Withheld { store: self, spans: Vec::new(), is_passing: need.is_passing() };
             let (mut goal, mut blocks) = (goal, blocks);
             while blocks > 0 && held.spans.len() < most_spans {
                 match self.query(|state| self.take(state, need, purpose, goal, blocks)) {
@@ -190,7 +190,7 @@ impl Store {
         {
             let _alone = (self.claiming.write(), self.trimming.lock());
             let spans = self.query(|state| self.space.lock().allocator.hold_free(state, group))?;
-            let held = Held { store: self, spans, is_passing: false };
+            let held = Withheld { store: self, spans, is_passing: false };
             for span in held
                 .spans
                 .iter()

@@ -93,7 +93,7 @@ impl Drop for Queued {
 }
 
 /// Consecutive blocks that were read ahead.
-pub struct Held(pub(in crate::volume) ahead::Held<Fetched>);
+pub struct Held(pub(in crate::volume) ahead::Buffered<Fetched>);
 
 impl Held {
     pub(in crate::volume) fn has_ended(&self) -> bool {
