@@ -19,7 +19,7 @@ pub use buffer::{Buffered, Fetch, Reason};
 pub use chains::{Claimants, Following, chain_number, program_tag};
 pub use copies::CopyIndex;
 pub use neighbours::{Advice, Neighbours, pause_ms};
-pub use streams::{Coming, Piece, ZONE_BLOCKS};
+pub use streams::{Coming, FilePart, ZONE_BLOCKS};
 pub use traced::{Route, TRACE_BUFFER_BLOCKS, Traced};
 
 use crate::address::{Block, Slot, Span, SpanSet};
@@ -229,7 +229,7 @@ impl<T: Default> Policy<T> {
 
     /// The reads for what a stream is coming to. `pieces` are those of the file from the start of
     /// that on, as far as they were looked up.
-    pub fn stream(&mut self, coming: &Coming, pieces: &[Piece]) -> Vec<Arc<Fetch<T>>> {
+    pub fn stream(&mut self, coming: &Coming, pieces: &[FilePart]) -> Vec<Arc<Fetch<T>>> {
         let reason = if coming.is_whole { Reason::Bulk } else { Reason::Stream }(coming.lane);
         let mut fetches = Vec::new();
         if let Some(far) = &coming.far {
@@ -240,7 +240,7 @@ impl<T: Default> Policy<T> {
                 && strays.iter().map(|span| span.len).sum::<u64>() > self.costs.depth();
             fetches = self.fetch_homes(strays, if is_bulk { Reason::Bulk(coming.lane) } else { reason });
         }
-        let near = |piece: &Piece| {
+        let near = |piece: &FilePart| {
             let wanted = Span::between(Block(coming.near.start), Block(coming.near.end));
             let part = Span::new(Block(piece.first), piece.span.len).overlap(wanted)?;
             Span::new(piece.span.start + (part.start.0 - piece.first), part.len).overlap(self.usable)

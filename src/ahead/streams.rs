@@ -25,7 +25,7 @@ pub const ZONE_BLOCKS: u64 = 1 << 15;
 
 /// The part of a file from block `first` on, and where it lies.
 #[derive(Clone, Copy, Debug)]
-pub struct Piece {
+pub struct FilePart {
     pub first: u64,
     pub span: Span,
 }
@@ -204,12 +204,12 @@ impl Streams {
 /// The first `room` blocks of `pieces` that lie out of line, and the block of the file up to which those
 /// are all. Pieces are out of line if, with all others that are displaced by as much, they take less
 /// time to read than to reach.
-pub(super) fn strays(costs: &Costs, pieces: &[Piece], from: u64, mut room: u64) -> (Vec<Span>, u64) {
-    let shift = |piece: &Piece| piece.span.start.0.wrapping_sub(piece.first);
+pub(super) fn strays(costs: &Costs, pieces: &[FilePart], from: u64, mut room: u64) -> (Vec<Span>, u64) {
+    let shift = |piece: &FilePart| piece.span.start.0.wrapping_sub(piece.first);
     let (mut blocks, least) = (FxHashMap::<u64, u64>::default(), (costs.reaching_ms / costs.block_ms) as u64);
     pieces.iter().for_each(|piece| *blocks.entry(shift(piece)).or_default() += piece.span.len);
     let strays = pieces.iter().filter(|piece| blocks[&shift(piece)] < least);
-    let exceeds = |piece: &&Piece| room.checked_sub(piece.span.len).map(|left| room = left).is_none();
+    let exceeds = |piece: &&FilePart| room.checked_sub(piece.span.len).map(|left| room = left).is_none();
     let end = match strays.clone().find(exceeds) {
         Some(piece) => {
             Some(piece.first / ZONE_BLOCKS * ZONE_BLOCKS).filter(|&end| end > from).unwrap_or(piece.first)

@@ -143,8 +143,8 @@ fn neighbours_are_read_where_reads_cluster_and_not_where_they_scatter() {
 #[test]
 fn a_scan_goes_over_displaced_blocks_and_fetches_them_in_the_order_of_the_disk() {
     let (home, log, mut random) = (Block(1 << 20), Block(1 << 22), StdRng::seed_from_u64(4));
-    let mut pieces: Vec<Piece> =
-        (0..40_000).map(|first| Piece { first, span: Span::new(home + first, 1) }).collect();
+    let mut pieces: Vec<FilePart> =
+        (0..40_000).map(|first| FilePart { first, span: Span::new(home + first, 1) }).collect();
     for (block, place) in rand::seq::index::sample(&mut random, pieces.len(), 3000).into_iter().zip(0..) {
         pieces[block].span.start = log + place;
     }
@@ -158,7 +158,7 @@ fn a_scan_goes_over_displaced_blocks_and_fetches_them_in_the_order_of_the_disk()
         let mut fetches = plan.now;
         if let Some(coming) = plan.coming {
             let wanted = coming.far.clone().unwrap_or(coming.near.clone());
-            let known: Vec<Piece> =
+            let known: Vec<FilePart> =
                 pieces.iter().copied().filter(|piece| wanted.contains(&piece.first)).collect();
             fetches.extend(policy.stream(&coming, &known));
         }
@@ -190,8 +190,8 @@ fn serve(
     if let Some(coming) = plan.coming {
         let end = coming.far.as_ref().map_or(0, |far| far.end).max(coming.near.end).min(length);
         let firsts = (coming.far.as_ref().unwrap_or(&coming.near).start / 32 * 32..end).step_by(32);
-        let pieces: Vec<Piece> =
-            firsts.map(|first| Piece { first, span: Span::new(place(first), 32) }).collect();
+        let pieces: Vec<FilePart> =
+            firsts.map(|first| FilePart { first, span: Span::new(place(first), 32) }).collect();
         fetches.extend(traced.policy.stream(&coming, &pieces));
     }
     traced.policy.release(span);

@@ -1,6 +1,6 @@
 //! The policy on a trace: from a request to the ranges of the drive that a mount would read for it.
 
-use super::{Asker, CopyIndex, Fetch, HomeCost, Neighbours, Piece, Policy, Request, Subject};
+use super::{Asker, CopyIndex, Fetch, FilePart, HomeCost, Neighbours, Policy, Request, Subject};
 use crate::address::{BLOCK_BYTES, Block, Span, SpanSet};
 use crate::drive::Profile;
 use crate::layout::Placement;
@@ -91,7 +91,7 @@ impl Traced {
         route.waits |= !plan.now.is_empty();
         let streamed = plan.coming.map(|coming| {
             let span = Span::between(Block(coming.near.start), Block(coming.near.end));
-            policy.stream(&coming, &[Piece { first: span.start.0, span }])
+            policy.stream(&coming, &[FilePart { first: span.start.0, span }])
         });
         let bytes = |fetch: Arc<Fetch<()>>| {
             (fetch.number, fetch.sweep().start.offset()..fetch.sweep().end().offset())

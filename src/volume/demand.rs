@@ -3,7 +3,7 @@
 use super::prefetch::{Fetch, Fetched, Held};
 use super::{Parts, Result, Volume, bytes};
 use crate::address::Span;
-use crate::ahead::{self, Asker, Coming, Piece, Request, Subject};
+use crate::ahead::{self, Asker, Coming, FilePart, Request, Subject};
 use crate::trace::Op;
 
 /// A request that is being served. Its blocks may come from a copy, so the caller checks them, and
@@ -77,7 +77,7 @@ impl Volume {
     }
 
     /// Reads ahead for a stream, given where the blocks lie that it is coming to.
-    pub fn stream(&self, coming: &Coming, pieces: &[Piece]) {
+    pub fn stream(&self, coming: &Coming, pieces: &[FilePart]) {
         self.parts.prefetcher.stream(coming, pieces);
     }
 }

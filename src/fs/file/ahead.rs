@@ -1,7 +1,7 @@
 //! Looks up where the blocks lie that a stream is coming to.
 
 use super::extent;
-use crate::ahead::{Coming, Piece};
+use crate::ahead::{Coming, FilePart};
 use crate::fs::{Filesystem, Ino};
 
 /// So many extents are looked up under one hold of the tree, and so many for one stream at a time.
@@ -21,7 +21,7 @@ impl Filesystem {
                 extents
                     .iter()
                     .filter(|it| it.is_written())
-                    .map(|it| Piece { first: it.first, span: it.span }),
+                    .map(|it| FilePart { first: it.first, span: it.span }),
             );
             let Some(last) = extents.get(EXTENTS_AT_ONCE - 1) else { break };
             blocks.start = last.end();

@@ -1,7 +1,7 @@
 //! How far a filesystem is from its best order. Nothing here writes.
 
 use super::agenda;
-use super::files::MOST_PIECES;
+use super::files::MOST_FRAGMENTS;
 use super::free::FreeSpace;
 use super::job::{size, time};
 use super::reader::Reader;
@@ -120,8 +120,8 @@ pub fn measure(filesystem: &Filesystem, profile: &Profile, patience: Duration) -
     let has_surveyed = briefly(filesystem, costs, patience, |reader| {
         let mut survey = Survey::new(reader);
         let ended = Walk::new(&mut survey, &changed).and_then(|mut walk| {
-            while survey.pieces < MOST_PIECES && walk.advance(&mut survey)? {}
-            Ok(survey.pieces < MOST_PIECES)
+            while survey.fragments < MOST_FRAGMENTS && walk.advance(&mut survey)? {}
+            Ok(survey.fragments < MOST_FRAGMENTS)
         });
         survey.cut();
         known.retain(|region, _| !survey.blocks.contains_key(region));

@@ -18,8 +18,8 @@ use rustc_hash::FxHashSet;
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-/// The survey stops for the moves once it holds this many pieces: 12 MiB.
-pub const MOST_PIECES: usize = 1 << 18;
+/// The survey stops for the moves once it holds this many fragments: 12 MiB.
+pub const MOST_FRAGMENTS: usize = 1 << 18;
 const RECORDS_AT_ONCE: usize = 64;
 
 /// What became of a region.
@@ -98,8 +98,8 @@ impl Tidier<'_> {
         let (mut walk, mut goes_on) = (Walk::new(&mut survey, regions)?, true);
         while goes_on {
             goes_on = walk.advance(&mut survey)?;
-            if !goes_on || survey.pieces >= MOST_PIECES {
-                survey.pieces = 0;
+            if !goes_on || survey.fragments >= MOST_FRAGMENTS {
+                survey.fragments = 0;
                 self.tidy_batches(std::mem::take(&mut survey.batches), &walk.directories, &mut outcomes)?;
             }
         }
@@ -149,7 +149,7 @@ impl Tidier<'_> {
                 (presumed, since_ms) = (presumed + share * own, since_ms.max(record.last_tidied_ms(now_ms)));
                 regions.push((region, share, own));
             }
-            let strays: Vec<Block> = batch.strays().map(|piece| piece.span.start).collect();
+            let strays: Vec<Block> = batch.strays().map(|fragment| fragment.span.start).collect();
             let samples =
                 [1, 3, 5, 7].map(|eighth| strays.get(strays.len() * eighth / 8).copied().unwrap_or_default());
             // Sliding moves many blocks for each that it wins, so it is done only for a sure gain: one reading's.
@@ -210,9 +210,9 @@ impl Tidier<'_> {
         reader.pause()?;
         let (mut loan, mut moves) = (reader.filesystem.store.lend()?, Vec::new());
         if let Some(homes) = &batch.homes {
-            for (piece, &to) in batch.pieces.iter().zip(homes) {
-                if loan.add(Span::new(to, piece.span.len))? {
-                    moves.push(Move { ino: piece.ino, first: piece.first, from: piece.span, to });
+            for (fragment, &to) in batch.fragments.iter().zip(homes) {
+                if loan.add(Span::new(to, fragment.span.len))? {
+                    moves.push(Move { ino: fragment.ino, first: fragment.first, from: fragment.span, to });
                 }
             }
         } else {
@@ -236,12 +236,12 @@ impl Tidier<'_> {
             let Some(runs) = runs else { return Ok(None) };
             self.last_run = runs.last().copied();
             let mut places = runs.iter().flat_map(|run| run.blocks());
-            for piece in &batch.pieces {
+            for fragment in &batch.fragments {
                 let (targets, mut done): (Vec<Block>, _) =
-                    (places.by_ref().take(piece.span.len as usize).collect(), 0);
+                    (places.by_ref().take(fragment.span.len as usize).collect(), 0);
                 for run in targets.chunk_by(|&left, &right| left + 1 == right) {
-                    let from = Span::new(piece.span.start + done, run.len() as u64);
-                    moves.push(Move { ino: piece.ino, first: piece.first + done, from, to: run[0] });
+                    let from = Span::new(fragment.span.start + done, run.len() as u64);
+                    moves.push(Move { ino: fragment.ino, first: fragment.first + done, from, to: run[0] });
                     done += from.len;
                 }
             }

@@ -1,7 +1,7 @@
 //! Finding out how some regions lie, and which moves would put them in order.
 
 use super::leaves::{self, LeafGroup};
-use super::plan::{Batch, Piece, plan};
+use super::plan::{Batch, Fragment, plan};
 use super::reader::Reader;
 use crate::address::Span;
 use crate::fs::file::extent::{self, MOST_BLOCKS};
@@ -14,16 +14,16 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 /// As many as a region of a file can have.
-const MOST_PIECES: usize = 1 << 15;
+const MOST_FRAGMENTS: usize = 1 << 15;
 const EXTENTS_AT_ONCE: usize = 256;
 
 pub struct Survey<'a> {
     pub reader: Reader<'a>,
     /// Blocks that are read one after the other, and are not yet planned for.
-    sequence: Vec<Piece>,
+    sequence: Vec<Fragment>,
     pub batches: Vec<Batch>,
-    /// How many pieces the batches hold.
-    pub pieces: usize,
+    /// How many fragments the batches hold.
+    pub fragments: usize,
     /// The blocks that were seen of each region.
     pub blocks: FxHashMap<Region, u64>,
     /// The leaves that were passed, by their first key.
@@ -38,7 +38,7 @@ impl<'a> Survey<'a> {
             reader,
             sequence,
             batches,
-            pieces: 0,
+            fragments: 0,
             blocks: <_>::default(),
             leaves: <_>::default(),
             items: 0,
@@ -70,15 +70,15 @@ impl<'a> Survey<'a> {
                 follows &= self.sequence.last().is_some_and(|last| last.span.end() == extent.span.start);
                 *self.blocks.entry(region).or_default() += extent.span.len;
                 // Reserved blocks keep their place in the order too, for what will be written there.
-                let piece = |span: Span| Piece {
+                let fragment = |span: Span| Fragment {
                     ino,
                     first: extent.first + (span.start - extent.span.start),
                     span,
                     region,
                 };
-                self.sequence.extend(extent.span.chunks(MOST_BLOCKS.min(store.most_lent())).map(piece));
+                self.sequence.extend(extent.span.chunks(MOST_BLOCKS.min(store.most_lent())).map(fragment));
             }
-            if self.sequence.len() > MOST_PIECES {
+            if self.sequence.len() > MOST_FRAGMENTS {
                 self.cut();
             }
             let Some(last) = extents.get(EXTENTS_AT_ONCE - 1) else { return Ok(follows) };
@@ -102,7 +102,7 @@ impl<'a> Survey<'a> {
                     })
             };
             let batches = plan(&self.sequence, self.reader.costs, store.most_lent(), &mut is_free);
-            self.pieces += batches.iter().map(|batch| batch.pieces.len()).sum::<usize>();
+            self.fragments += batches.iter().map(|batch| batch.fragments.len()).sum::<usize>();
             self.batches.extend(batches);
         }
         self.sequence.clear();

@@ -11,7 +11,7 @@ pub(super) use fetched::{Fetch, Fetched};
 use super::Context;
 use super::mirror::{Member, Members};
 use crate::address::{BLOCK_BYTES, Span};
-use crate::ahead::{Asker, Coming, Neighbours, Piece, Plan, Policy, Reason, Request};
+use crate::ahead::{Asker, Coming, FilePart, Neighbours, Plan, Policy, Reason, Request};
 use crate::device::Device;
 use crate::drive::Profile;
 use fetched::{Queued, carry_out};
@@ -97,7 +97,7 @@ impl Prefetcher {
     }
 
     /// Reads ahead for a stream, given where the blocks lie that it is coming to.
-    pub fn stream(&self, coming: &Coming, pieces: &[Piece]) {
+    pub fn stream(&self, coming: &Coming, pieces: &[FilePart]) {
         let mut policy = self.policy.lock();
         let fetches = policy.stream(coming, pieces);
         route(&self.members, None, &fetches, true);
