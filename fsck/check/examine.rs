@@ -12,7 +12,7 @@ use super::names::Names;
 use super::reader::Reader;
 use super::records::{self, Stale};
 use super::salvage::salvage;
-use super::survey::Survey;
+use super::sound::SoundNodes;
 use super::tree::Tree;
 use super::{Observer, Outcome, allocation};
 use annealfs::address::Block;
@@ -32,7 +32,7 @@ pub struct Examination<'a> {
     pub outcome: Outcome,
     pub stale: Stale,
     pub recovered: Recovered,
-    pub survey: Survey,
+    pub sound: SoundNodes,
     /// Whether the tree must change.
     pub needs_rebuild: bool,
     /// The blocks of the files as they are after the repair.
@@ -81,19 +81,19 @@ pub fn examine<'a>(disks: &Disks, data: Data, observer: &'a dyn Observer) -> Res
 
     let whole = Tree::default();
     let mut census = Counter::new(&reader, &whole, &anchor.hash_key, verifier());
-    let mut survey = Survey::walk(&reader, anchor.root, |key, value| census.add(key, value))?;
+    let mut sound = SoundNodes::find(&reader, anchor.root, |key, value| census.add(key, value))?;
     let mut counted = census.finish()?;
-    if !survey.tree.gaps.is_empty() {
-        salvage(&reader, &mut survey, &counted.0.data, anchor.totals.used_blocks.get())?;
+    if !sound.tree.gaps.is_empty() {
+        salvage(&reader, &mut sound, &counted.0.data, anchor.totals.used_blocks.get())?;
         drop(counted);
-        counted = count(&reader, &survey.tree, &anchor.hash_key, verifier())?;
+        counted = count(&reader, &sound.tree, &anchor.hash_key, verifier())?;
     }
-    findings.problems.append(&mut survey.findings.problems);
+    findings.problems.append(&mut sound.findings.problems);
     let mut examination = Examination {
         outcome: Outcome { blocks: area.len, ..Outcome::default() },
-        needs_rebuild: !survey.tree.gaps.is_empty(),
+        needs_rebuild: !sound.tree.gaps.is_empty(),
         data: BlockSet::default(),
-        taken: survey.blocks.clone(),
+        taken: sound.blocks.clone(),
         bad: Vec::new(),
         bad_blocks: Vec::new(),
         losers: BTreeMap::new(),
@@ -104,7 +104,7 @@ pub fn examine<'a>(disks: &Disks, data: Data, observer: &'a dyn Observer) -> Res
         reader,
         stale,
         recovered,
-        survey,
+        sound,
     };
     examination.taken.insert_each(examination.reader.volume.bad_blocks(area));
     examination.settle(findings, counted, data)?;
@@ -136,14 +136,14 @@ impl Examination<'_> {
         let mut is_changed = self.accept(&tally, findings, false)?;
         if !verifier.bad.is_empty() {
             self.bad = verifier.bad.clone();
-            let (tree, mut findings) = (&mut self.survey.tree, Findings::default());
+            let (tree, mut findings) = (&mut self.sound.tree, Findings::default());
             self.rescued =
                 data::rescue(&self.reader, tree, &mut verifier.bad, &mut self.taken, &mut findings)?;
             if data == Data::Borne {
                 self.mention(&tally, verifier.bad.iter().map(|lost| lost.ino).collect())?;
             } else {
                 self.bad_blocks = self.bad.iter().map(|bad| bad.block).collect();
-                data::give_up(&self.reader, &mut self.survey.tree, &verifier.bad, &mut findings)?;
+                data::give_up(&self.reader, &mut self.sound.tree, &verifier.bad, &mut findings)?;
             }
             is_changed |= !findings.problems.is_empty();
             self.accept(&tally, findings, false)?;
@@ -155,7 +155,7 @@ impl Examination<'_> {
             }
             self.needs_rebuild = true;
             drop(tally);
-            tally = count(&self.reader, &self.survey.tree, &self.recovered.anchor.hash_key, None)?.0;
+            tally = count(&self.reader, &self.sound.tree, &self.recovered.anchor.hash_key, None)?.0;
             // What the first round said of lost items need not be said again.
             let edits = std::mem::take(&mut tally.findings.edits);
             is_changed = self.accept(&tally, Findings { edits, ..Findings::default() }, true)?;
@@ -164,7 +164,7 @@ impl Examination<'_> {
     }
 
     fn mention(&mut self, tally: &Tally, damaged: BTreeSet<Ino>) -> Result<()> {
-        let names = Names::new(&self.reader, &self.survey.tree, tally);
+        let names = Names::new(&self.reader, &self.sound.tree, tally);
         self.outcome.damaged_files = damaged.len() as u64;
         damaged.into_iter().try_for_each(|ino| {
             self.reader.observer.note(&format!("{}: parts of it cannot be read", names.describe(ino)?));
@@ -175,7 +175,7 @@ impl Examination<'_> {
     /// Dates a file in 1970, so that a program which compares times sees that it is not the file it was,
     /// and never takes it for the newer one.
     fn backdate(&mut self, ino: Ino) -> Result<()> {
-        let (tree, key) = (&mut self.survey.tree, ino.key(Kind::Inode, 0));
+        let (tree, key) = (&mut self.sound.tree, ino.key(Kind::Inode, 0));
         if let Some(mut inode) = tree.get(&self.reader, key, |value| Inode::decode(ino, value))? {
             let was_there = (0..3).contains(&inode.modified.seconds);
             inode.modified = Time { seconds: if was_there { 86_400 } else { 0 }, nanoseconds: 0 };
@@ -187,7 +187,7 @@ impl Examination<'_> {
     /// Reports the problems, takes on the edits, and returns whether there were any. Counts that
     /// are wrong only because of earlier edits are no news.
     fn accept(&mut self, tally: &Tally, findings: Findings, follows_edits: bool) -> Result<bool> {
-        let names = Names::new(&self.reader, &self.survey.tree, tally);
+        let names = Names::new(&self.reader, &self.sound.tree, tally);
         for (ino, Problem { risk, text }) in findings.problems {
             if follows_edits && risk == Risk::Safe {
                 continue;
@@ -200,7 +200,7 @@ impl Examination<'_> {
             self.outcome.problems.push(problem);
         }
         let is_changed = !findings.edits.is_empty();
-        self.survey.tree.edits.extend(findings.edits);
+        self.sound.tree.edits.extend(findings.edits);
         for ino in findings.zeroed {
             if self.backdated.insert(ino) {
                 self.backdate(ino)?;
@@ -211,7 +211,7 @@ impl Examination<'_> {
     }
 
     fn check_blocks(&mut self, tally: &Tally) -> Result<bool> {
-        let Survey { tree, blocks: nodes, .. } = &mut self.survey;
+        let SoundNodes { tree, blocks: nodes, .. } = &mut self.sound;
         if !tally.has_shared_blocks
             && !nodes.runs().flat_map(|run| run.blocks()).any(|it| tally.data.contains(it))
         {
@@ -223,7 +223,7 @@ impl Examination<'_> {
     }
 
     fn check_names(&mut self, tally: &Tally) -> Result<bool> {
-        let names = Names::new(&self.reader, &self.survey.tree, tally);
+        let names = Names::new(&self.reader, &self.sound.tree, tally);
         let next_inode = names.next_inode(self.totals.next_inode.get());
         let findings = names.check(next_inode)?;
         self.totals.next_inode = next_inode.into();
@@ -231,14 +231,14 @@ impl Examination<'_> {
     }
 
     fn check_totals(&mut self, tally: Tally) -> Result<()> {
-        let mut used = self.survey.blocks.clone();
+        let mut used = self.sound.blocks.clone();
         used.extend(&tally.data);
         (self.outcome.inodes, self.outcome.used_blocks) = (tally.inodes.len() as u64, used.len());
         self.totals.inodes = self.outcome.inodes.into();
         self.totals.used_blocks = self.outcome.used_blocks.into();
         if !self.needs_rebuild {
             let mut findings = Findings::default();
-            allocation::check(&self.reader, &self.survey.tree, &used, &mut findings)?;
+            allocation::check(&self.reader, &self.sound.tree, &used, &mut findings)?;
             if self.totals != self.recovered.anchor.totals {
                 findings.safe(None, "the totals of blocks and inodes are wrong");
             }

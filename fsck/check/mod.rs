@@ -20,7 +20,7 @@ mod rebuild;
 mod records;
 mod repair;
 mod salvage;
-mod survey;
+mod sound;
 mod tree;
 
 pub use findings::{Problem, Risk};

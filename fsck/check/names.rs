@@ -161,7 +161,7 @@ impl<'a> Names<'a> {
         Ok(targets)
     }
 
-    /// Walks down from the root, and then from whatever that did not reach. Returns each inode's
+    /// Descends from the root, and then from whatever that did not reach. Returns each inode's
     /// number of names.
     fn check_reach(
         &'a self,

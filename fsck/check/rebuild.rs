@@ -143,7 +143,7 @@ impl Examination<'_> {
     /// Links the salvaged leaves as they are. Were new leaves written first, a search after a cut
     /// could take them for the old ones' successors before all are there.
     pub fn relink(&mut self, volume: &Volume) -> Result<()> {
-        let tree = &self.survey.tree;
+        let tree = &self.sound.tree;
         if tree.gaps.iter().all(|gap| gap.is_dead_leaf) || tree.leaves.is_empty() {
             return Ok(());
         }
@@ -151,13 +151,13 @@ impl Examination<'_> {
         let blocks = self.needed_for(leaves())?;
         self.switch(volume, leaves(), self.recovered.anchor)?;
         self.taken.extend(&blocks);
-        self.survey.blocks.extend(&blocks);
+        self.sound.blocks.extend(&blocks);
         Ok(())
     }
 
     /// The leaves of everything but the allocation, and the blocks of those that stay.
     fn edited_leaves(&self, moving: &BlockSet) -> Result<(Vec<Child>, BlockSet)> {
-        let (tree, mut row, mut kept) = (&self.survey.tree, Vec::new(), BlockSet::default());
+        let (tree, mut row, mut kept) = (&self.sound.tree, Vec::new(), BlockSet::default());
         let stays = |leaf: &&Leaf| {
             leaf.first.object > 0
                 && tree.edits.range(leaf.first..=leaf.last).next().is_none()
@@ -207,7 +207,7 @@ impl Examination<'_> {
         self.switch(volume, packed(allocation::items(&used)).chain(leaves), anchor)?;
 
         // No later search can mistake a wiped node for a live one, and a write makes a drive replace a bad sector.
-        let freed = self.survey.blocks.runs().flat_map(Span::blocks).chain(self.bad_blocks.iter().copied());
+        let freed = self.sound.blocks.runs().flat_map(Span::blocks).chain(self.bad_blocks.iter().copied());
         for block in freed.filter(|&block| !used.contains(block)) {
             volume.write(block, &[0; BLOCK_SIZE])?;
         }

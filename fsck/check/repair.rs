@@ -47,7 +47,7 @@ pub fn restore_copies(disks: &Disks, examination: &mut Examination) -> Result<Vo
     for place in &examination.stale.superblocks {
         volume.device().write_at(place.offset(), &volume.superblock().encode()).map_err(volume::Error::Io)?;
     }
-    for (_, node) in &examination.survey.bad_copies {
+    for (_, node) in &examination.sound.bad_copies {
         recover_node(&volume, node.pointer(), Some(node))?;
     }
     if !examination.rescued.is_empty() {
@@ -72,7 +72,7 @@ pub fn apply(disks: &Disks, mut examination: Examination, relocate: bool) -> Res
         mend_data(&volume, &examination)?;
     }
     let mut moving = BlockSet::default();
-    moving.insert_each(examination.survey.bad_copies.iter().filter(|_| relocate).map(|&(block, _)| block));
+    moving.insert_each(examination.sound.bad_copies.iter().filter(|_| relocate).map(|&(block, _)| block));
     if examination.needs_rebuild || !moving.is_empty() {
         for (ino, path) in &examination.losers {
             volume.health().damage().add_file(ino.0, Loss::Repaired, 0..0, path);

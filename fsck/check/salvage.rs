@@ -6,7 +6,7 @@
 use super::Stage;
 use super::block_set::{BlockSet, full_bitmap};
 use super::reader::Reader;
-use super::survey::Survey;
+use super::sound::SoundNodes;
 use super::tree::Leaf;
 use annealfs::address::{Block, Span};
 use annealfs::fs::file::extent::Extent;
@@ -75,13 +75,13 @@ impl Row {
 
 /// Adds the live leaves that belong in the tree's gaps. `data` holds the blocks of the files that
 /// are still linked, and `used_blocks` is what the anchor counts.
-pub fn salvage(reader: &Reader, survey: &mut Survey, data: &BlockSet, used_blocks: u64) -> Result<()> {
-    if survey.tree.gaps.iter().all(|gap| gap.is_dead_leaf) {
+pub fn salvage(reader: &Reader, sound: &mut SoundNodes, data: &BlockSet, used_blocks: u64) -> Result<()> {
+    if sound.tree.gaps.iter().all(|gap| gap.is_dead_leaf) {
         return Ok(());
     }
     let all = Key::global(Kind::Bitmap, 0)..=Key::global(Kind::Bitmap, u64::MAX);
-    let linked: Bitmaps = survey.tree.collect(reader, all, decode_bitmap)?.into_iter().collect();
-    let mut candidates = search(reader, survey, data, &linked)?;
+    let linked: Bitmaps = sound.tree.collect(reader, all, decode_bitmap)?.into_iter().collect();
+    let mut candidates = search(reader, sound, data, &linked)?;
     let bitmaps = choose_bitmaps(&candidates, linked, used_blocks);
     candidates.retain(|candidate| candidate.is_live(&bitmaps) != Some(false));
     // Reserving a block makes it used without overwriting it.
@@ -90,34 +90,34 @@ pub fn salvage(reader: &Reader, survey: &mut Survey, data: &BlockSet, used_block
     candidates.retain(|candidate| !candidate.leaf.pointer.copies().iter().all(|&it| reserved.contains(it)));
     candidates.sort_by_key(|candidate| Reverse((candidate.is_live(&bitmaps), candidate.newest)));
 
-    let mut row = Row(survey.tree.leaves.iter().map(|&leaf| (leaf.first, leaf)).collect());
+    let mut row = Row(sound.tree.leaves.iter().map(|&leaf| (leaf.first, leaf)).collect());
     let pointers: Vec<Pointer> = candidates.iter().map(|candidate| candidate.leaf.pointer).collect();
-    let mut leaves = survey.tree.leaves.clone();
+    let mut leaves = sound.tree.leaves.clone();
     reader.nodes(&pointers, |_, copies| {
         let fits = |node: &Node| node.is_leaf() && !node.is_empty() && row.add(Leaf::of(node));
-        leaves.extend(survey.admit(reader, copies, fits).map(|node| Leaf::of(&node)));
+        leaves.extend(sound.admit(reader, copies, fits).map(|node| Leaf::of(&node)));
         Ok(())
     })?;
-    let found = leaves.len() - survey.tree.leaves.len();
+    let found = leaves.len() - sound.tree.leaves.len();
     reader
         .observer
         .note(&format!("a search of the volume found {found} leaves of metadata that had no link"));
     leaves.sort_unstable_by_key(|leaf| leaf.first);
-    survey.tree.set_leaves(leaves);
+    sound.tree.set_leaves(leaves);
     Ok(())
 }
 
 /// Reads every block that could hold an unlinked leaf.
-fn search(reader: &Reader, survey: &Survey, data: &BlockSet, linked: &Bitmaps) -> Result<Vec<Candidate>> {
+fn search(reader: &Reader, sound: &SoundNodes, data: &BlockSet, linked: &Bitmaps) -> Result<Vec<Candidate>> {
     let mut candidates = BTreeMap::new();
     let mut consider = |node: &Node| {
         let is_wanted = node.is_leaf()
             && !node.is_empty()
-            && survey
+            && sound
                 .tree
                 .gap_at(&(node.key(0)..=node.key(node.len() - 1)))
                 .is_some_and(|gap| !gap.is_dead_leaf);
-        if is_wanted && !survey.blocks.contains(node.pointer().home()) {
+        if is_wanted && !sound.blocks.contains(node.pointer().home()) {
             candidates.entry(node.pointer().copies()).or_insert_with(|| Candidate::of(node));
         }
     };
@@ -130,11 +130,11 @@ fn search(reader: &Reader, survey: &Survey, data: &BlockSet, linked: &Bitmaps) -
             match linked.get(&group) {
                 Some(Some(bitmap)) => blocks.extend(span.blocks().filter(|&block| bitmap.is_used(block))),
                 Some(None) => blocks.extend(span.blocks()),
-                None if survey.tree.gap_at(&(key..=key)).is_some() => blocks.extend(span.blocks()),
+                None if sound.tree.gap_at(&(key..=key)).is_some() => blocks.extend(span.blocks()),
                 None => {}
             }
         }
-        blocks.retain(|&block| !survey.blocks.contains(block));
+        blocks.retain(|&block| !sound.blocks.contains(block));
         reader.sweep(blocks.iter().copied(), |at, block| {
             let node = block.and_then(|block| Node::decode(block, reader.volume.seal()));
             node.filter(|node| node.pointer().copies().contains(&blocks[at]))

@@ -11,7 +11,7 @@ pub enum Request {
     Habits(Steering),
     Optimize(Task),
     Scrub,
-    Survey,
+    Gains,
     Status,
     Trace,
     Health {
@@ -87,7 +87,7 @@ pub enum Tier {
 pub enum Reply {
     Working(Stage),
     Accesses(Vec<Access>),
-    Survey(Box<super::Survey>),
+    Gains(Box<super::Gains>),
     Text(Vec<u8>),
     Habits(Vec<HabitRow>),
     Found(scrub::Finding),

@@ -1,22 +1,22 @@
 //! The loop that rearranges a volume: read the log, plan, decide, and apply when the disk is idle.
 
 mod disks;
+mod gains;
 mod memory;
 mod messages;
 mod mirror;
 mod pace;
 mod round;
 mod steer;
-mod survey;
 #[cfg(test)]
 mod tests;
 mod timer;
 mod watch;
 
+pub use gains::{Gains, StartCost};
 pub use messages::{
     DiskStatus, HabitRow, Reply, Report, Request, Schedule, Stage, Status, Steering, Task, Tier,
 };
-pub use survey::{Start, Survey};
 
 use crate::address::BLOCK_BYTES;
 use crate::drive::Profile;
@@ -128,7 +128,7 @@ impl Adapter {
                 self.optimize(task, &|stage| send(Reply::Working(stage))).map(Reply::Optimized)
             }
             Request::Habits(steering) => self.steer(steering, send),
-            Request::Survey => self.survey().map(|it| Reply::Survey(Box::new(it))),
+            Request::Gains => self.gains().map(|it| Reply::Gains(Box::new(it))),
             Request::Scrub | Request::ScrubFromTheStart => self.scrub(request == Request::Scrub, send),
             Request::Health { clear } => self.health(clear),
             Request::Trace => self.volume.accesses().map(|accesses| {

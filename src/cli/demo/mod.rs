@@ -4,7 +4,7 @@ mod files;
 mod scratch;
 
 use super::optimize;
-use crate::adapt::{Reply, Request, Start, Tier};
+use crate::adapt::{Reply, Request, StartCost, Tier};
 use crate::console::units::format_size;
 use crate::daemon::control::Target;
 use anyhow::{Context, Result, bail};
@@ -33,7 +33,7 @@ struct Demo {
     /// Of the files that are installed.
     version: u64,
     /// For each start: its name, the seconds that it took, and the model's account of it.
-    rows: Vec<(&'static str, f64, Start)>,
+    rows: Vec<(&'static str, f64, StartCost)>,
 }
 
 pub fn run(options: &Options) -> Result<()> {
@@ -97,16 +97,13 @@ impl Demo {
     fn start(&mut self, name: &'static str, options: &str) -> Result<()> {
         let (scratch, files) = (&self.scratch, self.program.sample());
         let seconds = scratch.mounted(options, || scratch.time_reading(&files, self.version))?;
-        let Reply::Survey(survey) =
-            Target::find(&scratch.image, false)?.ask(Request::Survey, <_>::default(), &|_| true)?
+        let Reply::Gains(gains) =
+            Target::find(&scratch.image, false)?.ask(Request::Gains, <_>::default(), &|_| true)?
         else {
             bail!("the image gave an answer to another question")
         };
-        let start = survey
-            .starts
-            .into_iter()
-            .max_by_key(|start| start.reads)
-            .context("the mount learned no habit")?;
+        let start =
+            gains.starts.into_iter().max_by_key(|start| start.reads).context("the mount learned no habit")?;
         self.rows.push((name, seconds, start));
         Ok(())
     }
@@ -117,7 +114,8 @@ impl Demo {
             "\nEach start is timed on a fresh mount, with the delays of a modelled 7200 rpm disk:\n"
         )?;
         writeln!(out, "                    start   change   mean seek distance   mean service time")?;
-        for (name, seconds, Start { reads, drive_ms: [_, drive_ms], strokes: [_, strokes], .. }) in &self.rows
+        for (name, seconds, StartCost { reads, drive_ms: [_, drive_ms], strokes: [_, strokes], .. }) in
+            &self.rows
         {
             let (change, reads) = ((seconds / self.rows[0].1 - 1.0) * 100.0, (*reads).max(1) as f64);
             let (stroke, service_ms) = (100.0 * strokes / reads, drive_ms / reads);

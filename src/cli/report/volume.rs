@@ -5,7 +5,7 @@
 
 use super::html::Page;
 use super::pictures::{Picture, Pictures};
-use crate::adapt::{HabitRow, Reply, Report, Request, Start, Status, Steering, Survey, Task};
+use crate::adapt::{Gains, HabitRow, Reply, Report, Request, StartCost, Status, Steering, Task};
 use crate::console::units::{format_seconds, format_size};
 use crate::daemon::control::Target;
 use crate::drive::Profile;
@@ -16,7 +16,7 @@ use anyhow::{Result, bail};
 const SIDES: [&str; 2] = ["With nothing moved", "Now"];
 
 pub(super) struct Volume {
-    survey: Survey,
+    gains: Gains,
     habits: Vec<HabitRow>,
     next_round: Report,
     status: Status,
@@ -46,28 +46,24 @@ impl Volume {
     pub fn ask(target: &Target, profile: &Profile) -> Result<Self> {
         let ask = |request| target.ask(request, profile.clone(), &|_| true);
         let plan = Request::Optimize(Task { dry_run: true, ..Task::default() });
-        match (
-            ask(Request::Survey)?,
-            ask(Request::Habits(Steering::List))?,
-            ask(plan)?,
-            ask(Request::Status)?,
-        ) {
+        match (ask(Request::Gains)?, ask(Request::Habits(Steering::List))?, ask(plan)?, ask(Request::Status)?)
+        {
             (
-                Reply::Survey(survey),
+                Reply::Gains(gains),
                 Reply::Habits(habits),
                 Reply::Optimized(next_round),
                 Reply::Status(status),
-            ) => Ok(Self { survey: *survey, habits, next_round, status: *status }),
+            ) => Ok(Self { gains: *gains, habits, next_round, status: *status }),
             _ => bail!("the daemon gave an answer to another question"),
         }
     }
 
     pub fn gained(&self) -> String {
-        let starts = &self.survey.starts;
+        let starts = &self.gains.starts;
         let [unmoved_ms, now_ms] =
             [0, 1].map(|side| starts.iter().map(|start| start.drive_ms[side]).sum::<f64>());
         let time = match &starts[..] {
-            [Start { name, .. }] => format!("the drive's modelled time for a start of {name}"),
+            [StartCost { name, .. }] => format!("the drive's modelled time for a start of {name}"),
             _ => format!("the drive's modelled time for a start of each of {} habits", starts.len()),
         };
         let last = self.status.last_move.into_iter().flat_map(|Report { cylinders, tidying, .. }| {
@@ -102,13 +98,13 @@ impl Volume {
         page.paragraph(&format!(
             "Starts are modelled on the drive {}, from cold, and with the mount's reading ahead both before and after. \
              A program's own work comes on top of them, or overlaps them.",
-            self.survey.drive
+            self.gains.drive
         ));
         let has_moved = self.status.hot_blocks + self.status.displaced_cylinders > 0;
-        if !self.survey.reads[0].is_empty() {
+        if !self.gains.reads[0].is_empty() {
             self.write_habits(page);
             let [before, now] = [0, 1].map(|side| {
-                let (places, services_ms) = self.survey.reads[side].iter().copied().unzip();
+                let (places, services_ms) = self.gains.reads[side].iter().copied().unzip();
                 Picture { caption: SIDES[side].into(), places, services_ms }
             });
             let starts = Pictures::new(before, has_moved.then_some(now));
@@ -122,10 +118,10 @@ impl Volume {
         self.write_disks(page);
         self.write_rounds(page);
         self.write_age(page);
-        if !self.survey.logged[0].is_empty() {
+        if !self.gains.logged[0].is_empty() {
             let [before, now] = [0, 1].map(|side| Picture {
                 caption: SIDES[side].into(),
-                places: self.survey.logged[side].clone(),
+                places: self.gains.logged[side].clone(),
                 services_ms: Vec::new(),
             });
             let logged = Pictures::new(before, (self.status.displaced_cylinders > 0).then_some(now));
@@ -136,10 +132,10 @@ impl Volume {
             )?;
             logged.transitions(page)?;
             if let (Some(second), [first_disk, second_disk]) =
-                (&self.survey.logged_on_second, &self.status.disks[..])
+                (&self.gains.logged_on_second, &self.status.disks[..])
             {
                 let [first, second] =
-                    [(first_disk, &self.survey.logged[1]), (second_disk, second)].map(|(disk, places)| {
+                    [(first_disk, &self.gains.logged[1]), (second_disk, second)].map(|(disk, places)| {
                         Picture {
                             caption: disk.path.clone(),
                             places: places.clone(),
@@ -158,8 +154,8 @@ impl Volume {
 
     fn write_habits(&self, page: &mut Page) {
         page.section("Habits", "What each program reads as it starts, and the drive's time for that.");
-        let rows =
-            self.survey.starts.iter().filter_map(|Start { name, drive_ms: [unmoved_ms, now_ms], .. }| {
+        let rows = self.gains.starts.iter().filter_map(
+            |StartCost { name, drive_ms: [unmoved_ms, now_ms], .. }| {
                 let habit = self.habits.iter().find(|habit| habit.name == *name)?;
                 Some([
                     name.clone(),
@@ -171,7 +167,8 @@ impl Volume {
                     format!("{now_ms:.0} ms"),
                     format!("{:.0} ms", habit.after_ms),
                 ])
-            });
+            },
+        );
         page.table(
             ["habit", "starts", "files", "size", "hot", "nothing moved", "now", "all of it hot"],
             rows,

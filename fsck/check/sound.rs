@@ -1,4 +1,4 @@
-//! Walking the tree one level at a time, and checking both copies of every node.
+//! Reading the tree one level at a time, and checking both copies of every node.
 
 use super::block_set::BlockSet;
 use super::findings::Findings;
@@ -10,7 +10,7 @@ use annealfs::fs::{Ino, Result};
 
 /// The nodes that were found sound.
 #[derive(Default)]
-pub struct Survey {
+pub struct SoundNodes {
     pub tree: Tree,
     pub blocks: BlockSet,
     /// The copies to be written again, each with the node that belongs in it.
@@ -29,14 +29,14 @@ fn belongs(node: &Node, level: Option<u16>, bounds: Bounds) -> bool {
                 && bounds.high.is_none_or(|high| node.key(node.len() - 1) < high)))
 }
 
-impl Survey {
-    /// Walks the tree under `root`, and visits its items in key order.
-    pub fn walk(
+impl SoundNodes {
+    /// Reads the tree under `root`, and visits its items in key order.
+    pub fn find(
         reader: &Reader,
         root: Pointer,
         mut visit: impl FnMut(Key, &[u8]) -> Result<()>,
     ) -> Result<Self> {
-        let mut survey = Self::default();
+        let mut sound = Self::default();
         let (mut row, mut level) = (vec![(root, Bounds { low: Key::MIN, high: None })], None);
         while !row.is_empty() {
             let pointers: Vec<Pointer> = row.iter().map(|&(pointer, _)| pointer).collect();
@@ -44,12 +44,12 @@ impl Survey {
             reader.nodes(&pointers, |at, copies| {
                 let (pointer, bounds) = row[at];
                 let is_dead = copies.node.is_none();
-                let Some(node) = survey.admit(reader, copies, |node| belongs(node, level, bounds)) else {
-                    survey.lose(pointer, Gap { bounds, is_dead_leaf: is_dead && level == Some(0) }, is_dead);
+                let Some(node) = sound.admit(reader, copies, |node| belongs(node, level, bounds)) else {
+                    sound.lose(pointer, Gap { bounds, is_dead_leaf: is_dead && level == Some(0) }, is_dead);
                     return Ok(());
                 };
                 if node.is_leaf() {
-                    survey.tree.leaves.extend((!node.is_empty()).then(|| Leaf::of(&node)));
+                    sound.tree.leaves.extend((!node.is_empty()).then(|| Leaf::of(&node)));
                     return node.items().try_for_each(|(key, value)| visit(key, value));
                 }
                 next_level = Some(node.level() - 1);
@@ -61,8 +61,8 @@ impl Survey {
             })?;
             (row, level) = (below, next_level);
         }
-        survey.tree.gaps.sort_by_key(|gap| (gap.bounds.low, gap.bounds.high.is_none(), gap.bounds.high));
-        Ok(survey)
+        sound.tree.gaps.sort_by_key(|gap| (gap.bounds.low, gap.bounds.high.is_none(), gap.bounds.high));
+        Ok(sound)
     }
 
     /// Takes a node into the tree if it `fits` and has two blocks of its own.

@@ -13,9 +13,9 @@ const MOST_SAMPLES: usize = 1 << 16;
 
 /// Each pair is for the volume with nothing moved, and as it is now. Both read ahead as a mount does.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Survey {
+pub struct Gains {
     pub drive: String,
-    pub starts: Vec<Start>,
+    pub starts: Vec<StartCost>,
     /// The first reads of those starts: where on the device each is, and its time in ms.
     pub reads: [Vec<(u64, f32)>; 2],
     /// Where on the device the homes of the latest logged accesses are.
@@ -26,7 +26,7 @@ pub struct Survey {
 
 /// The drive's modelled work for one cold start of a habit, in today's tree.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Start {
+pub struct StartCost {
     pub name: String,
     pub reads: u64,
     pub drive_ms: [f64; 2],
@@ -35,19 +35,19 @@ pub struct Start {
 }
 
 impl Adapter {
-    pub(super) fn survey(&self) -> Result<Survey> {
+    pub(super) fn gains(&self) -> Result<Gains> {
         self.digest(true);
         let (profile, now) = (&self.settings.profile, self.volume.current_placement());
         let placements = [Placement { map: <_>::default(), hot: <_>::default(), ..now.clone() }, now];
         let device_offset = |placement: &Placement, span: Span| {
             placement.locate(Span::new(span.start, 1)).first().map_or(0, |piece| piece.start.offset())
         };
-        let mut survey = Survey { drive: profile.name.clone(), ..Survey::default() };
+        let mut gains = Gains { drive: profile.name.clone(), ..Gains::default() };
         let (pace, habits) = (Pace::aside(self, Urgency::Requested), self.memory().library.habits.clone());
         for mut habit in habits {
             let resolved = self.filesystem.resolve(&mut habit, &pace)?;
             let homes = &resolved.homes;
-            let mut start = Start { name: habit.name, reads: homes.len() as u64, ..Start::default() };
+            let mut start = StartCost { name: habit.name, reads: homes.len() as u64, ..StartCost::default() };
             for (side, placement) in placements.iter().enumerate() {
                 let own = placement.hot.runs().iter().filter(|run| run.chain == habit.chain);
                 let own = HotTable::new(own.copied().collect()).unwrap_or_default();
@@ -55,22 +55,22 @@ impl Adapter {
                 for (&home, cost) in homes.iter().zip(costs) {
                     start.drive_ms[side] += cost.service_ms;
                     start.strokes[side] += cost.seek_distance / profile.cylinders() as f64;
-                    if survey.reads[side].len() < MOST_SAMPLES {
+                    if gains.reads[side].len() < MOST_SAMPLES {
                         let place = own.redirect(home, placement.hot_area).first().copied().unwrap_or(home);
-                        survey.reads[side].push((device_offset(placement, place), cost.service_ms as f32));
+                        gains.reads[side].push((device_offset(placement, place), cost.service_ms as f32));
                     }
                 }
             }
-            survey.starts.push(start);
+            gains.starts.push(start);
         }
         let log = self.volume.accesses()?;
         let latest =
             log[log.len().saturating_sub(MOST_SAMPLES)..].iter().map(|it| Span::covering(it.offset, 1));
         let latest: Vec<Span> = latest.filter(|&span| self.volume.usable().encloses(span)).collect();
         let places = |on: Placement| latest.iter().map(|&span| device_offset(&on, span)).collect();
-        survey.logged = placements.map(places);
-        survey.logged_on_second =
+        gains.logged = placements.map(places);
+        gains.logged_on_second =
             self.each_disk().get(1).map(|second| places(second.volume().current_placement()));
-        Ok(survey)
+        Ok(gains)
     }
 }
