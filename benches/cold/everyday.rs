@@ -13,9 +13,9 @@ use std::path::Path;
 use std::process::Command;
 
 /// Work in a mount's root, given a tree to copy.
-type Step = fn(&Path, &Path) -> Result<()>;
+type Work = fn(&Path, &Path) -> Result<()>;
 
-const STEPS: [(&str, Step); 7] = [
+const STEPS: [(&str, Work); 7] = [
     ("write 256 MiB", |root, _| write_large(&root.join("large"), 256)),
     ("overwrite 500 blocks at random", |root, _| overwrite(&root.join("large"), 500)),
     ("append and fsync 50 times", |root, _| append(&root.join("log"))),

@@ -95,11 +95,11 @@ pub fn measure(contender: &Contender) -> Result<Vec<Row>> {
             write_large(&root.join(format!("film{album}")), STREAM_MIB)
         })
     })?;
-    type Step = fn(&Path) -> Result<f64>;
+    type Work = fn(&Path) -> Result<f64>;
     fn in_turn(root: &Path, name: &str) -> Result<f64> {
         seconds(|| (0..STREAMS).try_for_each(|stream| read_all(&root.join(format!("{name}{stream}")))))
     }
-    let steps: [(&str, Step); 10] = [
+    let steps: [(&str, Work); 10] = [
         ("six films, in turn", |root| in_turn(root, "film")),
         ("  at once", |root| at_once(|film| seconds(|| read_all(&root.join(format!("film{film}")))))),
         ("  played: the longest waiting", |root| at_once(|film| play(&root.join(format!("film{film}"))))),

@@ -16,9 +16,9 @@ const LARGE_MIB: u64 = 1024;
 const RANDOM_REQUESTS: usize = 50_000;
 
 /// Work in a mount's root, given the tree to copy.
-type Step = fn(&Path, &Path) -> io::Result<()>;
+type Work = fn(&Path, &Path) -> io::Result<()>;
 
-const STEPS: [(&str, Step); 9] = [
+const STEPS: [(&str, Work); 9] = [
     ("write 1 GiB", |at, _| write_large(&at.join("large"))),
     ("read 1 GiB", |at, _| read_large(&at.join("large"))),
     ("50k random reads", |at, _| read_at_random(&at.join("large"))),

@@ -1,7 +1,7 @@
 //! POSIX ACLs. The kernel checks access against them; keeping them in step with the permission bits
 //! and passing defaults on is the filesystem's part.
 
-use super::tree::{NodesMut, Step};
+use super::tree::{Attempt, NodesMut};
 use super::xattr::stored::{self, Attributes};
 use super::{Error, Ino, Inode, Result};
 use zerocopy::little_endian::{U16, U32};
@@ -74,7 +74,7 @@ pub(super) fn admit(inode: &mut Inode, name: &[u8], value: &[u8]) -> Result<bool
 }
 
 /// Gives a new inode its parent's default ACL or, if there is none, applies the umask.
-pub(super) fn inherit(tree: &mut impl NodesMut, parent: Ino, inode: &mut Inode, umask: u16) -> Step<()> {
+pub(super) fn inherit(tree: &mut impl NodesMut, parent: Ino, inode: &mut Inode, umask: u16) -> Attempt<()> {
     let default = stored::load(tree, parent)?.remove(DEFAULT);
     let Some(mut acl) = default.as_deref().and_then(Acl::decode) else {
         inode.permissions &= !(umask & 0o777);
@@ -93,7 +93,7 @@ pub(super) fn inherit(tree: &mut impl NodesMut, parent: Ino, inode: &mut Inode, 
 }
 
 /// Brings the access ACL in line with new permission bits.
-pub(super) fn follow_permissions(tree: &mut impl NodesMut, inode: &Inode) -> Step<()> {
+pub(super) fn follow_permissions(tree: &mut impl NodesMut, inode: &Inode) -> Attempt<()> {
     let mut attributes = stored::load(tree, inode.ino)?;
     let Some(mut acl) = attributes.get(ACCESS).and_then(|value| Acl::decode(value)) else { return Ok(()) };
     acl.set_bits(inode.permissions);

@@ -4,7 +4,7 @@
 //! Listing by position gives the order of creation, which is also the order on disk, and stays
 //! right while entries come and go.
 
-use super::tree::{Key, Kind, Nodes, NodesMut, Step};
+use super::tree::{Attempt, Key, Kind, Nodes, NodesMut};
 use super::{Error, FileKind, Filesystem, Ino, Inode, Result};
 use siphasher::sip::SipHasher13;
 
@@ -51,23 +51,23 @@ impl Entry {
         [&self.ino.0.to_le_bytes()[..], &[self.kind as u8], &self.name].concat()
     }
 
-    fn parse(key: Key, value: &[u8]) -> Step<Self> {
+    fn parse(key: Key, value: &[u8]) -> Attempt<Self> {
         let malformed =
             || Error::damaged(format!("an entry of directory inode {} is malformed", key.object)).into();
         Self::decode(key.offset, value).ok_or_else(malformed)
     }
 
-    pub fn load(tree: &impl Nodes, directory: Ino, position: u64) -> Step<Option<Self>> {
+    pub fn load(tree: &impl Nodes, directory: Ino, position: u64) -> Attempt<Option<Self>> {
         let key = directory.key(Kind::Entry, position);
         tree.get(key)?.map(|value| Self::parse(key, value)).transpose()
     }
 
-    pub fn store(&self, tree: &mut impl NodesMut, directory: Ino) -> Step<()> {
+    pub fn store(&self, tree: &mut impl NodesMut, directory: Ino) -> Attempt<()> {
         tree.put(directory.key(Kind::Entry, self.position), &self.encode())
     }
 
     /// The inode that it names.
-    pub fn inode(&self, tree: &impl Nodes) -> Step<Inode> {
+    pub fn inode(&self, tree: &impl Nodes) -> Attempt<Inode> {
         match Inode::load(tree, self.ino) {
             Ok(inode) if inode.kind == self.kind => Ok(inode),
             Ok(_) | Err(super::tree::Abort::Failed(Error::NotFound)) => {
@@ -100,7 +100,7 @@ impl Index {
         hash & !BUCKET..=hash | BUCKET
     }
 
-    pub fn find(self, tree: &impl Nodes, directory: Ino, name: &[u8]) -> Step<Found> {
+    pub fn find(self, tree: &impl Nodes, directory: Ino, name: &[u8]) -> Attempt<Found> {
         check_name(name)?;
         let mut bucket = self.bucket(name);
         let first = directory.key(Kind::Name, *bucket.start());
@@ -126,7 +126,7 @@ impl Index {
         name: &[u8],
         inode: &mut Inode,
         position: Option<u64>,
-    ) -> Step<()> {
+    ) -> Attempt<()> {
         let Found { key, entry: None } = self.find(tree, directory.ino, name)? else {
             return Err(Error::Exists.into());
         };
@@ -146,13 +146,13 @@ impl Index {
 }
 
 /// Removes the entry at `position` and the index item `key`. The caller stores the directory.
-pub fn remove(tree: &mut impl NodesMut, directory: &mut Inode, key: Key, position: u64) -> Step<()> {
+pub fn remove(tree: &mut impl NodesMut, directory: &mut Inode, key: Key, position: u64) -> Attempt<()> {
     directory.size = directory.size.saturating_sub(1);
     tree.remove(key)?;
     tree.remove(directory.ino.key(Kind::Entry, position)).map(drop)
 }
 
-pub fn is_empty(tree: &impl Nodes, directory: Ino) -> Step<bool> {
+pub fn is_empty(tree: &impl Nodes, directory: Ino) -> Attempt<bool> {
     Ok(tree.range(directory.key(Kind::Entry, 0), directory.key(Kind::Entry, u64::MAX), 1)?.is_empty())
 }
 

@@ -4,7 +4,7 @@ use super::directory::{self, Found};
 use super::inode::{Flags, run_of};
 use super::space::Need;
 use super::store::Transaction;
-use super::tree::{Key, Kind, NodesMut, Step};
+use super::tree::{Attempt, Key, Kind, NodesMut};
 use super::{Error, FileKind, Filesystem, Ino, Inode, Result, Time, acl, blob};
 
 const MOST_LINKS: u32 = 65_000;
@@ -34,7 +34,11 @@ impl New<'_> {
 }
 
 /// A directory starts a run of numbers; anything else takes the next of its directory's.
-pub(super) fn next_number(transaction: &mut Transaction, directory: &mut Inode, kind: FileKind) -> Step<Ino> {
+pub(super) fn next_number(
+    transaction: &mut Transaction,
+    directory: &mut Inode,
+    kind: FileKind,
+) -> Attempt<Ino> {
     let mut number = directory.next_child;
     if kind == FileKind::Directory || run_of(number).start == number {
         number = transaction.totals.next_inode.get();
@@ -58,7 +62,7 @@ pub(super) fn drop_link(
     directory: &mut Inode,
     inode: &mut Inode,
     now: Time,
-) -> Step<()> {
+) -> Attempt<()> {
     directory.check_may_change().and(inode.check_may_change())?;
     if inode.is_directory() {
         if !directory::is_empty(transaction, inode.ino)? {

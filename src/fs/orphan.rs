@@ -5,7 +5,7 @@
 
 use super::file::extent;
 use super::store::Transaction;
-use super::tree::{Key, Kind, Nodes, NodesMut, Step};
+use super::tree::{Attempt, Key, Kind, Nodes, NodesMut};
 use super::{Error, Filesystem, Ino, Inode, Result, blob, region};
 use crate::address::BLOCK_BYTES;
 use crate::volume;
@@ -19,7 +19,7 @@ const FREEING: Duration = Duration::from_secs(2);
 
 /// Frees some blocks from the byte `size` on, and returns whether that was all. If it was not,
 /// the inode is left an orphan. The caller stores the inode.
-pub(super) fn shed(transaction: &mut Transaction, inode: &mut Inode, size: u64) -> Step<bool> {
+pub(super) fn shed(transaction: &mut Transaction, inode: &mut Inode, size: u64) -> Attempt<bool> {
     let is_done = extent::free(transaction, inode, size.div_ceil(BLOCK_BYTES)..u64::MAX)?.is_none();
     let orphan = Key::global(Kind::Orphan, inode.ino.0);
     if !is_done {
@@ -31,7 +31,7 @@ pub(super) fn shed(transaction: &mut Transaction, inode: &mut Inode, size: u64) 
 }
 
 /// One step of finishing with an orphan; returns whether it was the last.
-fn reap_some(transaction: &mut Transaction, ino: Ino) -> Step<bool> {
+fn reap_some(transaction: &mut Transaction, ino: Ino) -> Attempt<bool> {
     let mut inode = Inode::load(transaction, ino)?;
     let size = if inode.links == 0 { 0 } else { inode.size };
     if inode.links > 0 && transaction.get(Key::global(Kind::Orphan, ino.0))?.is_none() {

@@ -4,7 +4,7 @@
 //! unmounts and crashes. Losing one loses speed only.
 
 use super::space::TRACK_BLOCKS;
-use super::tree::{Key, Kind, Nodes, NodesMut, Step};
+use super::tree::{Attempt, Key, Kind, Nodes, NodesMut};
 use super::{Ino, Inode};
 use std::ops::Range;
 use zerocopy::little_endian::{U32, U64};
@@ -66,7 +66,7 @@ impl Region {
     }
 
     /// Notes that an entry of a directory has gone. A region with none left is in order.
-    pub fn mark_thinned(self, tree: &mut impl NodesMut) -> Step<()> {
+    pub fn mark_thinned(self, tree: &mut impl NodesMut) -> Attempt<()> {
         let (positions, key) = (self.positions(), self.ino().key(Kind::Entry, 0));
         match tree.range(key.at(positions.start), key.at(positions.end - 1), 1)?.is_empty() {
             true => tree.remove(self.key()).map(drop),
@@ -75,7 +75,7 @@ impl Region {
     }
 
     /// Notes a change.
-    pub fn mark(self, tree: &mut impl NodesMut) -> Step<()> {
+    pub fn mark(self, tree: &mut impl NodesMut) -> Attempt<()> {
         match Record::load(tree, self)? {
             Record { state: Record::CHANGED, .. } => Ok(()),
             record => Record { state: Record::CHANGED, ..record }.store(tree, self),
@@ -84,7 +84,7 @@ impl Region {
 }
 
 /// Removes some of the records of a deleted inode, and returns whether those were all.
-pub fn forget(tree: &mut impl NodesMut, ino: Ino) -> Step<bool> {
+pub fn forget(tree: &mut impl NodesMut, ino: Ino) -> Attempt<bool> {
     const MOST: usize = 64;
     let (first, last) = (Region::new(ino, 0).key(), Region::new(ino, u64::MAX).key());
     let keys: Vec<Key> = tree.range(first, last, MOST)?.into_iter().map(|(key, _)| key).collect();
@@ -121,11 +121,11 @@ impl Record {
         Self::read_from_bytes(value).ok().filter(|record| record.state <= Self::IN_HAND)
     }
 
-    pub fn load(tree: &impl Nodes, region: Region) -> Step<Self> {
+    pub fn load(tree: &impl Nodes, region: Region) -> Attempt<Self> {
         Ok(tree.get(region.key())?.and_then(Self::decode).unwrap_or_else(Self::new_zeroed))
     }
 
-    pub fn store(&self, tree: &mut impl NodesMut, region: Region) -> Step<()> {
+    pub fn store(&self, tree: &mut impl NodesMut, region: Region) -> Attempt<()> {
         match self.state == Self::SURVEYED && self.tidyings == 0 && self.excess_us == 0 {
             true => tree.remove(region.key()).map(drop),
             false => tree.put(region.key(), self.as_bytes()),
@@ -160,12 +160,12 @@ impl Ledger {
         Self::read_from_bytes(value).ok()
     }
 
-    pub fn load(tree: &impl Nodes) -> Step<Self> {
+    pub fn load(tree: &impl Nodes) -> Attempt<Self> {
         let unknown = || Self { allowance: u64::MAX.into(), ..Self::new_zeroed() };
         Ok(tree.get(Self::KEY)?.and_then(Self::decode).unwrap_or_else(unknown))
     }
 
-    pub fn edit(tree: &mut impl NodesMut, edit: impl FnOnce(&mut Self)) -> Step<()> {
+    pub fn edit(tree: &mut impl NodesMut, edit: impl FnOnce(&mut Self)) -> Attempt<()> {
         let mut ledger = Self::load(tree)?;
         edit(&mut ledger);
         tree.put(Self::KEY, ledger.as_bytes())

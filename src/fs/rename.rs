@@ -4,7 +4,7 @@ use super::directory::{self, Entry, Found};
 use super::namespace::{check_replaceable, drop_link, next_number};
 use super::space::Need;
 use super::store::Transaction;
-use super::tree::Step;
+use super::tree::Attempt;
 use super::{Error, FileKind, Filesystem, Ino, Inode, Result};
 use rustc_hash::FxHashSet;
 
@@ -17,7 +17,7 @@ pub enum Rename {
 }
 
 /// A directory may not be moved into itself.
-fn check_not_within(transaction: &Transaction, moved: &Inode, mut directory: Ino) -> Step<()> {
+fn check_not_within(transaction: &Transaction, moved: &Inode, mut directory: Ino) -> Attempt<()> {
     let mut seen = FxHashSet::default();
     while moved.is_directory() && directory != Ino::ROOT {
         if directory == moved.ino {
@@ -32,7 +32,7 @@ fn check_not_within(transaction: &Transaction, moved: &Inode, mut directory: Ino
 }
 
 /// Makes an existing entry of `directory` name `inode`.
-fn point_at(transaction: &mut Transaction, directory: Ino, entry: &Entry, inode: &mut Inode) -> Step<()> {
+fn point_at(transaction: &mut Transaction, directory: Ino, entry: &Entry, inode: &mut Inode) -> Attempt<()> {
     (inode.parent, inode.position) = (directory, entry.position);
     Entry { ino: inode.ino, kind: inode.kind, ..entry.clone() }.store(transaction, directory)
 }

@@ -20,7 +20,7 @@ impl Filesystem {
     /// A transaction that adds metadata.
     pub(super) fn transact_growing<T>(
         &self,
-        mut work: impl FnMut(&mut Transaction) -> tree::Step<T>,
+        mut work: impl FnMut(&mut Transaction) -> tree::Attempt<T>,
     ) -> Result<T> {
         self.retry_after_reaping(|| self.store.transact(Need::NewMetadata, &mut work))
     }

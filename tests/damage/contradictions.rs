@@ -10,7 +10,7 @@ use annealfs::fs::directory::{self, Index};
 use annealfs::fs::file::extent::{self, Extent};
 use annealfs::fs::space::bitmap;
 use annealfs::fs::store::Transaction;
-use annealfs::fs::tree::{Key, Kind, Nodes, NodesMut, Step};
+use annealfs::fs::tree::{Attempt, Key, Kind, Nodes, NodesMut};
 use annealfs::fs::{Entry, FileKind, Ino, Inode};
 
 struct Sample {
@@ -30,7 +30,7 @@ impl Sample {
         self.listing.get(path).map_or(Ino::ROOT, |item| item.ino)
     }
 
-    fn edited(&self, change: impl FnMut(&mut Transaction) -> Step<()>) -> Disk {
+    fn edited(&self, change: impl FnMut(&mut Transaction) -> Attempt<()>) -> Disk {
         let disk = copy(&self.disk);
         edit(&disk, change).unwrap();
         disk
@@ -38,7 +38,7 @@ impl Sample {
 
     /// Preening must find the fault, and restore everything.
     #[track_caller]
-    fn preens(&self, words: &str, change: impl FnMut(&mut Transaction) -> Step<()>) {
+    fn preens(&self, words: &str, change: impl FnMut(&mut Transaction) -> Attempt<()>) {
         let disk = self.edited(change);
         assert_eq!(run(&copy(&disk), Mode::Preen).exit_code(), 1, "{words}");
         let (outcome, found) = repair(&disk, words);
@@ -48,7 +48,7 @@ impl Sample {
 
     /// Preening must leave the fault to a repair.
     #[track_caller]
-    fn repairs(&self, words: &str, change: impl FnMut(&mut Transaction) -> Step<()>) -> Listing {
+    fn repairs(&self, words: &str, change: impl FnMut(&mut Transaction) -> Attempt<()>) -> Listing {
         let disk = copy(&self.edited(change));
         assert_eq!((run(&disk, Mode::Preen).exit_code(), disk.writes()), (4, 0), "{words}");
         cut_everywhere(&disk, words);
@@ -57,19 +57,19 @@ impl Sample {
         found
     }
 
-    fn unname(&self, tree: &mut Transaction, parent: &str, name: &str) -> Step<()> {
+    fn unname(&self, tree: &mut Transaction, parent: &str, name: &str) -> Attempt<()> {
         let mut parent = Inode::load(tree, self.ino(parent))?;
         let found = self.index.find(tree, parent.ino, name.as_bytes())?;
         directory::remove(tree, &mut parent, found.key, found.entry.unwrap().position)?;
         parent.store(tree)
     }
 
-    fn add_entry(&self, tree: &mut Transaction, parent: &str, name: &str, target: &str) -> Step<()> {
+    fn add_entry(&self, tree: &mut Transaction, parent: &str, name: &str, target: &str) -> Attempt<()> {
         let (ino, kind) = (self.ino(target), self.listing[target].kind);
         Entry { position: 1000, ino, kind, name: name.into() }.store(tree, self.ino(parent))
     }
 
-    fn first_extent(&self, tree: &Transaction, path: &str) -> Step<Extent> {
+    fn first_extent(&self, tree: &Transaction, path: &str) -> Attempt<Extent> {
         Ok(extent::overlapping(tree, self.ino(path), &(0..1), 1)?.remove(0))
     }
 }

@@ -5,7 +5,7 @@ use annealfs::address::{BLOCK_BYTES, BLOCK_SIZE, Block, Physical, Span};
 use annealfs::device::{Device, MemoryDevice};
 use annealfs::fs::space::Need;
 use annealfs::fs::store::{Anchor, Transaction};
-use annealfs::fs::tree::{Node, Nodes, Step};
+use annealfs::fs::tree::{Attempt, Node, Nodes};
 use annealfs::fs::{Filesystem, Result};
 use annealfs::volume::{self, Volume};
 use std::path::Path;
@@ -84,7 +84,7 @@ pub fn destroy(disk: &Disk, node: &Node) {
 }
 
 /// Changes items with nothing to keep them consistent, and with every checksum right.
-pub fn edit(disk: &Disk, mut change: impl FnMut(&mut Transaction) -> Step<()>) -> Result<()> {
+pub fn edit(disk: &Disk, mut change: impl FnMut(&mut Transaction) -> Attempt<()>) -> Result<()> {
     let filesystem = open(disk, true)?;
     filesystem.store().transact(Need::Removal, &mut change)?;
     filesystem.close()

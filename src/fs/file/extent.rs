@@ -4,7 +4,7 @@ use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Block, Span};
 use crate::fs::inode::LARGEST_FILE_BYTES;
 use crate::fs::space::bitmap::GROUP_BLOCKS;
 use crate::fs::store::{Transaction, Written, digest};
-use crate::fs::tree::{Key, Kind, Nodes, NodesMut, Step};
+use crate::fs::tree::{Attempt, Key, Kind, Nodes, NodesMut};
 use crate::fs::{Error, Ino, Inode};
 use crate::volume::checksum;
 use std::borrow::Cow;
@@ -140,7 +140,7 @@ impl Extent {
         [header.as_bytes(), checksums.as_bytes()].concat()
     }
 
-    pub fn store(&self, tree: &mut impl NodesMut, ino: Ino) -> Step<()> {
+    pub fn store(&self, tree: &mut impl NodesMut, ino: Ino) -> Attempt<()> {
         tree.put(ino.key(Kind::Extent, self.first), &self.encode())
     }
 }
@@ -149,12 +149,12 @@ fn malformed(ino: u64) -> Error {
     Error::damaged(format!("an extent of inode {ino} is malformed"))
 }
 
-fn parse((key, value): (Key, &[u8])) -> Step<Extent> {
+fn parse((key, value): (Key, &[u8])) -> Attempt<Extent> {
     Extent::decode(key.offset, value).ok_or_else(|| malformed(key.object).into())
 }
 
 /// The first `most` whole extents that touch these blocks of the file, in order.
-pub fn overlapping(tree: &impl Nodes, ino: Ino, blocks: &Range<u64>, most: usize) -> Step<Vec<Extent>> {
+pub fn overlapping(tree: &impl Nodes, ino: Ino, blocks: &Range<u64>, most: usize) -> Attempt<Vec<Extent>> {
     let first = ino.key(Kind::Extent, blocks.start);
     let mut extents: Vec<Extent> = tree.at_or_before(first)?.map(parse).transpose()?.into_iter().collect();
     extents.retain(|extent| extent.end() > blocks.start && !blocks.is_empty());
@@ -172,7 +172,7 @@ pub fn overlapping(tree: &impl Nodes, ino: Ino, blocks: &Range<u64>, most: usize
 }
 
 /// The parts of extents that lie in these blocks of the file.
-pub fn within(tree: &impl Nodes, ino: Ino, blocks: &Range<u64>, most: usize) -> Step<Vec<Extent>> {
+pub fn within(tree: &impl Nodes, ino: Ino, blocks: &Range<u64>, most: usize) -> Attempt<Vec<Extent>> {
     Ok(overlapping(tree, ino, blocks, most)?.iter().filter_map(|extent| extent.within(blocks)).collect())
 }
 
@@ -182,7 +182,7 @@ pub fn carve(
     inode: &mut Inode,
     blocks: &Range<u64>,
     most: usize,
-) -> Step<Vec<Extent>> {
+) -> Attempt<Vec<Extent>> {
     let mut parts = Vec::new();
     for extent in overlapping(tree, inode.ino, blocks, most)? {
         // What stays is stored first, so that a node is not emptied only to be made again.
@@ -200,14 +200,14 @@ pub fn carve(
 }
 
 /// Frees as many of these blocks of the file as one transaction should, and returns where to go on.
-pub fn free(transaction: &mut Transaction, inode: &mut Inode, blocks: Range<u64>) -> Step<Option<u64>> {
+pub fn free(transaction: &mut Transaction, inode: &mut Inode, blocks: Range<u64>) -> Attempt<Option<u64>> {
     let parts = carve(transaction, inode, &blocks, MOST_FREED)?;
     parts.iter().try_for_each(|part| transaction.free_blocks(part.span))?;
     Ok(parts.get(MOST_FREED - 1).map(Extent::end))
 }
 
 /// Maps blocks that are not mapped, as part of the extents beside them if they fit on.
-pub fn insert(tree: &mut impl NodesMut, inode: &mut Inode, extent: &Extent) -> Step<()> {
+pub fn insert(tree: &mut impl NodesMut, inode: &mut Inode, extent: &Extent) -> Attempt<()> {
     inode.blocks = inode.blocks.saturating_add(extent.span.len);
     let most = if extent.is_written() { MOST_BLOCKS } else { GROUP_BLOCKS };
     let joins =

@@ -6,7 +6,7 @@ use crate::address::BLOCK_BYTES;
 use crate::fs::inode::LARGEST_FILE_BYTES;
 use crate::fs::space::Need;
 use crate::fs::store::Transaction;
-use crate::fs::tree::{Kind, Step};
+use crate::fs::tree::{Attempt, Kind};
 use crate::fs::{Error, Filesystem, Ino, Inode, Result, blob, orphan};
 use crate::volume::checksum;
 
@@ -54,7 +54,7 @@ impl Filesystem {
 
 impl Resize {
     /// Sets the size, and returns whether all blocks beyond it are freed too. The caller stores the inode.
-    pub fn apply(&self, transaction: &mut Transaction, inode: &mut Inode) -> Step<bool> {
+    pub fn apply(&self, transaction: &mut Transaction, inode: &mut Inode) -> Attempt<bool> {
         if self.size > std::mem::replace(&mut inode.size, self.size) {
             return Ok(true);
         }

@@ -34,7 +34,7 @@ impl Nodes for Watched<'_> {
         self.state.root()
     }
 
-    fn node(&self, pointer: Pointer) -> tree::Step<&Node> {
+    fn node(&self, pointer: Pointer) -> tree::Attempt<&Node> {
         let (node, mut nodes) = (self.state.node(pointer)?, self.nodes.borrow_mut());
         if !nodes.iter().rev().take(8).any(|&(_, known)| known == pointer) {
             nodes.push((node.len().checked_sub(1).map_or(Key::MIN, |last| node.key(last)), pointer));
@@ -54,7 +54,7 @@ struct Resolver<'a> {
 
 impl Resolver<'_> {
     /// What is damaged counts as absent: it shows when a program asks for it.
-    fn query<T>(&mut self, mut work: impl FnMut(&Watched) -> tree::Step<Option<T>>) -> Option<T> {
+    fn query<T>(&mut self, mut work: impl FnMut(&Watched) -> tree::Attempt<Option<T>>) -> Option<T> {
         self.queries += 1;
         (self.queries <= MOST_QUERIES && self.resolved.homes.len() < MOST_SPANS).then_some(())?;
         let watched = self.filesystem.store.query(|state| {

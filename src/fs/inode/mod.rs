@@ -5,7 +5,7 @@ mod flags;
 pub use flags::Flags;
 
 use super::Error;
-use super::tree::{Key, Kind, Nodes, NodesMut, Step};
+use super::tree::{Attempt, Key, Kind, Nodes, NodesMut};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use zerocopy::little_endian::{I64, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
@@ -236,13 +236,13 @@ impl Inode {
         }
     }
 
-    pub fn load(tree: &impl Nodes, ino: Ino) -> Step<Self> {
+    pub fn load(tree: &impl Nodes, ino: Ino) -> Attempt<Self> {
         let value = tree.get(ino.key(Kind::Inode, 0))?.ok_or(Error::NotFound)?;
         Self::decode(ino, value).ok_or_else(|| Error::damaged(format!("inode {} is malformed", ino.0)).into())
     }
 
     /// Loads an inode that must be a regular file's.
-    pub fn load_file(tree: &impl Nodes, ino: Ino) -> Step<Self> {
+    pub fn load_file(tree: &impl Nodes, ino: Ino) -> Attempt<Self> {
         let inode = Self::load(tree, ino)?;
         match inode.kind {
             FileKind::File => Ok(inode),
@@ -252,11 +252,11 @@ impl Inode {
     }
 
     /// Loads an inode that must be a directory's.
-    pub fn load_directory(tree: &impl Nodes, ino: Ino) -> Step<Self> {
+    pub fn load_directory(tree: &impl Nodes, ino: Ino) -> Attempt<Self> {
         Some(Self::load(tree, ino)?).filter(Self::is_directory).ok_or_else(|| Error::NotDirectory.into())
     }
 
-    pub fn store(&self, tree: &mut impl NodesMut) -> Step<()> {
+    pub fn store(&self, tree: &mut impl NodesMut) -> Attempt<()> {
         tree.put(self.ino.key(Kind::Inode, 0), self.encode().as_bytes())
     }
 }

@@ -11,7 +11,7 @@ use super::bitmap::{self, Bitmap, GROUP_BLOCKS};
 use super::search::{LONG_RUN_BLOCKS, Search, TRACK_BLOCKS};
 use super::windows::{Purpose, Window, Windows};
 use crate::address::{Block, Span};
-use crate::fs::tree::{Nodes, Step};
+use crate::fs::tree::{Attempt, Nodes};
 use std::collections::BTreeMap;
 
 /// Half of what is read around a node, so that such a read brings mostly nodes.
@@ -101,7 +101,7 @@ impl Allocator {
     }
 
     /// The bitmap of `group`, with held blocks shown as used.
-    pub fn occupied(&self, tree: &impl Nodes, group: u64) -> Step<Bitmap> {
+    pub fn occupied(&self, tree: &impl Nodes, group: u64) -> Attempt<Bitmap> {
         let (mut bitmap, whole) = (Bitmap::load(tree, group)?, bitmap::group_span(group));
         for (&start, &len) in self.held.range(whole.start..whole.end()) {
             bitmap.set(Span::new(start, len), true);
@@ -110,7 +110,7 @@ impl Allocator {
     }
 
     /// The runs of `group` that may be handed out.
-    fn free_runs(&self, tree: &impl Nodes, group: u64) -> Step<Vec<Span>> {
+    fn free_runs(&self, tree: &impl Nodes, group: u64) -> Attempt<Vec<Span>> {
         let mut bitmap = self.occupied(tree, group)?;
         for part in
             self.windows.0.iter().filter_map(|window| window.territory().overlap(bitmap::group_span(group)))
@@ -121,7 +121,7 @@ impl Allocator {
     }
 
     /// Holds and returns all that is free in `group`, windows included.
-    pub fn hold_free(&mut self, tree: &impl Nodes, group: u64) -> Step<Vec<Span>> {
+    pub fn hold_free(&mut self, tree: &impl Nodes, group: u64) -> Attempt<Vec<Span>> {
         self.close_where(|window| window.territory().overlap(bitmap::group_span(group)).is_some());
         let runs = self.free_runs(tree, group)?;
         runs.iter().for_each(|&run| self.hold(run));
@@ -129,7 +129,7 @@ impl Allocator {
     }
 
     /// Holds `span` if all of it is free, whose window it may be in.
-    pub fn take_exactly(&mut self, tree: &impl Nodes, span: Span) -> Step<bool> {
+    pub fn take_exactly(&mut self, tree: &impl Nodes, span: Span) -> Attempt<bool> {
         if !self.area.encloses(span) {
             return Ok(false);
         }
@@ -152,7 +152,7 @@ impl Allocator {
         goal: Option<Block>,
         most: u64,
         free: u64,
-    ) -> Step<Option<Span>> {
+    ) -> Attempt<Option<Span>> {
         let (purpose, index) = self.window_for(purpose, goal, free);
         let index = match index {
             Some(index) => index,
@@ -216,7 +216,7 @@ impl Allocator {
         goal: Option<Block>,
         blocks: u64,
         free: u64,
-    ) -> Step<bool> {
+    ) -> Attempt<bool> {
         let is_tight = is_tight(free, self.area);
         let spent = self.windows.position(|window| window.owner.shares_window_with(purpose));
         let spent = spent.map(|index| self.windows.0.remove(index));
@@ -284,7 +284,7 @@ impl Allocator {
 
     /// The first part of a run that crosses groups, so that a file that starts there can go on through
     /// all of it. If that is far off, `part` is long enough to stand alone, or lies at the run's end.
-    fn head_of(&self, tree: &impl Nodes, part: Span) -> Step<Span> {
+    fn head_of(&self, tree: &impl Nodes, part: Span) -> Attempt<Span> {
         const MOST_GROUPS: usize = 8;
         let mut head = part;
         for _ in 0..MOST_GROUPS {
@@ -299,7 +299,7 @@ impl Allocator {
         Ok(part)
     }
 
-    fn run_from(&self, tree: &impl Nodes, start: Block) -> Step<Option<Span>> {
+    fn run_from(&self, tree: &impl Nodes, start: Block) -> Attempt<Option<Span>> {
         let runs = self.free_runs(tree, start.0 / GROUP_BLOCKS)?;
         Ok(runs.into_iter().find(|run| run.contains(start)).map(|run| Span::between(start, run.end())))
     }

@@ -3,7 +3,7 @@
 
 use crate::address::{Block, Span};
 use crate::fs::Error;
-use crate::fs::tree::{Key, Kind, Nodes, NodesMut, Step};
+use crate::fs::tree::{Attempt, Key, Kind, Nodes, NodesMut};
 use zerocopy::little_endian::{U16, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
@@ -28,21 +28,21 @@ pub fn groups(span: Span) -> impl Iterator<Item = (u64, Span)> {
         .filter_map(move |group| Some((group, group_span(group).overlap(span)?)))
 }
 
-fn load<T: FromBytes>(tree: &impl Nodes, key: Key) -> Step<T> {
+fn load<T: FromBytes>(tree: &impl Nodes, key: Key) -> Attempt<T> {
     let damaged = |_| Error::damaged("an allocation record has the wrong size").into();
     tree.get(key)?.map_or_else(|| Ok(T::new_zeroed()), |value| T::read_from_bytes(value).map_err(damaged))
 }
 
-fn store(tree: &mut impl NodesMut, key: Key, value: &[u8]) -> Step<()> {
+fn store(tree: &mut impl NodesMut, key: Key, value: &[u8]) -> Attempt<()> {
     if value.iter().all(|&byte| byte == 0) { tree.remove(key).map(drop) } else { tree.put(key, value) }
 }
 
-pub fn summary(tree: &impl Nodes, region: u64) -> Step<Summary> {
+pub fn summary(tree: &impl Nodes, region: u64) -> Attempt<Summary> {
     load(tree, Key::global(Kind::Summary, region))
 }
 
 impl Bitmap {
-    pub fn load(tree: &impl Nodes, group: u64) -> Step<Self> {
+    pub fn load(tree: &impl Nodes, group: u64) -> Attempt<Self> {
         load(tree, Key::global(Kind::Bitmap, group))
     }
 
@@ -116,7 +116,7 @@ impl Bitmap {
 }
 
 /// Records that `span` has become used, or free.
-pub fn mark(tree: &mut impl NodesMut, span: Span, used: bool) -> Step<()> {
+pub fn mark(tree: &mut impl NodesMut, span: Span, used: bool) -> Attempt<()> {
     for (group, part) in groups(span) {
         let mut bitmap = Bitmap::load(tree, group)?;
         if bitmap.set(part, used) != part.len {

@@ -2,7 +2,7 @@
 
 use super::bitmap::{self, GROUP_BLOCKS, REGION_GROUPS};
 use crate::address::Span;
-use crate::fs::tree::{Nodes, Step};
+use crate::fs::tree::{Attempt, Nodes};
 
 /// About what passes the head in one turn, on any drive of this century. Reading it takes as long as
 /// a seek does, so it is the measure of what is short and what is long. The allocator needs no more
@@ -19,7 +19,7 @@ const SEARCHED_REGIONS: u64 = 16;
 const SEARCHED_GROUPS: usize = 8;
 
 /// Gives the runs of a group that may be handed out.
-pub(super) type FreeRuns<'a> = &'a dyn Fn(u64) -> Step<Vec<Span>>;
+pub(super) type FreeRuns<'a> = &'a dyn Fn(u64) -> Attempt<Vec<Span>>;
 
 /// How well a run of `len` serves for `wanted` blocks. Lower is better: a hole that fits, the closest
 /// first; one that holds half; a long run; a crumb.
@@ -50,7 +50,12 @@ impl Search {
     }
 
     /// The lowest free run of about `wanted` blocks, or failing that of the next smaller class.
-    pub fn first_fit(&mut self, tree: &impl Nodes, free_runs: FreeRuns, wanted: u64) -> Step<Option<Span>> {
+    pub fn first_fit(
+        &mut self,
+        tree: &impl Nodes,
+        free_runs: FreeRuns,
+        wanted: u64,
+    ) -> Attempt<Option<Span>> {
         let groups = self.area.end().0.div_ceil(GROUP_BLOCKS);
         for (class, &length) in CLASSES.iter().enumerate().filter(|&(_, &length)| length <= wanted) {
             while self.lowest[class] < groups {
@@ -70,7 +75,7 @@ impl Search {
     }
 
     /// The run that ranks best, among the groups whose longest runs do.
-    pub fn best_fit(&mut self, tree: &impl Nodes, free_runs: FreeRuns, wanted: u64) -> Step<Option<Span>> {
+    pub fn best_fit(&mut self, tree: &impl Nodes, free_runs: FreeRuns, wanted: u64) -> Attempt<Option<Span>> {
         let regions = self.area.end().0.div_ceil(GROUP_BLOCKS * REGION_GROUPS);
         let mut groups = Vec::new();
         for region in

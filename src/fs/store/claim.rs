@@ -3,7 +3,7 @@
 use super::{Space, State, Store, Totals};
 use crate::address::{BLOCK_BYTES, Block, Span};
 use crate::fs::space::{Need, Purpose, bitmap};
-use crate::fs::tree::{Abort, Step};
+use crate::fs::tree::{Abort, Attempt};
 use crate::fs::{Error, Result};
 use parking_lot::{RwLockReadGuard, RwLockWriteGuard};
 
@@ -64,7 +64,7 @@ impl Store {
         purpose: Purpose,
         goal: Option<Block>,
         most: u64,
-    ) -> Step<Span> {
+    ) -> Attempt<Span> {
         let space = &mut *self.space.lock();
         let free = self.area.len.saturating_sub(state.totals.used_blocks.get());
         loop {

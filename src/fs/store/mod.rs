@@ -28,7 +28,7 @@ pub use transaction::Transaction;
 pub use walk::{Keys, Met};
 
 use super::space::{Allocator, Need, bitmap};
-use super::tree::{Abort, Key, Node, Nodes, Pointer, Reach, Step};
+use super::tree::{Abort, Attempt, Key, Node, Nodes, Pointer, Reach};
 use super::{Error, Result};
 use crate::address::{BLOCK_BYTES, Span, SpanSet};
 use crate::volume::{self, Context, Seal, Volume};
@@ -68,7 +68,7 @@ impl Nodes for State {
         self.root
     }
 
-    fn node(&self, pointer: Pointer) -> Step<&Node> {
+    fn node(&self, pointer: Pointer) -> Attempt<&Node> {
         self.shared(pointer).map(|node| &**node)
     }
 }
@@ -80,7 +80,7 @@ impl State {
         self.checkpoints += 1;
     }
 
-    fn shared(&self, pointer: Pointer) -> Step<&Arc<Node>> {
+    fn shared(&self, pointer: Pointer) -> Attempt<&Arc<Node>> {
         match self.cache.get(pointer.home()) {
             Some(node) if node.pointer() == pointer => Ok(node),
             Some(_) => Err(Error::damaged(format!("two nodes claim block {}", pointer.home())).into()),
@@ -256,7 +256,7 @@ impl Store {
     }
 
     /// Runs `work` on the tree. It may be run more than once.
-    pub fn query<T>(&self, mut work: impl FnMut(&State) -> Step<T>) -> Result<T> {
+    pub fn query<T>(&self, mut work: impl FnMut(&State) -> Attempt<T>) -> Result<T> {
         let mut loaded = Vec::new();
         loop {
             let state = self.state.read();
@@ -275,7 +275,7 @@ impl Store {
 
     /// Runs `work` as one transaction, and hands its record to the device. It may be run more than
     /// once; only the last run counts.
-    pub fn transact<T>(&self, need: Need, mut work: impl FnMut(&mut Transaction) -> Step<T>) -> Result<T> {
+    pub fn transact<T>(&self, need: Need, mut work: impl FnMut(&mut Transaction) -> Attempt<T>) -> Result<T> {
         self.begin_changing()?;
         let (mut loaded, mut no_trim) = (Vec::new(), None);
         loop {
@@ -303,7 +303,7 @@ impl Store {
 
     /// Like [`Store::transact`], for a change that no program waits for. Once the filesystem is
     /// unmounted it fails instead, because the image may be being copied.
-    pub fn transact_unasked<T>(&self, mut work: impl FnMut(&mut Transaction) -> Step<T>) -> Result<T> {
+    pub fn transact_unasked<T>(&self, mut work: impl FnMut(&mut Transaction) -> Attempt<T>) -> Result<T> {
         let stopped = || Error::from(volume::Error::Stopped);
         if !self.is_attached() {
             return Err(stopped());
@@ -342,8 +342,8 @@ impl Store {
         &self,
         state: &mut State,
         need: Need,
-        work: &mut impl FnMut(&mut Transaction) -> Step<T>,
-    ) -> Step<Option<(T, u64)>> {
+        work: &mut impl FnMut(&mut Transaction) -> Attempt<T>,
+    ) -> Attempt<Option<(T, u64)>> {
         if state.cache.dirty_count() >= self.most_dirty {
             return Ok(None);
         }

@@ -5,7 +5,7 @@ use super::{State, Store, Totals};
 use crate::address::Span;
 use crate::fs::region::Region;
 use crate::fs::space::{Need, Purpose, bitmap};
-use crate::fs::tree::{Key, Kind, Node, Nodes, NodesMut, Pointer, Reach, Step};
+use crate::fs::tree::{Attempt, Key, Kind, Node, Nodes, NodesMut, Pointer, Reach};
 use crate::fs::{Error, Ino};
 use std::sync::Arc;
 
@@ -66,7 +66,7 @@ impl<'a> Transaction<'a> {
     }
 
     /// Frees blocks of file data.
-    pub fn free_blocks(&mut self, span: Span) -> Step<()> {
+    pub fn free_blocks(&mut self, span: Span) -> Attempt<()> {
         self.check_in_area(span)?;
         match self.changes.freed_data.last_mut().zip(self.unmarked.last_mut()) {
             Some((last, unmarked)) if *unmarked == (*last, false) && last.end() == span.start => {
@@ -86,7 +86,7 @@ impl<'a> Transaction<'a> {
         self.changes.written.push(written);
     }
 
-    fn check_in_area(&self, span: Span) -> Step<()> {
+    fn check_in_area(&self, span: Span) -> Attempt<()> {
         let outside = || Error::damaged(format!("block {} lies outside the filesystem", span.start)).into();
         if self.store.area.encloses(span) { Ok(()) } else { Err(outside()) }
     }
@@ -97,7 +97,7 @@ impl<'a> Transaction<'a> {
 
     /// Brings the bitmaps up to date, which may itself make and free nodes, and returns the body
     /// of the journal record.
-    pub(super) fn finish(&mut self) -> Step<Vec<u8>> {
+    pub(super) fn finish(&mut self) -> Attempt<Vec<u8>> {
         for (region, has_lost) in std::mem::take(&mut self.listings) {
             if has_lost { region.mark_thinned(self)? } else { region.mark(self)? }
         }
@@ -143,7 +143,7 @@ impl Nodes for Transaction<'_> {
         }
     }
 
-    fn node(&self, pointer: Pointer) -> Step<&Node> {
+    fn node(&self, pointer: Pointer) -> Attempt<&Node> {
         self.changed(pointer)
             .map_or_else(|| self.state.node(pointer), |index| Ok(&self.changes.nodes[index].0))
     }
@@ -156,7 +156,7 @@ impl NodesMut for Transaction<'_> {
         }
     }
 
-    fn node_mut(&mut self, pointer: Pointer) -> Step<&mut Node> {
+    fn node_mut(&mut self, pointer: Pointer) -> Attempt<&mut Node> {
         let index = match self.changed(pointer) {
             Some(index) => index,
             None => {
@@ -168,8 +168,8 @@ impl NodesMut for Transaction<'_> {
         Ok(Arc::make_mut(&mut self.changes.nodes[index].0))
     }
 
-    fn allocate(&mut self, level: u16) -> Step<Pointer> {
-        let mut take = |purpose| -> Step<_> {
+    fn allocate(&mut self, level: u16) -> Attempt<Pointer> {
+        let mut take = |purpose| -> Attempt<_> {
             let span = self.store.take(self.state, self.need, purpose, None, 1)?;
             self.changes.node_blocks.push(span);
             self.unmarked.push((span, true));
@@ -180,7 +180,7 @@ impl NodesMut for Transaction<'_> {
         Ok(pointer)
     }
 
-    fn free(&mut self, pointer: Pointer) -> Step<()> {
+    fn free(&mut self, pointer: Pointer) -> Attempt<()> {
         if let Some(index) = self.changed(pointer) {
             self.changes.nodes.swap_remove(index);
         }

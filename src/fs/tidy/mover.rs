@@ -9,7 +9,7 @@ use crate::device::Buffer;
 use crate::fs::file::extent::{self, Extent};
 use crate::fs::region::Ledger;
 use crate::fs::store::{Loan, Transaction};
-use crate::fs::tree::{Abort, Step};
+use crate::fs::tree::{Abort, Attempt};
 use crate::fs::{Error, Ino, Inode, Result};
 use crate::volume::Mending;
 use std::collections::BTreeSet;
@@ -59,7 +59,7 @@ impl Parcel {
     }
 
     /// Points the file at the copies of the blocks that have not changed, and returns those.
-    fn deliver(&self, transaction: &mut Transaction) -> Step<Vec<Self>> {
+    fn deliver(&self, transaction: &mut Transaction) -> Attempt<Vec<Self>> {
         let mut inode = match Inode::load(transaction, self.ino) {
             Err(Abort::Failed(Error::NotFound)) => return Ok(Vec::new()),
             other => other?,

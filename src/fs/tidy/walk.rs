@@ -5,7 +5,7 @@
 
 use super::survey::Survey;
 use crate::fs::region::{Region, SMALL_FILE_BLOCKS};
-use crate::fs::tree::{Kind, Nodes, Step};
+use crate::fs::tree::{Attempt, Kind, Nodes};
 use crate::fs::{Entry, FileKind, Ino, Inode, Result};
 use rustc_hash::FxHashSet;
 use std::collections::BTreeSet;
@@ -28,7 +28,7 @@ pub struct Walk {
     pub directories: FxHashSet<Ino>,
 }
 
-fn next_entry(tree: &impl Nodes, directory: Ino, position: u64) -> Step<Option<(u64, Option<Entry>)>> {
+fn next_entry(tree: &impl Nodes, directory: Ino, position: u64) -> Attempt<Option<(u64, Option<Entry>)>> {
     let first = directory.key(Kind::Entry, position);
     let found = tree.range(first, first.at(Entry::POSITION_LIMIT), 1)?.pop();
     Ok(found.map(|(key, value)| (key.offset, Entry::decode(key.offset, value))))

@@ -2,7 +2,7 @@
 
 use super::edit::{fill, path_to, set_child, shrink};
 use super::node::{CAPACITY, footprint};
-use super::{Key, Node, Nodes, NodesMut, Pointer, Step};
+use super::{Attempt, Key, Node, Nodes, NodesMut, Pointer};
 use crate::fs::Error;
 
 /// A packed leaf keeps room for two more files, so that the next change seldom splits it.
@@ -22,7 +22,7 @@ pub struct Siblings {
 }
 
 /// The leaf of `key` and its siblings. None of them needs to be read for it.
-pub fn siblings(tree: &impl Nodes, key: Key) -> Step<Siblings> {
+pub fn siblings(tree: &impl Nodes, key: Key) -> Attempt<Siblings> {
     let mut found = Siblings { low: Key::MIN, high: None, leaves: Vec::new(), ancestors: Vec::new() };
     let mut node = tree.node(tree.root())?;
     while node.level() > 1 {
@@ -41,12 +41,13 @@ pub fn siblings(tree: &impl Nodes, key: Key) -> Step<Siblings> {
 
 /// Puts the items of the leaf of `key` and of the next few into fewer leaves, if they fit. Returns
 /// the key at which to go on.
-pub fn pack(tree: &mut impl NodesMut, key: Key) -> Step<Option<Key>> {
+pub fn pack(tree: &mut impl NodesMut, key: Key) -> Attempt<Option<Key>> {
     let mut path = path_to(tree, key)?;
     let Some((parent, first)) = path.pop() else { return Ok(None) };
     let Siblings { high, leaves, .. } = siblings(tree, key)?;
     let (group, later) = leaves[first..].split_at(LEAVES_AT_ONCE.min(leaves.len() - first));
-    let old = group.iter().map(|&(_, leaf)| tree.node_at(leaf, 0).cloned()).collect::<Step<Vec<Node>>>()?;
+    let old =
+        group.iter().map(|&(_, leaf)| tree.node_at(leaf, 0).cloned()).collect::<Attempt<Vec<Node>>>()?;
     let items: Vec<_> = old.iter().flat_map(Node::items).collect();
     if !items.is_sorted_by(|left, right| left.0 < right.0) {
         return Err(Error::damaged(format!("the keys under block {} overlap", parent.home())).into());
@@ -79,18 +80,18 @@ pub fn pack(tree: &mut impl NodesMut, key: Key) -> Step<Option<Key>> {
 }
 
 /// Whether `pointer` is the node at `level` on the way to `key`, and not the root.
-pub fn is_linked(tree: &impl Nodes, key: Key, level: u16, pointer: Pointer) -> Step<bool> {
+pub fn is_linked(tree: &impl Nodes, key: Key, level: u16, pointer: Pointer) -> Attempt<bool> {
     Ok(link_to(tree, key, level)?.is_some_and(|(parent, index)| parent.child(index) == pointer))
 }
 
-fn link_to(tree: &impl Nodes, key: Key, level: u16) -> Step<Option<(&Node, usize)>> {
+fn link_to(tree: &impl Nodes, key: Key, level: u16) -> Attempt<Option<(&Node, usize)>> {
     let path = path_to(tree, key)?;
     let link = path.iter().rev().nth(level.into());
     link.map(|&(parent, index)| Ok((tree.node(parent)?, index))).transpose()
 }
 
 /// Lets the empty node `to` take the place of the one at its level on the way to `key`.
-pub fn relocate(tree: &mut impl NodesMut, key: Key, to: Pointer) -> Step<()> {
+pub fn relocate(tree: &mut impl NodesMut, key: Key, to: Pointer) -> Attempt<()> {
     let level = tree.node(to)?.level();
     let (above, index) = link_to(tree, key, level)?.ok_or(Error::Invalid)?;
     let (parent, separator, old) =

@@ -1,7 +1,7 @@
 //! Adding, changing and removing items.
 
 use super::node::{CAPACITY, footprint};
-use super::{Key, MOST_VALUE_BYTES, Node, Nodes, Pointer, Step};
+use super::{Attempt, Key, MOST_VALUE_BYTES, Node, Nodes, Pointer};
 use crate::fs::Error;
 use zerocopy::IntoBytes;
 
@@ -13,18 +13,18 @@ type Path = Vec<(Pointer, usize)>;
 
 /// A store of nodes that can change, and the edits that it allows.
 pub trait NodesMut: Nodes + Sized {
-    fn node_mut(&mut self, pointer: Pointer) -> Step<&mut Node>;
+    fn node_mut(&mut self, pointer: Pointer) -> Attempt<&mut Node>;
 
     /// Makes an empty node.
-    fn allocate(&mut self, level: u16) -> Step<Pointer>;
+    fn allocate(&mut self, level: u16) -> Attempt<Pointer>;
 
-    fn free(&mut self, pointer: Pointer) -> Step<()>;
+    fn free(&mut self, pointer: Pointer) -> Attempt<()>;
 
     /// Is told each key that is about to be put or removed.
     fn will_change(&mut self, _key: Key, _is_removal: bool) {}
 
     /// Adds an item, or replaces the one with its key.
-    fn put(&mut self, key: Key, value: &[u8]) -> Step<()> {
+    fn put(&mut self, key: Key, value: &[u8]) -> Attempt<()> {
         assert!(value.len() <= MOST_VALUE_BYTES);
         self.will_change(key, false);
         let leaf = self.leaf(key)?.node;
@@ -51,7 +51,7 @@ pub trait NodesMut: Nodes + Sized {
     }
 
     /// Removes an item, and returns whether there was one.
-    fn remove(&mut self, key: Key) -> Step<bool> {
+    fn remove(&mut self, key: Key) -> Attempt<bool> {
         self.will_change(key, true);
         let leaf = self.leaf(key)?.node;
         let (pointer, Ok(index)) = (leaf.pointer(), leaf.search(key)) else { return Ok(false) };
@@ -62,7 +62,7 @@ pub trait NodesMut: Nodes + Sized {
     }
 }
 
-pub(super) fn path_to(tree: &impl Nodes, key: Key) -> Step<Path> {
+pub(super) fn path_to(tree: &impl Nodes, key: Key) -> Attempt<Path> {
     let mut path = Path::new();
     tree.descend(key, |pointer, index| path.push((pointer, index)))?;
     Ok(path)
@@ -75,7 +75,7 @@ fn insert(
     index: usize,
     key: Key,
     value: &[u8],
-) -> Step<()> {
+) -> Attempt<()> {
     let node = tree.node_mut(pointer)?;
     if node.insert(index, key, value) {
         return Ok(());
@@ -111,7 +111,7 @@ fn share_with_neighbour(
     parent: Pointer,
     index: usize,
     items: &[(Key, &[u8])],
-) -> Step<bool> {
+) -> Attempt<bool> {
     let above = tree.node(parent)?;
     // A neighbour is not worth a read.
     let with_room = |other: usize| {
@@ -168,7 +168,7 @@ pub(super) fn fill(
     pointer: Pointer,
     level: u16,
     items: &[(Key, &[u8])],
-) -> Step<()> {
+) -> Attempt<()> {
     let node = tree.node_mut(pointer)?;
     *node = Node::empty(pointer, level);
     let fitted = items.iter().all(|&(key, value)| node.push(key, value));
@@ -178,7 +178,7 @@ pub(super) fn fill(
 }
 
 /// After a removal from `pointer`: frees it if it is empty, or joins it to a neighbour if it is small.
-pub(super) fn shrink(tree: &mut impl NodesMut, mut path: Path, mut pointer: Pointer) -> Step<()> {
+pub(super) fn shrink(tree: &mut impl NodesMut, mut path: Path, mut pointer: Pointer) -> Attempt<()> {
     while let Some((parent, index)) = path.pop() {
         let node = tree.node(pointer)?;
         let gone = match node.used() {
@@ -200,7 +200,7 @@ pub(super) fn shrink(tree: &mut impl NodesMut, mut path: Path, mut pointer: Poin
 }
 
 /// Moves the items of a child into the one before it, and returns the index of the emptied child.
-fn join_neighbours(tree: &mut impl NodesMut, parent: Pointer, index: usize) -> Step<Option<usize>> {
+fn join_neighbours(tree: &mut impl NodesMut, parent: Pointer, index: usize) -> Attempt<Option<usize>> {
     let above = tree.node(parent)?;
     for right in [index, index + 1].into_iter().filter(|right| (1..above.len()).contains(right)) {
         let into = tree.node_at(above.child(right - 1), above.level() - 1)?;
@@ -223,7 +223,7 @@ fn join_neighbours(tree: &mut impl NodesMut, parent: Pointer, index: usize) -> S
 }
 
 /// Pulls an only child up into the root, which keeps its place.
-fn lower_root(tree: &mut impl NodesMut) -> Step<()> {
+fn lower_root(tree: &mut impl NodesMut) -> Attempt<()> {
     loop {
         let root = tree.node(tree.root())?;
         if root.is_leaf() || root.len() > 1 {

@@ -29,7 +29,8 @@ pub enum Abort {
     Failed(Error),
 }
 
-pub type Step<T> = Result<T, Abort>;
+/// What one run of some work on the tree comes to.
+pub type Attempt<T> = Result<T, Abort>;
 
 impl From<Error> for Abort {
     fn from(error: Error) -> Self {

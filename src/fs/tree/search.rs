@@ -1,6 +1,6 @@
 //! Finding items.
 
-use super::{Key, Node, Pointer, Step};
+use super::{Attempt, Key, Node, Pointer};
 use crate::fs::Error;
 use std::ops::ControlFlow;
 
@@ -28,7 +28,7 @@ pub struct Leaf<'a> {
 pub trait Nodes {
     fn root(&self) -> Pointer;
 
-    fn node(&self, pointer: Pointer) -> Step<&Node>;
+    fn node(&self, pointer: Pointer) -> Attempt<&Node>;
 
     /// A reach that covers `key`, if one was given to [`Nodes::remember`] and still holds.
     fn recall(&self, _key: Key) -> Option<Reach> {
@@ -38,14 +38,14 @@ pub trait Nodes {
     fn remember(&self, _reach: Reach) {}
 
     /// The node at `pointer`, which its parent says is at `level`.
-    fn node_at(&self, pointer: Pointer, level: u16) -> Step<&Node> {
+    fn node_at(&self, pointer: Pointer, level: u16) -> Attempt<&Node> {
         let node = self.node(pointer)?;
         if node.level() == level && !node.is_empty() { Ok(node) } else { Err(misplaced(pointer).into()) }
     }
 
     /// Walks down to `key`, telling `passing` each interior node and the child taken from it.
     /// Levels must fall and keys must narrow on the way, so no image can lead a search in circles.
-    fn descend(&self, key: Key, mut passing: impl FnMut(Pointer, usize)) -> Step<Leaf<'_>> {
+    fn descend(&self, key: Key, mut passing: impl FnMut(Pointer, usize)) -> Attempt<Leaf<'_>> {
         let (mut node, mut low, mut high) = (self.node(self.root())?, Key::MIN, None);
         while !node.is_leaf() {
             let index = node.search(key).unwrap_or_else(|after| after - 1);
@@ -63,7 +63,7 @@ pub trait Nodes {
         Ok(Leaf { node, reach: Reach { leaf: node.pointer(), low, high } })
     }
 
-    fn leaf(&self, key: Key) -> Step<Leaf<'_>> {
+    fn leaf(&self, key: Key) -> Attempt<Leaf<'_>> {
         if let Some(reach) = self.recall(key)
             && let Ok(node) = self.node_at(reach.leaf, 0)
         {
@@ -72,7 +72,7 @@ pub trait Nodes {
         self.descend(key, |_, _| {}).inspect(|leaf| self.remember(leaf.reach))
     }
 
-    fn get(&self, key: Key) -> Step<Option<&[u8]>> {
+    fn get(&self, key: Key) -> Attempt<Option<&[u8]>> {
         let node = self.leaf(key)?.node;
         Ok(node.search(key).ok().map(|index| node.value(index)))
     }
@@ -82,8 +82,8 @@ pub trait Nodes {
         &'a self,
         mut first: Key,
         last: Key,
-        mut visit: impl FnMut(Key, &'a [u8]) -> Step<ControlFlow<()>>,
-    ) -> Step<()> {
+        mut visit: impl FnMut(Key, &'a [u8]) -> Attempt<ControlFlow<()>>,
+    ) -> Attempt<()> {
         loop {
             let Leaf { node, reach: Reach { high, .. } } = self.leaf(first)?;
             for index in node.search(first).unwrap_or_else(|index| index)..node.len() {
@@ -100,7 +100,7 @@ pub trait Nodes {
     }
 
     /// At most `most` of the items from `first` to `last`, both included.
-    fn range(&self, first: Key, last: Key, most: usize) -> Step<Vec<(Key, &[u8])>> {
+    fn range(&self, first: Key, last: Key, most: usize) -> Attempt<Vec<(Key, &[u8])>> {
         let mut items = Vec::new();
         self.scan(first, last, |key, value| {
             items.push((key, value));
@@ -110,7 +110,7 @@ pub trait Nodes {
     }
 
     /// The last item of the same object and kind that is not after `key`.
-    fn at_or_before(&self, mut key: Key) -> Step<Option<(Key, &[u8])>> {
+    fn at_or_before(&self, mut key: Key) -> Attempt<Option<(Key, &[u8])>> {
         loop {
             let Leaf { node, reach: Reach { low, .. } } = self.leaf(key)?;
             if let Some(index) = node.search(key).map_or_else(|after| after.checked_sub(1), Some) {

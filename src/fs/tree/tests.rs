@@ -26,24 +26,24 @@ impl Nodes for MemoryTree {
         Pointer::new(Block(0), Block(0))
     }
 
-    fn node(&self, pointer: Pointer) -> Step<&Node> {
+    fn node(&self, pointer: Pointer) -> Attempt<&Node> {
         Ok(&self.nodes[&pointer.home()])
     }
 }
 
 impl NodesMut for MemoryTree {
-    fn node_mut(&mut self, pointer: Pointer) -> Step<&mut Node> {
+    fn node_mut(&mut self, pointer: Pointer) -> Attempt<&mut Node> {
         self.nodes.get_mut(&pointer.home()).ok_or(Abort::Uncached(pointer))
     }
 
-    fn allocate(&mut self, level: u16) -> Step<Pointer> {
+    fn allocate(&mut self, level: u16) -> Attempt<Pointer> {
         let pointer = Pointer::new(Block(self.allocated), Block(self.allocated));
         self.allocated += 1;
         self.nodes.insert(pointer.home(), Node::empty(pointer, level));
         Ok(pointer)
     }
 
-    fn free(&mut self, pointer: Pointer) -> Step<()> {
+    fn free(&mut self, pointer: Pointer) -> Attempt<()> {
         self.nodes.remove(&pointer.home()).map(drop).ok_or(Abort::Uncached(pointer))
     }
 }

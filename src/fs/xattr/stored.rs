@@ -1,6 +1,6 @@
 //! An inode's attributes as one blob: for each, the lengths of name and value, then both.
 
-use crate::fs::tree::{Kind, Nodes, NodesMut, Step};
+use crate::fs::tree::{Attempt, Kind, Nodes, NodesMut};
 use crate::fs::{Error, Ino, blob};
 use std::collections::BTreeMap;
 
@@ -23,12 +23,12 @@ pub fn decode(mut bytes: &[u8]) -> Option<Attributes> {
     Some(attributes)
 }
 
-pub(in crate::fs) fn load(tree: &impl Nodes, ino: Ino) -> Step<Attributes> {
+pub(in crate::fs) fn load(tree: &impl Nodes, ino: Ino) -> Attempt<Attributes> {
     let malformed = || Error::damaged(format!("the attributes of inode {} are malformed", ino.0)).into();
     decode(&blob::load(tree, ino, Kind::Attributes)?).ok_or_else(malformed)
 }
 
-pub(in crate::fs) fn store(tree: &mut impl NodesMut, ino: Ino, attributes: &Attributes) -> Step<()> {
+pub(in crate::fs) fn store(tree: &mut impl NodesMut, ino: Ino, attributes: &Attributes) -> Attempt<()> {
     let encode = |(name, value): (&Vec<u8>, &Vec<u8>)| {
         [&[name.len() as u8][..], &(value.len() as u32).to_le_bytes(), name, value].concat()
     };
