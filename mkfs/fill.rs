@@ -41,7 +41,7 @@ pub fn copy(
         flagged: Vec::new(),
         buffer: vec![0; host::PIECE_SIZE],
     };
-    let copied = source.walk(interruption, |visit, path| {
+    let copied = source.traverse(interruption, |visit, path| {
         if verbose && matches!(visit, Visit::File(..) | Visit::Enter(_)) {
             // The copy goes on if nobody reads the names.
             let _ = filler.bar.suspend(|| writeln!(io::stderr(), "{}", path()));
@@ -60,7 +60,7 @@ pub fn copy(
 impl Filler<'_> {
     fn visit(&mut self, visit: Visit, path: &dyn Fn() -> String) -> Result<()> {
         self.bar.inc(host::NAME_WORK_BYTES);
-        let parent = *self.parents.last().context("the walk went on above its root")?;
+        let parent = *self.parents.last().context("the traversal went on above its root")?;
         match visit {
             Visit::Enter(name) => {
                 let directory = self.filesystem.create(parent, name, &New::of(FileKind::Directory, 0o700))?;

@@ -1,4 +1,4 @@
-//! The tree that `--from` copies, and the order in which it is walked.
+//! The tree that `--from` copies, and the order in which it is traversed.
 
 use annealfs::console::interruption::Interruption;
 use annealfs::fs::file::INLINE_BYTES;
@@ -8,7 +8,7 @@ use rustc_hash::FxHashSet;
 use rustix::fs::{AtFlags, Dir, FileType, Stat, fstat, stat, statat};
 use std::path::Path;
 
-/// One step of a walk.
+/// What a traversal meets.
 pub enum Visit<'a> {
     /// Anything but a directory.
     File(&'a [u8], &'a Handle, &'a Stat),
@@ -32,7 +32,7 @@ impl<'a> Source<'a> {
     pub fn survey(root: &'a Path, image: &'a Path, interruption: &Interruption) -> Result<Self> {
         let (mut data_bytes, mut names, mut linked) = (0, 0, FxHashSet::default());
         let source = Self { root, image, data_bytes, names };
-        source.walk(interruption, |visit, _| {
+        source.traverse(interruption, |visit, _| {
             names += 1;
             if let Visit::File(_, handle, status) = visit
                 && FileType::from_raw_mode(status.st_mode).is_file()
@@ -50,7 +50,7 @@ impl<'a> Source<'a> {
 
     /// Visits a directory's files by name and then its directories by name, so that what a program
     /// lists together lies together. `visit` is also given a way to name the file.
-    pub fn walk(
+    pub fn traverse(
         &self,
         interruption: &Interruption,
         mut visit: impl FnMut(Visit, &dyn Fn() -> String) -> Result<()>,
@@ -89,7 +89,7 @@ impl<'a> Source<'a> {
     }
 }
 
-/// A directory that is being walked.
+/// A directory that is being traversed.
 struct Level {
     status: Stat,
     /// Each name after whether it is a directory's, the next one last.

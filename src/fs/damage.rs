@@ -38,7 +38,7 @@ impl Filesystem {
 
     fn lacks_items(&self, ino: Ino) -> bool {
         let keys = Keys::between(ino.key(Kind::Inode, 0), ino.key(Kind::Entry, u64::MAX));
-        self.store.walk(keys, &|| Ok(())).flatten().any(|met| {
+        self.store.traverse(keys, &|| Ok(())).flatten().any(|met| {
             let mut extents = met.items().filter(|(key, _)| key.kind == Kind::Extent as u8);
             met.node.is_err() || extents.any(|(key, value)| Extent::decode(key.offset, value).is_none())
         })

@@ -10,8 +10,9 @@ use std::ops::Range;
 impl Filesystem {
     /// Items by offset. One that is lost stands for all up to the next item's offset.
     fn salvage(&self, ino: Ino, kind: Kind) -> impl Iterator<Item = (u64, Result<Vec<u8>>)> + '_ {
-        let walk = self.store.walk(Keys::between(ino.key(kind, 0), ino.key(kind, u64::MAX)), &|| Ok(()));
-        walk.flatten().flat_map(|met| {
+        let traversal =
+            self.store.traverse(Keys::between(ino.key(kind, 0), ino.key(kind, u64::MAX)), &|| Ok(()));
+        traversal.flatten().flat_map(|met| {
             let items: Vec<_> = met.items().map(|(key, value)| (key.offset, Ok(value.to_vec()))).collect();
             items.into_iter().chain(met.node.err().map(|error| (met.keys.low.offset, Err(error))))
         })

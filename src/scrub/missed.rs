@@ -35,7 +35,7 @@ fn check(scrub: &Scrub, regions: &[Span]) -> Result<()> {
             && regions.get(first).is_some_and(|it| it.start < span.end())
     };
     let mut sweep = Sweep::default();
-    scrub.walk(Keys::ALL, |met| {
+    scrub.traverse(Keys::ALL, |met| {
         for (key, value) in met.items().filter(|(key, _)| key.kind == Kind::Extent as u8) {
             let extent =
                 Extent::decode(key.offset, value).filter(|it| it.is_written() && is_at_stake(it.span));
@@ -64,7 +64,7 @@ pub fn check_alone(
     let (scrub, mut sweep) =
         (Scrub { filesystem, supervisor, tell, outcome: <_>::default() }, Sweep::default());
     let mut casualties = Casualties::default();
-    scrub.walk(Keys::ALL, |met| {
+    scrub.traverse(Keys::ALL, |met| {
         super::list(&scrub, met, &mut sweep, &mut casualties);
         if sweep.is_full() {
             sweep.run(&scrub, &mut casualties).and_then(|()| casualties.report(&scrub))

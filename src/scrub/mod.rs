@@ -1,6 +1,6 @@
 //! Reading and checking everything, and mending what has a second copy.
 //!
-//! A walk of the tree lists what each block should hold, and whenever the list is full one sweep of
+//! A traversal of the tree lists what each block should hold, and whenever the list is full one sweep of
 //! the head checks it. Whether the tree makes sense is for fsck to say.
 
 mod findings;
@@ -88,7 +88,7 @@ fn check_all(scrub: &Scrub, mark: Mark) -> Result<Outcome> {
 
 fn check_tree(scrub: &Scrub, mark: Mark, casualties: &mut Casualties) -> Result<()> {
     let mut sweep = Sweep::from(mark);
-    scrub.walk(Keys { high: None, ..mark.keys }, |met| {
+    scrub.traverse(Keys { high: None, ..mark.keys }, |met| {
         list(scrub, met, &mut sweep, casualties);
         // An interior node's keys are still to come.
         if sweep.is_full() && !met.node.as_ref().is_ok_and(|node| !node.is_leaf()) && met.keys.high.is_some()

@@ -11,7 +11,7 @@ use crate::volume::{Loss, Mending};
 use rustc_hash::FxHashSet;
 use std::collections::{BTreeMap, BTreeSet};
 
-/// A few MiB of them. Naming them may take a walk of the whole tree, so it waits for many.
+/// A few MiB of them. Naming them may take a traversal of the whole tree, so it waits for many.
 const MOST_WAITING: usize = 50_000;
 
 /// The damage that waits to be named.
@@ -91,7 +91,7 @@ impl Casualties {
         if sought.is_empty() && items.is_empty() {
             return Ok(());
         }
-        scrub.walk(Keys::ALL, |met| {
+        scrub.traverse(Keys::ALL, |met| {
             let entries = met.items().filter(|(key, _)| key.kind == Kind::Entry as u8);
             for (key, entry) in
                 entries.filter_map(|(key, value)| Some((key, Entry::decode(key.offset, value)?)))

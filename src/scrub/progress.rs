@@ -51,8 +51,8 @@ impl Scrub<'_> {
         (self.tell)(Event::Found(finding));
     }
 
-    pub fn walk(&self, keys: Keys, mut meet: impl FnMut(&Met) -> Result<()>) -> Result<()> {
-        self.filesystem.store().walk(keys, &|| Ok(self.proceed()?)).try_for_each(|met| meet(&met?))
+    pub fn traverse(&self, keys: Keys, mut meet: impl FnMut(&Met) -> Result<()>) -> Result<()> {
+        self.filesystem.store().traverse(keys, &|| Ok(self.proceed()?)).try_for_each(|met| meet(&met?))
     }
 
     /// After an unmount that is left to the closing. If it fails the scrub goes on, to name what is damaged.

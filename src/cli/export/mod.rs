@@ -2,11 +2,11 @@
 
 mod content;
 mod destination;
+mod exporter;
 mod links;
 mod listing;
 mod metadata;
 mod truncated;
-mod walk;
 
 use crate::address::BLOCK_BYTES;
 use crate::console::drives::Drives;
@@ -84,9 +84,9 @@ pub fn run(options: &Options) -> Result<()> {
     if recover(filesystem.volume())?.is_damaged {
         tally.problem(&name, "the journal is damaged, so recent changes are missing");
     }
-    let walked = walk::export(&filesystem, descent, &mut tally);
+    let exported = exporter::export(&filesystem, descent, &mut tally);
     tally.bar.finish_and_clear();
-    walked.map_err(|error| anyhow::anyhow!("{error:#}; {directory} is incomplete"))?;
+    exported.map_err(|error| anyhow::anyhow!("{error:#}; {directory} is incomplete"))?;
 
     let notes = [
         (tally.other_owner, "could not be given their owner or group, and so have no setuid or setgid bit"),

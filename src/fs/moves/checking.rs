@@ -10,7 +10,7 @@ use std::cell::RefCell;
 
 /// It bounds the time under a lock. Reserved blocks beyond so many extents are copied.
 const MOST_PARTS: usize = 128;
-/// So many blocks are looked for in one walk.
+/// So many blocks are looked for in one traversal.
 const MOST_SOUGHT: usize = 1 << 17;
 
 pub(super) struct Checking<'a> {
@@ -24,7 +24,7 @@ impl Checking<'_> {
         if self.proceed() { Ok(()) } else { Err(Error::Stopped) }
     }
 
-    /// Walks the whole tree for the owners of as many of `spans`, from the first on, as there is room for.
+    /// Traverses the whole tree for the owners of as many of `spans`, from the first on, as there is room for.
     /// Also returns whether no node was lost.
     fn find_owners(&self, mut spans: &[Span]) -> Result<(Owners, bool)> {
         let (store, mut owners, mut is_whole) =
@@ -32,7 +32,7 @@ impl Checking<'_> {
         if spans.is_empty() {
             return Ok((owners, is_whole));
         }
-        for met in store.walk(Keys::ALL, &|| Ok(self.pause()?)) {
+        for met in store.traverse(Keys::ALL, &|| Ok(self.pause()?)) {
             let met = met?;
             is_whole &= met.node.is_ok();
             while owners.is_nearly_full() && spans.len() > 1 {

@@ -1,7 +1,7 @@
 //! A volume's moves, with the filesystem vouching for what they copy and what they give up.
 //!
 //! A volume knows no checksums of blocks, and the tree does not know a block's owner. Habits tell the
-//! owners of what goes to the hot area. One walk finds those of a plan of exchanges, and another, seldom
+//! owners of what goes to the hot area. One traversal finds those of a plan of exchanges, and another, seldom
 //! needed, those of homes that differ from their copies.
 
 mod checking;

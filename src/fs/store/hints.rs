@@ -1,4 +1,4 @@
-//! The leaves that this thread has lately walked down to. An operation comes back to the same few
+//! The leaves that this thread has lately descended to. An operation comes back to the same few
 //! many times, and so does the next.
 
 use crate::fs::tree::{Key, Reach};

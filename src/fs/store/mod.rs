@@ -16,7 +16,7 @@ mod preload;
 mod record;
 mod recovery;
 mod transaction;
-mod walk;
+mod traversal;
 
 pub use anchor::{Anchor, JOURNAL_BLOCKS, Totals};
 pub use checkpoint::write_back;
@@ -25,7 +25,7 @@ pub use loan::Loan;
 pub use record::Written;
 pub use recovery::{Recovered, digest, recover};
 pub use transaction::Transaction;
-pub use walk::{Keys, Met};
+pub use traversal::{Keys, Met};
 
 use super::space::{Allocator, Need, bitmap};
 use super::tree::{Abort, Attempt, Key, Node, Nodes, Pointer, Reach};

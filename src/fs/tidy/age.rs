@@ -6,7 +6,7 @@ use super::free::FreeSpace;
 use super::job::{size, time};
 use super::reader::Reader;
 use super::survey::Survey;
-use super::walk::Walk;
+use super::tour::Tour;
 use crate::address::BLOCK_BYTES;
 use crate::drive::{Costs, Profile};
 use crate::fs::region::{Ledger, Record, Region};
@@ -119,8 +119,8 @@ pub fn measure(filesystem: &Filesystem, profile: &Profile, patience: Duration) -
     let mut leaves_ms = 0.0;
     let has_surveyed = briefly(filesystem, costs, patience, |reader| {
         let mut survey = Survey::new(reader);
-        let ended = Walk::new(&mut survey, &changed).and_then(|mut walk| {
-            while survey.fragments < MOST_FRAGMENTS && walk.advance(&mut survey)? {}
+        let ended = Tour::new(&mut survey, &changed).and_then(|mut tour| {
+            while survey.fragments < MOST_FRAGMENTS && tour.advance(&mut survey)? {}
             Ok(survey.fragments < MOST_FRAGMENTS)
         });
         survey.cut();

@@ -8,7 +8,7 @@ use super::nodes;
 use super::plan::Batch;
 use super::read_counts::ReadCounts;
 use super::survey::Survey;
-use super::walk::Walk;
+use super::tour::Tour;
 use crate::address::{BLOCK_BYTES, Block, Span};
 use crate::drive::Uses;
 use crate::fs::region::{Ledger, Record, Region};
@@ -95,12 +95,12 @@ impl Tidier<'_> {
         let mut outcomes: BTreeMap<_, _> =
             regions.iter().map(|&region| (region, Outcome::default())).collect();
         let (mut survey, moved_before) = (Survey::new(self.mover.reader), self.report.moved_bytes);
-        let (mut walk, mut goes_on) = (Walk::new(&mut survey, regions)?, true);
+        let (mut tour, mut goes_on) = (Tour::new(&mut survey, regions)?, true);
         while goes_on {
-            goes_on = walk.advance(&mut survey)?;
+            goes_on = tour.advance(&mut survey)?;
             if !goes_on || survey.fragments >= MOST_FRAGMENTS {
                 survey.fragments = 0;
-                self.tidy_batches(std::mem::take(&mut survey.batches), &walk.directories, &mut outcomes)?;
+                self.tidy_batches(std::mem::take(&mut survey.batches), &tour.directories, &mut outcomes)?;
             }
         }
         self.report.surveyed_items += survey.items;

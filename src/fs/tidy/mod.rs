@@ -1,6 +1,6 @@
 //! Putting files, directories and free space back in order. docs/aging.md tells the whole story.
 //!
-//! The `agenda` says which regions have changed, a `walk` and a `survey` find how they lie, `plan`
+//! The `agenda` says which regions have changed, a `tour` and a `survey` find how they lie, `plan`
 //! turns that into batches of moves, and `files` has the `mover` carry out those that pay. `leaves`
 //! and `nodes` do the same for the tree, and `gather`, `free` and `slide` for free space.
 
@@ -20,7 +20,7 @@ mod reader;
 mod round;
 mod slide;
 mod survey;
-mod walk;
+mod tour;
 
 pub use age::{Age, Disorder};
 pub use job::{Job, Tidying};

@@ -82,7 +82,7 @@ impl Reader<'_> {
         keys: Keys,
         mut visit: impl FnMut(Key, &[u8]) -> ControlFlow<()>,
     ) -> Result<Option<Key>> {
-        for met in self.filesystem.store.walk(keys, &|| self.pause()) {
+        for met in self.filesystem.store.traverse(keys, &|| self.pause()) {
             let met = met?;
             if let Some((key, _)) = met.items().find(|&(key, value)| visit(key, value).is_break()) {
                 return Ok(Some(key));

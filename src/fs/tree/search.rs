@@ -43,7 +43,7 @@ pub trait Nodes {
         if node.level() == level && !node.is_empty() { Ok(node) } else { Err(misplaced(pointer).into()) }
     }
 
-    /// Walks down to `key`, telling `passing` each interior node and the child taken from it.
+    /// Descends to `key`, telling `passing` each interior node and the child taken from it.
     /// Levels must fall and keys must narrow on the way, so no image can lead a search in circles.
     fn descend(&self, key: Key, mut passing: impl FnMut(Pointer, usize)) -> Attempt<Leaf<'_>> {
         let (mut node, mut low, mut high) = (self.node(self.root())?, Key::MIN, None);

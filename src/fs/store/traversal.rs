@@ -1,6 +1,6 @@
 //! Visiting the items of a tree that changes meanwhile and may have lost nodes.
 //!
-//! The walk goes by ranges of keys and not by pointers, so an item that stays is met once, and in the
+//! The traversal goes by ranges of keys and not by pointers, so an item that stays is met once, and in the
 //! order of the keys, however the nodes around it split or move. Leaves are read ahead in disk order.
 
 use super::Store;
@@ -39,7 +39,7 @@ impl Keys {
     }
 }
 
-/// A node that the walk meets. Each key comes with one leaf, or with one node that is lost.
+/// A node that the traversal meets. Each key comes with one leaf, or with one node that is lost.
 pub struct Met {
     pub pointer: Pointer,
     pub keys: Keys,
@@ -57,7 +57,7 @@ impl Met {
 }
 
 /// It fails only if its `pause` does.
-pub struct Walk<'a> {
+pub struct Traversal<'a> {
     store: &'a Store,
     pause: &'a dyn Fn() -> Result<()>,
     rest: Option<Keys>,
@@ -72,14 +72,14 @@ pub struct Walk<'a> {
 impl Store {
     /// Meets each leaf of `keys`, and before it the nodes over it that are new. `pause` is called with no
     /// lock held, before each piece of work.
-    pub fn walk<'a>(&'a self, keys: Keys, pause: &'a dyn Fn() -> Result<()>) -> Walk<'a> {
+    pub fn traverse<'a>(&'a self, keys: Keys, pause: &'a dyn Fn() -> Result<()>) -> Traversal<'a> {
         let (rest, unread) = (keys.contains(keys.low).then_some(keys), Some(keys.low));
-        Walk { store: self, pause, rest, unread, leaves: 0, above: Vec::new(), coming: VecDeque::new() }
+        Traversal { store: self, pause, rest, unread, leaves: 0, above: Vec::new(), coming: VecDeque::new() }
     }
 }
 
-impl Walk<'_> {
-    /// Reads about as many leaves again as have been met, so that a walk which ends early wastes little.
+impl Traversal<'_> {
+    /// Reads about as many leaves again as have been met, so that a traversal which ends early wastes little.
     fn read_ahead(&mut self, keys: Keys) -> Result<()> {
         let (mut leaves, most) = (Vec::new(), self.leaves.clamp(1, self.store.most_dirty / 4));
         self.unread = Some(keys.low);
@@ -126,7 +126,7 @@ impl Walk<'_> {
     }
 }
 
-impl Iterator for Walk<'_> {
+impl Iterator for Traversal<'_> {
     type Item = Result<Met>;
 
     fn next(&mut self) -> Option<Result<Met>> {

@@ -1,6 +1,6 @@
 //! Going through changed regions in the order in which `tar`, `cp -r` and `grep -r` read them.
 //!
-//! Directories are listed depth first. The walk goes only where something has changed, and on from
+//! Directories are listed depth first. The tour goes only where something has changed, and on from
 //! there for as long as it finds disorder, so that small directories are laid down with their neighbours.
 
 use super::survey::Survey;
@@ -10,10 +10,10 @@ use crate::fs::{Entry, FileKind, Ino, Inode, Result};
 use rustc_hash::FxHashSet;
 use std::collections::BTreeSet;
 
-/// An entry without data counts as this many blocks of a run, which bounds a walk through such.
+/// An entry without data counts as this many blocks of a run, which bounds a tour through such.
 const ENTRY_BLOCKS: u64 = 2;
 
-pub struct Walk {
+pub struct Tour {
     /// The regions of large files that are still to be surveyed, the next last.
     files: Vec<Region>,
     listings: BTreeSet<Region>,
@@ -21,7 +21,7 @@ pub struct Walk {
     ways: BTreeSet<(Ino, u64)>,
     /// The directories that are being listed, each with its next position.
     stack: Vec<(Ino, u64)>,
-    /// For how many more blocks the walk goes on where nothing has changed.
+    /// For how many more blocks the tour goes on where nothing has changed.
     reach: u64,
     /// The files with several names that have been placed under one that is not their newest.
     placed: FxHashSet<Ino>,
@@ -34,7 +34,7 @@ fn next_entry(tree: &impl Nodes, directory: Ino, position: u64) -> Attempt<Optio
     Ok(found.map(|(key, value)| (key.offset, Entry::decode(key.offset, value))))
 }
 
-impl Walk {
+impl Tour {
     /// `regions` are in order.
     pub fn new(survey: &mut Survey, regions: &[Region]) -> Result<Self> {
         let reader = survey.reader;
@@ -72,7 +72,7 @@ impl Walk {
         Ok(true)
     }
 
-    /// The first position from `position` on that the walk must not pass over.
+    /// The first position from `position` on that the tour must not pass over.
     fn next_wanted(&self, directory: Ino, position: u64) -> Option<u64> {
         let regions = Region::of_entry(directory, position)..=Region::of_entry(directory, u64::MAX);
         let listed = self.listings.range(regions).next().map(|region| region.positions().start.max(position));
@@ -112,7 +112,7 @@ impl Walk {
         let inode = reader.filesystem.inode(entry.ino)?;
         let is_newest_name = (inode.parent, inode.position) == (directory, entry.position);
         if inode.is_directory() {
-            // Only one entry leads to it, whatever the image holds, so the walk cannot go in circles.
+            // Only one entry leads to it, whatever the image holds, so the tour cannot go in circles.
             self.stack.extend(is_newest_name.then_some((inode.ino, 0)));
         } else if inode.blocks > SMALL_FILE_BLOCKS {
             survey.cut();

@@ -16,7 +16,7 @@ use rustix::fs::{AtFlags, FileType, Mode, mkdirat, mknodat, symlinkat, unlinkat}
 use rustix::io::Errno;
 use std::io::{self, ErrorKind};
 
-struct Walk<'a> {
+struct Exporter<'a> {
     filesystem: &'a Filesystem,
     descent: Descent,
     tally: &'a mut Tally,
@@ -36,10 +36,10 @@ fn is_fatal(error: &anyhow::Error) -> bool {
 
 pub fn export(filesystem: &Filesystem, descent: Descent, tally: &mut Tally) -> Result<()> {
     let links = Links::new(descent.here()).context("cannot write to the directory")?;
-    let mut walk =
-        Walk { filesystem, descent, tally, links, entered: <_>::default(), buffer: <_>::default() };
-    let root = walk.run()?;
-    let Walk { descent, links, tally, .. } = walk;
+    let mut exporter =
+        Exporter { filesystem, descent, tally, links, entered: <_>::default(), buffer: <_>::default() };
+    let root = exporter.run()?;
+    let Exporter { descent, links, tally, .. } = exporter;
     links.finish(|flags, copy| match copy {
         Some(copy) => metadata::restore_flags(flags, &copy, tally),
         None => tally.fewer_flags += 1,
@@ -51,7 +51,7 @@ pub fn export(filesystem: &Filesystem, descent: Descent, tally: &mut Tally) -> R
     Ok(())
 }
 
-impl<'a> Walk<'a> {
+impl<'a> Exporter<'a> {
     /// Copies all that the root holds, and returns the root.
     fn run(&mut self) -> Result<Option<Inode>> {
         let (mut current, mut above) = (self.list(Ino::ROOT), Vec::<(Listing, Vec<u8>)>::new());
