@@ -52,7 +52,7 @@ impl Adapter {
             .iter()
             .map(|it| Placement { hot: hot.clone(), ..it.volume().current_placement() })
             .collect();
-        let library = self.memory().library.clone();
+        let library = self.keeper.memory().library.clone();
         let plans = plan_disks(log, &placements, &library, &settings.collect::<Vec<_>>());
         let verdict =
             plans.iter().map(|(verdict, _)| *verdict).reduce(Verdict::beside).unwrap_or(Verdict::Off);

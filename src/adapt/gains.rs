@@ -36,14 +36,15 @@ pub struct StartCost {
 
 impl Adapter {
     pub(super) fn gains(&self) -> Result<Gains> {
-        self.digest(true);
+        self.learner.digest(true);
         let (profile, now) = (&self.settings.profile, self.volume.current_placement());
         let placements = [Placement { map: <_>::default(), hot: <_>::default(), ..now.clone() }, now];
         let device_offset = |placement: &Placement, span: Span| {
             placement.locate(Span::new(span.start, 1)).first().map_or(0, |piece| piece.start.offset())
         };
         let mut gains = Gains { drive: profile.name.clone(), ..Gains::default() };
-        let (pace, habits) = (Pace::aside(self, Urgency::Requested), self.memory().library.habits.clone());
+        let (pace, habits) =
+            (Pace::aside(self, Urgency::Requested), self.keeper.memory().library.habits.clone());
         for mut habit in habits {
             let resolved = self.filesystem.resolve(&mut habit, &pace)?;
             let homes = &resolved.homes;

@@ -1,12 +1,13 @@
 //! What the adapter keeps on the volume between mounts. Losing it loses speed only.
 
-use super::{Adapter, Report};
+use super::{Report, now_s};
 use crate::learn::{Habit, Library};
-use crate::volume::Result;
+use crate::volume::{Result, Volume};
 use bincode::config::{Config, standard};
-use parking_lot::{MappedMutexGuard, MutexGuard};
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use std::sync::Arc;
 
 /// Changes whenever the encoding of the habits does. Version 2 knew neither users nor histories.
 const VERSION: u8 = 3;
@@ -23,9 +24,11 @@ pub(super) struct Memory {
     pub last_scrub: Option<crate::scrub::Outcome>,
     /// A round that is being carried out. The volume itself keeps its exchanges.
     pub unfinished: Option<Report>,
-    /// Whether the habits differ from those on the volume.
     #[serde(skip)]
-    pub has_news: bool,
+    has_news: bool,
+    /// How many flushes there had been when the hot area was last found as it should be.
+    #[serde(skip)]
+    pub planned_at: Option<u64>,
 }
 
 fn encoding() -> impl Config {
@@ -59,26 +62,81 @@ impl Memory {
     }
 }
 
-impl Adapter {
+/// Owns the memory of one volume.
+pub(super) struct Keeper {
+    volume: Arc<Volume>,
+    /// Held while the habits are being changed. It is taken after the turn, and before `memory`.
+    changing: Mutex<()>,
+    memory: Mutex<Option<Memory>>,
+}
+
+/// The right to change the habits. That is done on a copy, so programs that start meanwhile do not wait.
+pub(super) struct LibraryChange<'a> {
+    keeper: &'a Keeper,
+    _alone: MutexGuard<'a, ()>,
+}
+
+impl LibraryChange<'_> {
+    pub fn copy(&self) -> Library {
+        self.keeper.memory().library.clone()
+    }
+
+    pub fn keep(self, library: Library) {
+        let mut memory = self.keeper.memory();
+        if memory.library != library {
+            (memory.library, memory.has_news) = (library, true);
+        }
+    }
+}
+
+impl Keeper {
+    pub fn new(volume: Arc<Volume>) -> Self {
+        Self { volume, changing: Mutex::default(), memory: Mutex::default() }
+    }
+
     /// It is read from the volume when first asked for.
-    pub(super) fn memory(&self) -> MappedMutexGuard<'_, Memory> {
+    pub fn memory(&self) -> MappedMutexGuard<'_, Memory> {
         let load = || Memory::decode(&self.volume.learned()).unwrap_or_default();
         MutexGuard::map(self.memory.lock(), |memory| memory.get_or_insert_with(load))
     }
 
+    /// Whether the habits differ from those on the volume. This reads nothing.
+    pub fn has_news(&self) -> bool {
+        self.memory.lock().as_ref().is_some_and(|memory| memory.has_news)
+    }
+
     /// How many bytes the habits may take on the volume.
-    pub(super) fn habit_room_bytes(&self) -> usize {
+    pub fn habit_room_bytes(&self) -> usize {
         self.volume.learned_capacity() - REPORT_BYTES
     }
 
     /// Changes the memory, and stores it. The caller has the turn.
-    pub(super) fn remember(&self, change: impl FnOnce(&mut Memory)) -> Result<()> {
+    pub fn remember(&self, change: impl FnOnce(&mut Memory)) -> Result<()> {
         let (room_bytes, mut memory) = (self.habit_room_bytes(), self.memory());
         change(&mut memory);
-        memory.library.fit(self.now_s(), room_bytes);
+        memory.library.fit(now_s(&self.volume), room_bytes);
         memory.has_news = false;
         let bytes = memory.encode()?;
         drop(memory);
         self.volume.store_learned(&bytes)
+    }
+
+    pub fn change_library(&self) -> LibraryChange<'_> {
+        LibraryChange { keeper: self, _alone: self.changing.lock() }
+    }
+
+    /// Runs `work` on a copy of the habits, which then replaces them unless that fails or `keeps` is unset.
+    pub fn with_library<T, E>(
+        &self,
+        keeps: bool,
+        work: impl FnOnce(&mut Library) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let change = self.change_library();
+        let mut library = change.copy();
+        let result = work(&mut library)?;
+        if keeps {
+            change.keep(library);
+        }
+        Ok(result)
     }
 }

@@ -31,7 +31,7 @@ pub enum Steering {
     },
     Import(Vec<Habit>),
     Forget(String),
-    /// Makes the kernel forget what it has cached, and watches the descendants of a process.
+    /// Watches the descendants of a process. The daemon then has the kernel forget what it has cached.
     BeginLesson {
         teacher: u32,
     },

@@ -23,7 +23,7 @@ impl Adapter {
 
     /// Runs `work` while no round, scrub or copying is in hand.
     pub fn between_rounds<T>(&self, work: impl FnOnce() -> T) -> T {
-        let _turn = self.request_turn();
+        let _turn = self.turn.request();
         work()
     }
 
@@ -43,7 +43,7 @@ impl Adapter {
     pub fn catch_up_unasked(&self) {
         let activity = self.volume.activity();
         while activity.sleep(PAUSE) && self.filesystem.is_attached() {
-            let _turn = self.turn.lock();
+            let _turn = self.turn.take_unasked();
             let pace = Pace::new(self, Urgency::Unasked, &|_| true).hurried();
             match activity.sleep(Duration::ZERO).then(|| self.copy_missed(&pace)) {
                 None | Some(Err(Error::Stopped)) => {}
@@ -55,7 +55,7 @@ impl Adapter {
 
     /// Lets go of the disk in `seat`, once the other has been found to have all that it has.
     pub fn detach(&self, seat: Seat, watch: &(dyn Fn(Stage) -> bool + Sync)) -> Result<()> {
-        let _turn = self.request_turn();
+        let _turn = self.turn.request();
         self.volume.check_writable()?;
         let (pace, disks) = (Pace::new(self, Urgency::Requested, watch), self.volume.disks());
         let staying = disks.iter().find(|disk| disk.seat != seat && disk.standing == Standing::Whole);

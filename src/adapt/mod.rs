@@ -2,6 +2,7 @@
 
 mod disks;
 mod gains;
+mod learner;
 mod memory;
 mod messages;
 mod mirror;
@@ -11,9 +12,10 @@ mod steer;
 #[cfg(test)]
 mod tests;
 mod timer;
-mod watch;
+mod turn;
 
 pub use gains::{Gains, StartCost};
+pub use learner::Learner;
 pub use messages::{
     DiskStatus, HabitRow, Reply, Report, Request, Schedule, Stage, Status, Steering, Task, Tier,
 };
@@ -23,13 +25,13 @@ use crate::drive::Profile;
 use crate::fs::Filesystem;
 use crate::scrub;
 use crate::volume::{Result, Volume};
-use memory::Memory;
+use memory::Keeper;
 use pace::{Pace, Urgency};
-use parking_lot::Mutex;
 use rustc_hash::FxHashSet;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
+use timer::Timetable;
+use turn::Turn;
 
 /// How many accesses go into one reply.
 const TRACE_CHUNK: usize = 4096;
@@ -48,50 +50,25 @@ pub struct Adapter {
     volume: Arc<Volume>,
     filesystem: Arc<Filesystem>,
     settings: Settings,
-    /// Held for a whole round.
-    turn: Mutex<()>,
-    /// How many requests wait for the turn. An unasked round gives way to them.
-    requested: AtomicU32,
-    /// How many callers wait for any round to stop.
-    held: AtomicU32,
-    interval: Mutex<Option<Duration>>,
-    schedule: Mutex<Schedule>,
-    stage: Mutex<Option<Stage>>,
-    memory: Mutex<Option<Memory>>,
-    /// How many flushes there had been when the hot area was last found as it should be.
-    planned_at: Mutex<Option<u64>>,
-    watch: Mutex<watch::Watch>,
-    /// Held while the habits are being changed. It is taken after `turn`, and before `memory`.
-    digesting: Mutex<()>,
-    is_digesting: AtomicBool,
-    /// The process that is showing a start, or 0.
-    teacher: AtomicU32,
-    /// Makes the kernel drop what it has cached of the mount.
-    forgetter: OnceLock<Box<dyn Fn() + Send + Sync>>,
+    turn: Turn,
+    timetable: Timetable,
+    keeper: Arc<Keeper>,
+    learner: Arc<Learner>,
 }
 
 impl Adapter {
     pub fn new(filesystem: Arc<Filesystem>, mut settings: Settings) -> Self {
         let volume = filesystem.volume().clone();
         settings.profile = settings.profile.scaled_to(volume.superblock().device_blocks.get() * BLOCK_BYTES);
-        let schedule = if settings.interval.is_some() { Schedule::AfterUse } else { Schedule::Never };
+        let keeper = Arc::new(Keeper::new(volume.clone()));
         Self {
+            turn: Turn::default(),
+            timetable: Timetable::new(settings.interval),
+            learner: Arc::new(Learner::new(volume.clone(), keeper.clone())),
+            keeper,
             volume,
             filesystem,
-            held: AtomicU32::new(0),
-            interval: Mutex::new(settings.interval),
             settings,
-            turn: Mutex::default(),
-            requested: AtomicU32::new(0),
-            schedule: Mutex::new(schedule),
-            stage: Mutex::default(),
-            memory: Mutex::default(),
-            planned_at: Mutex::default(),
-            watch: Mutex::default(),
-            digesting: Mutex::default(),
-            is_digesting: false.into(),
-            teacher: 0.into(),
-            forgetter: OnceLock::new(),
         }
     }
 
@@ -99,15 +76,8 @@ impl Adapter {
         &self.filesystem
     }
 
-    /// Reads the habits now if any is laid down, so that the first program to start need not wait for that.
-    pub fn prepare(&self) {
-        if !self.volume.current_placement().hot.runs().is_empty() {
-            drop(self.memory());
-        }
-    }
-
-    pub fn set_forgetter(&self, forgetter: Box<dyn Fn() + Send + Sync>) {
-        self.forgetter.get_or_init(|| forgetter);
+    pub fn learner(&self) -> &Arc<Learner> {
+        &self.learner
     }
 
     /// Carries out `request`. `send` takes each reply and says whether anyone is still listening; if
@@ -152,7 +122,7 @@ impl Adapter {
     }
 
     fn scrub(&self, goes_on: bool, send: &(dyn Fn(Reply) -> bool + Sync)) -> Result<Reply> {
-        let _turn = self.request_turn();
+        let _turn = self.turn.request();
         let watch = |stage| send(Reply::Working(stage));
         let pace = Pace::new(self, Urgency::Requested, &watch);
         match self.copy_missed(&pace) {
@@ -165,33 +135,24 @@ impl Adapter {
         };
         let outcome = if goes_on { scrub::resume } else { scrub::run }(&self.filesystem, &pace, &tell)?;
         if self.volume.check_writable().is_ok() {
-            self.remember(|memory| memory.last_scrub = Some(outcome))?;
+            self.keeper.remember(|memory| memory.last_scrub = Some(outcome))?;
         }
         Ok(Reply::Scrubbed(outcome))
     }
 
     /// Does one round now. `watch` is told of progress several times a second, and `false` stops it.
     pub fn optimize(&self, task: Task, watch: &(dyn Fn(Stage) -> bool + Sync)) -> Result<Report> {
-        let _turn = self.request_turn();
+        let _turn = self.turn.request();
         self.round(task, &Pace::new(self, Urgency::Requested, watch))
-    }
-
-    /// Takes the turn, which a round that nobody asked for gives up.
-    fn request_turn(&self) -> impl Sized + '_ {
-        self.requested.fetch_add(1, SeqCst);
-        let turn = self.turn.lock();
-        self.requested.fetch_sub(1, SeqCst);
-        turn
     }
 
     /// Stops the round in hand, if any, and stores the habits that have been seen since the last.
     pub fn finish(&self) {
         let _turn = self.hold_rounds();
-        self.digest(true);
-        let has_news = self.memory.lock().as_ref().is_some_and(|memory| memory.has_news);
-        if has_news
+        self.learner.digest(true);
+        if self.keeper.has_news()
             && self.volume.check_writable().is_ok()
-            && let Err(error) = self.remember(|_| {})
+            && let Err(error) = self.keeper.remember(|_| {})
         {
             log::warn!("the latest habits could not be stored: {error}");
         }
@@ -199,17 +160,14 @@ impl Adapter {
 
     /// Starts or stops the rounds that nobody asks for, and the logging that they plan from.
     pub fn set_interval(&self, interval: Option<Duration>) {
-        *self.interval.lock() = interval;
+        self.timetable.set_interval(interval);
         self.volume.set_logging(interval.is_some());
         self.volume.activity().interrupt();
     }
 
     /// Returns once no round is in hand. None starts while the result is held.
     pub fn hold_rounds(&self) -> impl Sized + '_ {
-        self.held.fetch_add(1, SeqCst);
-        let turn = self.turn.lock();
-        self.held.fetch_sub(1, SeqCst);
-        turn
+        self.turn.halt()
     }
 
     pub fn status(&self) -> Status {
@@ -220,7 +178,7 @@ impl Adapter {
         let (placement, progress) = (self.volume.current_placement(), self.volume.progress());
         let chains: FxHashSet<u32> = placement.hot.runs().iter().map(|run| run.chain).collect();
         let (disks, pending_exchanges, memory) =
-            (self.disk_statuses(), self.pending_exchanges(), self.memory());
+            (self.disk_statuses(), self.pending_exchanges(), self.keeper.memory());
         Status {
             rounds: progress.rounds,
             exchanges: disks.iter().map(|disk| disk.exchanges).fold(0, u64::saturating_add),
@@ -232,9 +190,9 @@ impl Adapter {
             hot_capacity_blocks: placement.hot_area.len,
             sequences: chains.len() as u64,
             dropped_accesses: self.volume.dropped_accesses(),
-            now_s: self.now_s(),
-            next_round: *self.schedule.lock(),
-            working: *self.stage.lock(),
+            now_s: now_s(&self.volume),
+            next_round: self.timetable.schedule(),
+            working: self.turn.stage(),
             interrupted: memory.unfinished.is_some() || pending_exchanges > 0,
             last_round: memory.last_round,
             last_move: memory.last_move,
@@ -243,9 +201,9 @@ impl Adapter {
             disks,
         }
     }
+}
 
-    /// In seconds since 1970.
-    fn now_s(&self) -> f64 {
-        self.volume.now().duration_since(UNIX_EPOCH).map_or(0.0, |since| since.as_secs_f64())
-    }
+/// In seconds since 1970.
+fn now_s(volume: &Volume) -> f64 {
+    volume.now().duration_since(UNIX_EPOCH).map_or(0.0, |since| since.as_secs_f64())
 }

@@ -59,20 +59,20 @@ impl<'a> Pace<'a> {
     }
 
     pub fn begin(&self, stage: Stage) {
-        *self.adapter.stage.lock() = Some(stage);
+        self.adapter.turn.set_stage(Some(stage));
         *self.reported.lock() = None;
         self.upkeep.lock().begin_piece();
     }
 
     pub fn advance(&self, stage: Stage) {
-        *self.adapter.stage.lock() = Some(stage);
+        self.adapter.turn.set_stage(Some(stage));
     }
 
     /// Reports progress if that is due, and says whether the round must end.
     pub fn should_stop(&self) -> bool {
         let adapter = self.adapter;
-        let gives_way = self.urgency == Urgency::Unasked && adapter.requested.load(SeqCst) > 0;
-        if gives_way || adapter.held.load(SeqCst) > 0 || !adapter.filesystem.is_attached() || !self.report() {
+        if adapter.turn.is_claimed(self.is_requested()) || !adapter.filesystem.is_attached() || !self.report()
+        {
             self.stopped.store(true, SeqCst);
         }
         self.stopped.load(SeqCst)
@@ -84,14 +84,14 @@ impl<'a> Pace<'a> {
             return true;
         }
         *reported = Some(Instant::now());
-        let stage = {
-            let mut stage = self.adapter.stage.lock();
-            if let Some(Stage::Exchanging { done, total }) = &mut *stage {
-                *done = total.saturating_sub(self.adapter.pending_exchanges());
-            }
-            *stage
-        };
-        stage.is_none_or(self.watch)
+        let turn = &self.adapter.turn;
+        if let Some(Stage::Exchanging { total, .. }) = turn.stage().filter(|_| self.has_turn) {
+            self.advance(Stage::Exchanging {
+                done: total.saturating_sub(self.adapter.pending_exchanges()),
+                total,
+            });
+        }
+        turn.stage().is_none_or(self.watch)
     }
 }
 
@@ -113,7 +113,7 @@ impl Supervisor for Pace<'_> {
 impl Drop for Pace<'_> {
     fn drop(&mut self) {
         if self.has_turn {
-            *self.adapter.stage.lock() = None;
+            self.adapter.turn.set_stage(None);
         }
     }
 }

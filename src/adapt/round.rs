@@ -24,7 +24,7 @@ impl Adapter {
         }
         let tidying = self.tidy(task, pace)?;
         pace.begin(Stage::Planning);
-        let (time_s, present) = (self.now_s(), self.volume.current_placement());
+        let (time_s, present) = (super::now_s(&self.volume), self.volume.current_placement());
         let hot = self.plan_hot(task, pace)?;
         let mut log = self.volume.accesses()?;
         let accesses = log.len();
@@ -55,14 +55,14 @@ impl Adapter {
             plan.disk.volume().plan_exchanges(&plan.exchanges)?;
         }
         if cylinders.moves() || hot.verdict.moves() {
-            self.remember(|memory| memory.unfinished = Some(report))?;
+            self.keeper.remember(|memory| memory.unfinished = Some(report))?;
         }
         self.carry_out(report, &hot, pace).map(|()| report)
     }
 
     /// Finishes a plan that an unmount, a power cut or a person interrupted.
     pub(super) fn resume(&self, pace: &Pace) -> Result<()> {
-        let Some(report) = self.memory().unfinished else { return self.exchange(pace) };
+        let Some(report) = self.keeper.memory().unfinished else { return self.exchange(pace) };
         let only = if report.hot.moves() { Tier::Hot } else { Tier::Cylinders };
         pace.begin(Stage::Planning);
         self.carry_out(report, &self.plan_hot(Task { only: Some(only), ..Task::default() }, pace)?, pace)
@@ -80,8 +80,8 @@ impl Adapter {
 
     fn plan_hot(&self, task: Task, pace: &Pace) -> Result<HotPlan> {
         // Whoever asks for a round has seen the programs that matter to their end.
-        self.digest(pace.is_requested());
-        if task.has(Tier::Hot) && !task.dry_run && !self.memory().library.habits.is_empty() {
+        self.learner.digest(pace.is_requested());
+        if task.has(Tier::Hot) && !task.dry_run && !self.keeper.memory().library.habits.is_empty() {
             // A node is copied from its home, so that must be current.
             self.filesystem.store().checkpoint().map_err(std::io::Error::other)?;
         }
@@ -89,7 +89,9 @@ impl Adapter {
         let is_off = !task.has(Tier::Hot) || placement.hot_area.is_empty();
         let flushes = Some(self.volume.flushes());
         // Unless a file or a habit has changed, resolving would find what it found last time.
-        if is_off || (!pace.is_requested() && !self.memory().has_news && *self.planned_at.lock() == flushes) {
+        if is_off
+            || (!pace.is_requested() && !self.keeper.has_news() && self.keeper.memory().planned_at == flushes)
+        {
             let verdict = if is_off { Verdict::Off } else { Verdict::Settled };
             return Ok(HotPlan {
                 table: placement.hot,
@@ -100,16 +102,19 @@ impl Adapter {
             });
         }
         let (profile, most_runs) = (&self.settings.profile, self.volume.most_hot_runs());
-        let settings = HotSettings { profile, force: task.force, most_runs, now_s: self.now_s() };
-        self.with_library(!task.dry_run, |library| {
-            library.fit(settings.now_s, 2 * self.habit_room_bytes());
-            plan_hot_area(library, &placement, &settings, |habit| self.filesystem.resolve(habit, pace))
-        })
-        .map(|plan| {
-            let bad = self.volume.bad_blocks(placement.hot_area).into_iter().map(|block| Span::new(block, 1));
-            plan.around(bad.collect(), &placement)
-        })
-        .inspect(|plan| *self.planned_at.lock() = flushes.filter(|_| !plan.verdict.moves()))
+        let settings =
+            HotSettings { profile, force: task.force, most_runs, now_s: super::now_s(&self.volume) };
+        self.keeper
+            .with_library(!task.dry_run, |library| {
+                library.fit(settings.now_s, 2 * self.keeper.habit_room_bytes());
+                plan_hot_area(library, &placement, &settings, |habit| self.filesystem.resolve(habit, pace))
+            })
+            .map(|plan| {
+                let bad =
+                    self.volume.bad_blocks(placement.hot_area).into_iter().map(|block| Span::new(block, 1));
+                plan.around(bad.collect(), &placement)
+            })
+            .inspect(|plan| self.keeper.memory().planned_at = flushes.filter(|_| !plan.verdict.moves()))
     }
 
     fn carry_out(&self, report: Report, hot: &HotPlan, pace: &Pace) -> Result<()> {
@@ -127,7 +132,7 @@ impl Adapter {
         if moved.is_ok() {
             self.volume.count_round()?;
         }
-        let remembered = self.remember(|memory| {
+        let remembered = self.keeper.remember(|memory| {
             // A plan that met a bad sector is given up, or it would be tried for ever.
             memory.unfinished = None;
             if moved.is_ok() {
@@ -149,7 +154,8 @@ impl Adapter {
         pace.begin(Stage::MovingBlocks { done: 0, total });
         let mut owners = Owners::of(arriving.iter().map(|run| run.home));
         for chain in arriving.iter().map(|run| run.chain).collect::<BTreeSet<_>>() {
-            let habit = self.memory().library.habits.iter().find(|habit| habit.chain == chain).cloned();
+            let habit =
+                self.keeper.memory().library.habits.iter().find(|habit| habit.chain == chain).cloned();
             if let Some(mut habit) = habit {
                 owners = self.filesystem.resolve_owners(&mut habit, owners, pace)?.1;
             }

@@ -1,24 +1,22 @@
 //! What people do with habits: list, export, import, forget and teach them.
 
 use super::pace::{Pace, Urgency};
-use super::watch::Lesson;
 use super::{Adapter, HabitRow, Reply, Steering, Task, Tier};
 use crate::learn::{Habit, Library, text};
 use crate::volume::{Error, Result};
-use std::sync::atomic::Ordering::SeqCst;
 
 /// How much of an export goes into one reply.
 const TEXT_CHUNK: usize = 1 << 20;
 
 impl Adapter {
     pub(super) fn steer(&self, steering: Steering, send: &(dyn Fn(Reply) -> bool + Sync)) -> Result<Reply> {
-        self.digest(true);
-        let (now_s, room_bytes) = (self.now_s(), self.habit_room_bytes());
+        self.learner.digest(true);
+        let (now_s, room_bytes) = (super::now_s(&self.volume), self.keeper.habit_room_bytes());
         let pin = |habits| self.change_habits(send, |library| library.pin(habits, now_s, room_bytes));
         match steering {
             Steering::List => {}
             Steering::Export { name } => {
-                let library = self.memory().library.clone();
+                let library = self.keeper.memory().library.clone();
                 let only = name
                     .map(|name| library.find(&name).ok_or_else(|| Error::Invalid(unknown(&name))))
                     .transpose()?;
@@ -32,17 +30,14 @@ impl Adapter {
             })?,
             Steering::BeginLesson { teacher } => {
                 self.volume.check_writable()?;
-                self.watch.lock().lesson = Some(Lesson { teacher, ..Lesson::default() });
-                self.teacher.store(teacher, SeqCst);
-                self.forgetter.get().inspect(|forget| forget());
+                self.learner.begin_lesson(teacher);
                 return Ok(Reply::Habits(Vec::new()));
             }
             Steering::EndLesson { teacher, name, keeps } => {
-                let lesson = self.watch.lock().lesson.take_if(|lesson| lesson.teacher == teacher);
-                let mut lesson = lesson
+                let lesson = self
+                    .learner
+                    .end_lesson(teacher)
                     .ok_or_else(|| Error::Invalid("another `annealfs learn` has begun meanwhile".into()))?;
-                self.teacher.store(0, SeqCst);
-                lesson.sighting.finish();
                 match lesson.steps.into_iter().max_by_key(|(program, steps)| (*steps, program.clone())) {
                     Some((program, _)) if keeps => {
                         pin(vec![Habit::shown(name, &program, lesson.sighting.steps)])?
@@ -64,7 +59,7 @@ impl Adapter {
         change: impl FnOnce(&mut Library) -> Result<(), String>,
     ) -> Result<()> {
         self.volume.check_writable()?;
-        self.with_library(true, change).map_err(Error::Invalid)?;
+        self.keeper.with_library(true, change).map_err(Error::Invalid)?;
         let task = Task { only: Some(Tier::Hot), ..Task::default() };
         self.optimize(task, &|stage| send(Reply::Working(stage))).map(drop)
     }
@@ -72,7 +67,7 @@ impl Adapter {
     fn habit_rows(&self) -> Result<Vec<HabitRow>> {
         let placement = self.volume.current_placement();
         let pace = Pace::aside(self, Urgency::Requested);
-        self.with_library(false, |library| {
+        self.keeper.with_library(false, |library| {
             let mut rows = Vec::new();
             for habit in &mut library.habits {
                 if habit.figures.is_none() {

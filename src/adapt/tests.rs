@@ -5,6 +5,8 @@ use crate::fs::habit::Asked;
 use crate::fs::{self, FileKind, Ino, New};
 use crate::learn::{Actor, Process};
 use crate::volume::{Context, Error, Format, Options};
+use parking_lot::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Instant;
 
 const DRY_RUN: Task = Task { dry_run: true, force: false, only: None };
@@ -52,7 +54,7 @@ impl Rig {
             ..Actor::default()
         };
         let saw = |asked: Asked| {
-            self.adapter.saw(filesystem, &actor, false, asked, filesystem.volume().take_cost())
+            self.adapter.learner.saw(filesystem, &actor, false, asked, filesystem.volume().take_cost())
         };
         let look = |directory, name: &[u8]| {
             let found = filesystem.lookup(directory, name).unwrap().ino;
@@ -208,7 +210,7 @@ fn the_habits_of_the_last_format_are_kept_and_are_everybody_s() {
     // Version 2: one habit's name, program, chain, starts, time, no pin, no figures, two sizes, no steps, and no reports.
     let record = [&[2, 1, 1, b'a', 1, b'b', 7, 3][..], &[0; 8], &[0, 0, 9, 9, 0], &[0; 4]].concat();
     rig.adapter.volume.store_learned(&record).unwrap();
-    let habit = rig.adapter.memory().library.habits[0].clone();
+    let habit = rig.adapter.keeper.memory().library.habits[0].clone();
     assert_eq!(
         (&*habit.name, &*habit.program, habit.chain, habit.starts, habit.user),
         ("a", "b", 7, 3, None)

@@ -3,6 +3,7 @@
 use super::pace::{Pace, Urgency};
 use super::{Adapter, Schedule, Task};
 use crate::volume::{Error, Result};
+use parking_lot::Mutex;
 use std::time::{Duration, Instant};
 
 /// A round that is overdue from an earlier mount waits this long, so that starting up comes first.
@@ -20,14 +21,35 @@ fn idle_time(interval: Duration) -> Duration {
     (interval / 10).clamp(SHORTEST_IDLE, LONGEST_IDLE)
 }
 
+/// How often rounds come unasked, and when the next does.
+pub(super) struct Timetable {
+    interval: Mutex<Option<Duration>>,
+    schedule: Mutex<Schedule>,
+}
+
+impl Timetable {
+    pub fn new(interval: Option<Duration>) -> Self {
+        let schedule = if interval.is_some() { Schedule::AfterUse } else { Schedule::Never };
+        Self { interval: interval.into(), schedule: schedule.into() }
+    }
+
+    pub fn set_interval(&self, interval: Option<Duration>) {
+        *self.interval.lock() = interval;
+    }
+
+    pub fn schedule(&self) -> Schedule {
+        *self.schedule.lock()
+    }
+}
+
 impl Adapter {
     /// Does a round every interval in which the volume was used, until its activity is closed.
     pub fn run(&self) {
         let activity = self.volume.activity();
         while activity.resume() {
-            let interval = *self.interval.lock();
+            let interval = *self.timetable.interval.lock();
             interval.and_then(|interval| self.repeat(interval));
-            *self.schedule.lock() = Schedule::Never;
+            *self.timetable.schedule.lock() = Schedule::Never;
             while activity.rest(Duration::from_secs(86_400)) {}
         }
     }
@@ -39,8 +61,8 @@ impl Adapter {
         self.announce(first);
         self.wait(idle, interval)?;
         self.unasked(|pace| self.resume(pace))?;
-        let last_s = self.memory().last_round.map_or(0.0, |report| report.time_s);
-        let since = Duration::try_from_secs_f64(self.now_s() - last_s).unwrap_or(interval);
+        let last_s = self.keeper.memory().last_round.map_or(0.0, |report| report.time_s);
+        let since = Duration::try_from_secs_f64(super::now_s(&self.volume) - last_s).unwrap_or(interval);
         let (settling, due) = (first.saturating_sub(idle), interval.saturating_sub(since));
         self.announce(due.max(settling));
         self.wait(settling, interval)?;
@@ -52,7 +74,7 @@ impl Adapter {
         loop {
             let rested = Instant::now();
             if !used {
-                *self.schedule.lock() = Schedule::AfterUse;
+                *self.timetable.schedule.lock() = Schedule::AfterUse;
                 activity.rest_beyond(seen).then_some(())?;
             }
             let left = rest.saturating_sub(rested.elapsed());
@@ -71,7 +93,8 @@ impl Adapter {
 
     /// Lets `status` say that the next round is due after `delay`.
     fn announce(&self, delay: Duration) {
-        *self.schedule.lock() = Schedule::IdleAfter(self.now_s() + delay.as_secs_f64());
+        *self.timetable.schedule.lock() =
+            Schedule::IdleAfter(super::now_s(&self.volume) + delay.as_secs_f64());
     }
 
     /// Sleeps for `least`, and then until programs leave the disk alone. If they never do, the round
@@ -91,7 +114,7 @@ impl Adapter {
 
     /// Takes a turn for `work`, and logs its failure. Gives `None` if the volume can no longer be changed.
     fn unasked<T>(&self, work: impl FnOnce(&Pace) -> Result<T>) -> Option<Option<T>> {
-        let _turn = self.turn.lock();
+        let _turn = self.turn.take_unasked();
         self.volume.check_writable().ok()?;
         let result = work(&Pace::new(self, Urgency::Unasked, &|_| true));
         if let Some(error) = result.as_ref().err().filter(|error| !matches!(error, Error::Stopped)) {

@@ -80,7 +80,8 @@ fn serve(
     if let Err(error) = fuse::abort_at_death(deputy, &listed) {
         log::debug!("if the daemon is killed, its mount may need `umount -f`: {error}");
     }
-    let walks = Arc::new(Walks::new(opening.adapter.clone(), deputy.clone(), listed.device.clone()));
+    let walks =
+        Arc::new(Walks::new(opening.adapter.learner().clone(), deputy.clone(), listed.device.clone()));
     walks.allow(options.walk);
     let connection = Arc::new(channel.try_clone()?);
     let session = Session::new(channel, opening.adapter.clone(), walks.clone(), &options.flags);

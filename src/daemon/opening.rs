@@ -70,7 +70,7 @@ impl Opening {
             filesystem.clone(),
             adapt::Settings { profile: profile(options), interval },
         ));
-        adapter.set_expectant(adapts(is_solid_state, options));
+        adapter.learner().set_expectant(adapts(is_solid_state, options));
         Ok(Self { held, filesystem, adapter, is_solid_state, threads: Mutex::default() })
     }
 
@@ -102,7 +102,7 @@ impl Opening {
         if interval(self.is_solid_state, from) != interval(self.is_solid_state, to) {
             self.adapter.set_interval(interval(self.is_solid_state, to));
         }
-        self.adapter.set_expectant(adapts(self.is_solid_state, to));
+        self.adapter.learner().set_expectant(adapts(self.is_solid_state, to));
         self.filesystem.store().set_discarding(to.discard);
     }
 

@@ -96,6 +96,10 @@ impl control::Served for Daemon {
         self.opening.adapter.clone()
     }
 
+    fn forget_cached(&self) {
+        self.mount.forget_cached();
+    }
+
     fn change_disks(&self, change: &Change, send: &(dyn Fn(News) -> bool + Sync)) {
         self.opening.held.change(&self.opening.adapter, change, send);
         // What an interrupted command has left goes on.

@@ -62,6 +62,11 @@ impl Mount {
         outcome
     }
 
+    /// Makes the kernel drop the pages and attributes that it has cached of the mount.
+    pub fn forget_cached(&self) {
+        self.server.read().forget_cached();
+    }
+
     /// Runs a request, including its reply. This thread may be parked afterwards.
     pub(super) fn run(&self, request: &Request, work: impl FnOnce()) {
         self.workers.run(request.pid(), || destroy::answering(work));

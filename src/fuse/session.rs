@@ -30,7 +30,7 @@ impl Session {
         let (workers, notifier) =
             (Arc::new(Workers::new(channel.try_clone()?)?), Arc::<OnceLock<_>>::default());
         let fs = adapter.filesystem().clone();
-        let observer = Observer::new(adapter, walks, workers.clone(), notifier.clone());
+        let observer = Observer::new(adapter.learner().clone(), walks, workers.clone());
         let server = Server::new(fs, observer, flags.clone(), notifier.clone()).into();
         let mount = Arc::new(Mount { server, workers, daemon: OnceLock::new() });
         let mut config = Config::default();

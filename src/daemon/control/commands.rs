@@ -1,7 +1,7 @@
 //! The daemon's side: each command is answered on a thread of its own.
 
 use super::messages::{Command, LONGEST_BYTES, Remounted, receive, send};
-use crate::adapt::Adapter;
+use crate::adapt::{Adapter, Reply, Request, Steering};
 use crate::daemon::drives::{Change, News};
 use crate::fuse::{Flags, control};
 use anyhow::{Result, anyhow};
@@ -19,6 +19,8 @@ const STRANGERS_BYTES: usize = 4096;
 /// What commands act on.
 pub(in crate::daemon) trait Served: Send + Sync {
     fn adapter(&self) -> Arc<Adapter>;
+
+    fn forget_cached(&self);
 
     fn change_disks(&self, change: &Change, send: &(dyn Fn(News) -> bool + Sync));
 
@@ -57,7 +59,13 @@ fn answer(stream: &UnixStream, is_owner: bool, served: &dyn Served) -> Option<()
     };
     match command? {
         Command::Adapt(request) => {
-            served.adapter().answer(request, is_owner, &|reply| send(stream, &reply).is_ok())
+            let begins_lesson = matches!(request, Request::Habits(Steering::BeginLesson { .. }));
+            served.adapter().answer(request, is_owner, &|reply| {
+                if begins_lesson && matches!(reply, Reply::Habits(_)) {
+                    served.forget_cached();
+                }
+                send(stream, &reply).is_ok()
+            })
         }
         Command::Disks(change) if is_owner => {
             served.change_disks(&change, &|news| send(stream, &news).is_ok())

@@ -9,7 +9,7 @@
 //! program ends, when the last mount goes, and by a `statfs` of the root, which umount(8) or its helper calls first.
 
 use super::processes::Processes;
-use crate::adapt::Adapter;
+use crate::adapt::Learner;
 use crate::address::BLOCK_BYTES;
 use crate::ahead::{Claimants, Following};
 use crate::fuse::errands::{Deputy, Errand};
@@ -81,7 +81,7 @@ struct State {
 }
 
 pub struct Walks {
-    adapter: Arc<Adapter>,
+    learner: Arc<Learner>,
     deputy: Arc<Deputy>,
     /// The filesystem's device number.
     device: String,
@@ -90,8 +90,8 @@ pub struct Walks {
 }
 
 impl Walks {
-    pub fn new(adapter: Arc<Adapter>, deputy: Arc<Deputy>, device: String) -> Self {
-        Self { adapter, deputy, device, state: Mutex::default(), ended: Condvar::new() }
+    pub fn new(learner: Arc<Learner>, deputy: Arc<Deputy>, device: String) -> Self {
+        Self { learner, deputy, device, state: Mutex::default(), ended: Condvar::new() }
     }
 
     pub fn allow(&self, is_allowed: bool) {
@@ -149,9 +149,9 @@ impl Walks {
         state.walks += 1;
         drop(state);
         workers.start(move || {
-            let reached = walks.adapter.steps_to_walk(chain).map_or(Ok(Reached::End), |steps| {
+            let reached = walks.learner.steps_to_walk(chain).map_or(Ok(Reached::End), |steps| {
                 if !is_noted {
-                    walks.adapter.note_walk(chain, process);
+                    walks.learner.note_walk(chain, process);
                 }
                 walks.walk(key, steps, first..passed + longest_lead(), &processes, recalls)
             });

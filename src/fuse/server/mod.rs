@@ -69,6 +69,13 @@ impl Server {
         }
     }
 
+    pub fn forget_cached(&self) {
+        let Some(notifier) = self.notifier.get() else { return };
+        // It fails only for an inode that the kernel has let go of meanwhile.
+        let inodes = self.fs.held().into_iter().chain([Ino::ROOT]);
+        inodes.for_each(|ino| _ = notifier.inval_inode(INodeNo(ino.0), 0, 0));
+    }
+
     pub fn serving(&self, context: Context) -> Serving<'_> {
         Serving { server: self, fs: self.fs.serving(context) }
     }

@@ -1,13 +1,16 @@
 //! Watches programs start, and turns what it sees into habits.
 
-use super::Adapter;
+use super::memory::{Keeper, LibraryChange};
+use super::now_s;
 use crate::ahead::HomeCost;
 use crate::fs::Filesystem;
 use crate::fs::habit::{Asked, Paths};
 use crate::learn::{Actor, Sighting, Sightings};
+use crate::volume::Volume;
+use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 
 /// Sightings are turned into habits once they take this much memory, and ignored at twice that.
 const CROWDED_BYTES: usize = 12 << 20;
@@ -20,22 +23,58 @@ const MOST_APPLICATIONS: usize = 64;
 #[derive(Default)]
 pub(super) struct Lesson {
     /// The process whose descendants count.
-    pub teacher: u32,
+    teacher: u32,
     pub sighting: Sighting,
     /// How many steps each program has taken in it.
     pub steps: FxHashMap<Arc<str>, usize>,
 }
 
 #[derive(Default)]
-pub(super) struct Watch {
+struct Watch {
     sightings: Sightings,
     paths: FxHashMap<u32, Paths>,
-    pub lesson: Option<Lesson>,
+    lesson: Option<Lesson>,
     /// Whether starts are learned although nothing is logged.
     is_expectant: bool,
 }
 
-impl Adapter {
+/// What a mount tells of its programs. It needs no turn, and moves nothing.
+pub struct Learner {
+    volume: Arc<Volume>,
+    keeper: Arc<Keeper>,
+    watch: Mutex<Watch>,
+    /// Whether [`Learner::relieve`] has been asked for.
+    is_digesting: AtomicBool,
+    /// The process that is showing a start, or 0.
+    teacher: AtomicU32,
+}
+
+impl Learner {
+    pub(super) fn new(volume: Arc<Volume>, keeper: Arc<Keeper>) -> Self {
+        Self { volume, keeper, watch: Mutex::default(), is_digesting: false.into(), teacher: 0.into() }
+    }
+
+    /// Reads the habits now if any is laid down, so that the first program to start need not wait for that.
+    pub fn prepare(&self) {
+        if !self.volume.current_placement().hot.runs().is_empty() {
+            drop(self.keeper.memory());
+        }
+    }
+
+    /// Watches the descendants of `teacher`, in place of any earlier lesson.
+    pub(super) fn begin_lesson(&self, teacher: u32) {
+        self.watch.lock().lesson = Some(Lesson { teacher, ..Lesson::default() });
+        self.teacher.store(teacher, SeqCst);
+    }
+
+    /// Gives `None` if another has begun meanwhile.
+    pub(super) fn end_lesson(&self, teacher: u32) -> Option<Lesson> {
+        let mut lesson = self.watch.lock().lesson.take_if(|lesson| lesson.teacher == teacher)?;
+        self.teacher.store(0, SeqCst);
+        lesson.sighting.finish();
+        Some(lesson)
+    }
+
     /// Has starts watched on a read-only mount too. A system boots from one, and makes it writable on the way.
     pub fn set_expectant(&self, is_expectant: bool) {
         self.watch.lock().is_expectant = is_expectant;
@@ -58,7 +97,7 @@ impl Adapter {
     }
 
     /// Notes what `actor` has asked for, and `served` has answered at this `cost`. Returns whether the
-    /// caller must see to [`Adapter::relieve`].
+    /// caller must see to [`Learner::relieve`].
     pub fn saw(
         &self,
         served: &Filesystem,
@@ -67,7 +106,7 @@ impl Adapter {
         asked: Asked,
         cost: HomeCost,
     ) -> bool {
-        let (process, now_s) = (actor.application.id, self.now_s());
+        let (process, now_s) = (actor.application.id, now_s(&self.volume));
         let mut watch = self.watch.lock();
         if !(is_pupil || watch.is_expectant || self.volume.is_logging()) {
             return false;
@@ -107,7 +146,7 @@ impl Adapter {
 
     /// The packed steps of the habit that has `chain`, if they should be walked.
     pub fn steps_to_walk(&self, chain: u32) -> Option<Vec<u8>> {
-        let memory = self.memory();
+        let memory = self.keeper.memory();
         let habit = memory.library.habits.iter().find(|habit| habit.chain == chain)?;
         let is_left_alone = self.has_lesson() || (habit.wants_checking() && self.volume.is_logging());
         (!is_left_alone).then(|| habit.packed.clone())
@@ -117,24 +156,25 @@ impl Adapter {
     pub fn note_walk(&self, chain: u32, process: u32) {
         let Watch { sightings, is_expectant, .. } = &mut *self.watch.lock();
         if (*is_expectant || self.volume.is_logging()) && sightings.bytes() <= 2 * CROWDED_BYTES {
-            sightings.note_walk(process, chain, self.now_s());
+            sightings.note_walk(process, chain, now_s(&self.volume));
         }
     }
 
     /// Takes the sightings that have ended, or `all`, into the habits.
     pub(super) fn digest(&self, all: bool) {
-        let _alone = self.digesting.lock();
+        self.digest_into(self.keeper.change_library(), all);
+    }
+
+    fn digest_into(&self, change: LibraryChange, all: bool) {
         let sightings = {
             let watch = &mut *self.watch.lock();
             watch.paths.clear();
-            watch.sightings.take((!all).then(|| self.now_s()))
+            watch.sightings.take((!all).then(|| now_s(&self.volume)))
         };
         if sightings.is_empty() {
             return;
         }
-        // Programs that start meanwhile must not wait for this.
-        let mut library = self.memory().library.clone();
-        let mut counts = FxHashMap::<(Arc<str>, u32), usize>::default();
+        let (mut library, mut counts) = (change.copy(), FxHashMap::<(Arc<str>, u32), usize>::default());
         for sighting in sightings {
             let count = counts.entry((sighting.program.clone(), sighting.user)).or_default();
             *count += 1;
@@ -142,24 +182,7 @@ impl Adapter {
                 library.learn(sighting);
             }
         }
-        library.fit(self.now_s(), 2 * self.habit_room_bytes());
-        let mut memory = self.memory();
-        (memory.library, memory.has_news) = (library, true);
-    }
-
-    /// Runs `work` on a copy of the habits, which then replaces them unless that fails or `keeps` is unset.
-    pub(super) fn with_library<T, E>(
-        &self,
-        keeps: bool,
-        work: impl FnOnce(&mut crate::learn::Library) -> Result<T, E>,
-    ) -> Result<T, E> {
-        let _alone = self.digesting.lock();
-        let mut library = self.memory().library.clone();
-        let result = work(&mut library)?;
-        let mut memory = self.memory();
-        if keeps && memory.library != library {
-            (memory.library, memory.has_news) = (library, true);
-        }
-        Ok(result)
+        library.fit(now_s(&self.volume), 2 * self.keeper.habit_room_bytes());
+        change.keep(library);
     }
 }
