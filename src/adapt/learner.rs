@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
+use std::time::Duration;
 
 /// Sightings are turned into habits once they take this much memory, and ignored at twice that.
 const CROWDED_BYTES: usize = 12 << 20;
@@ -96,8 +97,8 @@ impl Learner {
         watch.lesson.is_some()
     }
 
-    /// Notes what `actor` has asked for, and `served` has answered at this `cost`. Returns whether the
-    /// caller must see to [`Learner::relieve`].
+    /// Notes what `actor` has asked for, and `served` has answered at this `cost`, in the time `taken`.
+    /// Returns whether the caller must see to [`Learner::relieve`].
     pub fn saw(
         &self,
         served: &Filesystem,
@@ -105,6 +106,7 @@ impl Learner {
         is_pupil: bool,
         asked: Asked,
         cost: HomeCost,
+        taken: Duration,
     ) -> bool {
         let (process, now_s) = (actor.application.id, now_s(&self.volume));
         let mut watch = self.watch.lock();
@@ -135,6 +137,7 @@ impl Learner {
             return false;
         }
         watch.sightings.note(actor, now_s, step, entries, cost);
+        watch.sightings.note_serving(process, now_s - taken.as_secs_f64()..now_s);
         bytes > CROWDED_BYTES && !self.is_digesting.swap(true, SeqCst)
     }
 
@@ -157,6 +160,17 @@ impl Learner {
         let Watch { sightings, is_expectant, .. } = &mut *self.watch.lock();
         if (*is_expectant || self.volume.is_logging()) && sightings.bytes() <= 2 * CROWDED_BYTES {
             sightings.note_walk(process, chain, now_s(&self.volume));
+        }
+    }
+
+    pub fn note_end_of_walk(&self, chain: u32, process: u32) {
+        self.watch.lock().sightings.note_end_of_walk(process, chain, now_s(&self.volume));
+    }
+
+    /// Takes the sightings that have ended into the habits, unless that would have to wait.
+    pub(super) fn digest_if_free(&self) {
+        if let Some(change) = self.keeper.try_change_library() {
+            self.digest_into(change, false);
         }
     }
 

@@ -1,7 +1,7 @@
 //! What the adapter keeps on the volume between mounts. Losing it loses speed only.
 
 use super::{Report, now_s};
-use crate::learn::{Habit, Library};
+use crate::learn::{Habit, Library, Timing};
 use crate::volume::{Result, Volume};
 use bincode::config::{Config, standard};
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
@@ -46,7 +46,8 @@ impl Memory {
     fn encode(&self) -> std::io::Result<Vec<u8>> {
         let Library { habits, histories } = &self.library;
         let users: Vec<Option<u32>> = habits.iter().chain(histories).map(|habit| habit.user).collect();
-        bincode::serde::encode_to_vec((VERSION, habits, histories, users, self), encoding())
+        let timings: Vec<Timing> = habits.iter().map(|habit| habit.timing).collect();
+        bincode::serde::encode_to_vec((VERSION, habits, histories, users, self, timings), encoding())
             .map_err(std::io::Error::other)
     }
 
@@ -58,7 +59,10 @@ impl Memory {
             let users: Vec<Option<u32>> = take(&mut bytes)?;
             habits.iter_mut().chain(&mut histories).zip(users).for_each(|(habit, user)| habit.user = user);
         }
-        Some(Self { library: Library { habits, histories }, ..take(&mut bytes).unwrap_or_default() })
+        let rest: Option<Self> = take(&mut bytes);
+        let timings: Vec<Timing> = rest.as_ref().and_then(|_| take(&mut bytes)).unwrap_or_default();
+        habits.iter_mut().zip(timings).for_each(|(habit, timing)| habit.timing = timing);
+        Some(Self { library: Library { habits, histories }, ..rest.unwrap_or_default() })
     }
 }
 
@@ -123,6 +127,10 @@ impl Keeper {
 
     pub fn change_library(&self) -> LibraryChange<'_> {
         LibraryChange { keeper: self, _alone: self.changing.lock() }
+    }
+
+    pub fn try_change_library(&self) -> Option<LibraryChange<'_>> {
+        Some(LibraryChange { keeper: self, _alone: self.changing.try_lock()? })
     }
 
     /// Runs `work` on a copy of the habits, which then replaces them unless that fails or `keeps` is unset.

@@ -60,6 +60,9 @@ pub struct HabitRow {
     /// Whose it is, unless everybody's.
     #[serde(default)]
     pub user: Option<u32>,
+    /// For how long the start that it was learned from, and the latest, kept the filesystem reading. Measured.
+    pub first_start_ms: Option<f32>,
+    pub latest_start_ms: Option<f32>,
 }
 
 /// How to do a round.
@@ -191,8 +194,20 @@ pub struct Status {
     pub last_move: Option<Report>,
     pub last_scrub: Option<scrub::Outcome>,
     pub age: Age,
+    /// The few that have gained the most. Only the mount's owner is told.
+    pub measured_starts: Vec<MeasuredStart>,
+    /// The most that the hot area saves on one start of each habit in it.
+    pub modelled_saving_ms: f64,
     /// Its one disk, or the two of a mirror. The figures above are the first whole one's, but for the exchanges.
     pub disks: Vec<DiskStatus>,
+}
+
+/// For how long a habit's first start, and its latest, kept the filesystem reading.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct MeasuredStart {
+    pub name: String,
+    pub first_ms: f32,
+    pub latest_ms: f32,
 }
 
 /// One disk. Unless it is whole, its figures are zero.

@@ -17,12 +17,14 @@ mod turn;
 pub use gains::{Gains, StartCost};
 pub use learner::Learner;
 pub use messages::{
-    DiskStatus, HabitRow, Reply, Report, Request, Schedule, Stage, Status, Steering, Task, Tier,
+    DiskStatus, HabitRow, MeasuredStart, Reply, Report, Request, Schedule, Stage, Status, Steering, Task,
+    Tier,
 };
 
 use crate::address::BLOCK_BYTES;
 use crate::drive::Profile;
 use crate::fs::Filesystem;
+use crate::learn::Habit;
 use crate::scrub;
 use crate::volume::{Result, Volume};
 use memory::Keeper;
@@ -35,6 +37,8 @@ use turn::Turn;
 
 /// How many accesses go into one reply.
 const TRACE_CHUNK: usize = 4096;
+/// How many habits a status names.
+const NAMED_STARTS: usize = 3;
 
 /// How a volume is adapted.
 #[derive(Clone, Debug)]
@@ -171,7 +175,20 @@ impl Adapter {
     }
 
     pub fn status(&self) -> Status {
-        self.status_with(self.filesystem.age(&self.settings.profile).unwrap_or_default())
+        self.learner.digest_if_free();
+        let age = self.filesystem.age(&self.settings.profile).unwrap_or_default();
+        Status { measured_starts: self.measured_starts(), ..self.status_with(age) }
+    }
+
+    fn measured_starts(&self) -> Vec<MeasuredStart> {
+        let measured = |habit: &Habit| {
+            let (first_ms, latest_ms) = habit.timing.first_ms.zip(habit.timing.latest_ms)?;
+            Some(MeasuredStart { name: habit.name.clone(), first_ms, latest_ms })
+        };
+        let mut starts: Vec<_> = self.keeper.memory().library.habits.iter().filter_map(measured).collect();
+        starts.sort_by(|a, b| (b.first_ms - b.latest_ms).total_cmp(&(a.first_ms - a.latest_ms)));
+        starts.truncate(NAMED_STARTS);
+        starts
     }
 
     fn status_with(&self, age: crate::fs::tidy::Age) -> Status {
@@ -179,7 +196,11 @@ impl Adapter {
         let chains: FxHashSet<u32> = placement.hot.runs().iter().map(|run| run.chain).collect();
         let (disks, pending_exchanges, memory) =
             (self.disk_statuses(), self.pending_exchanges(), self.keeper.memory());
+        let laid_down = memory.library.habits.iter().filter(|habit| chains.contains(&habit.chain));
+        let figures = laid_down.filter_map(|habit| habit.figures);
         Status {
+            measured_starts: Vec::new(),
+            modelled_saving_ms: figures.fold(0.0, |sum, it| sum + (it.before_ms - it.after_ms).max(0.0)),
             rounds: progress.rounds,
             exchanges: disks.iter().map(|disk| disk.exchanges).fold(0, u64::saturating_add),
             pending_exchanges,

@@ -64,6 +64,7 @@ impl Adapter {
         self.optimize(task, &|stage| send(Reply::Working(stage))).map(drop)
     }
 
+    /// Those that save the most come first.
     fn habit_rows(&self) -> Result<Vec<HabitRow>> {
         let placement = self.volume.current_placement();
         let pace = Pace::aside(self, Urgency::Requested);
@@ -86,8 +87,11 @@ impl Adapter {
                     hot_bytes: runs.map(|run| run.home.len * crate::address::BLOCK_BYTES).sum(),
                     pinned: habit.is_pinned,
                     user: habit.user,
+                    first_start_ms: habit.timing.first_ms,
+                    latest_start_ms: habit.timing.latest_ms,
                 });
             }
+            rows.sort_by(|a, b| (b.before_ms - b.after_ms).total_cmp(&(a.before_ms - a.after_ms)));
             Ok(rows)
         })
     }

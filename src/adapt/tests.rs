@@ -47,6 +47,11 @@ impl Rig {
 
     /// Starts a program that reads every file, and compares it.
     fn start(&self, id: u32) {
+        self.start_taking(id, Duration::ZERO);
+    }
+
+    /// Each request is said to have `taken` so long.
+    fn start_taking(&self, id: u32, taken: Duration) {
         let filesystem = &self.adapter.filesystem.serving(Context::program(id));
         let actor = Actor {
             application: Process { id, name: "reader".into() },
@@ -54,7 +59,7 @@ impl Rig {
             ..Actor::default()
         };
         let saw = |asked: Asked| {
-            self.adapter.learner.saw(filesystem, &actor, false, asked, filesystem.volume().take_cost())
+            self.adapter.learner.saw(filesystem, &actor, false, asked, filesystem.volume().take_cost(), taken)
         };
         let look = |directory, name: &[u8]| {
             let found = filesystem.lookup(directory, name).unwrap().ino;
@@ -126,6 +131,23 @@ fn one_start_outlasts_its_mount_is_laid_down_unasked_and_then_nothing_is_written
     assert!(status.hot_blocks >= 4 * u64::from(FILES), "{status:?}");
     assert_eq!((status.rounds, rig.device.writes()), (1, writes));
     rig.start(2);
+}
+
+#[test]
+fn the_first_start_and_the_latest_are_timed_kept_and_told_to_the_owner_alone() {
+    let rig = Rig::new(None);
+    // The requests of one start overlap, and that time counts once.
+    for (id, seconds) in [(1, 900), (2, 500), (3, 100)] {
+        rig.start_taking(id, Duration::from_secs(seconds));
+        rig.adapter.finish();
+    }
+    rig.adapter.filesystem.close().unwrap();
+    let rig = Rig::open(rig.device, None);
+    let [start] = &rig.adapter.status().measured_starts[..] else { panic!("not one habit") };
+    assert_eq!([start.first_ms, start.latest_ms].map(|it| (it / 1e5).round()), [9.0, 1.0]);
+    assert!(
+        matches!(&rig.replies(Request::Status, false)[..], [Reply::Status(it)] if it.measured_starts.is_empty())
+    );
 }
 
 #[test]

@@ -82,6 +82,15 @@ pub struct Figures {
     pub(super) digest: u64,
 }
 
+/// For how long two starts kept the filesystem reading, as measured.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Timing {
+    /// Of the start that it was learned from, if no other habit helped that.
+    pub first_ms: Option<f32>,
+    /// Of the latest start after that.
+    pub latest_ms: Option<f32>,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Habit {
     pub name: String,
@@ -98,6 +107,8 @@ pub struct Habit {
     /// A person asked for it, so it goes before any other and is never dropped unasked.
     pub is_pinned: bool,
     pub figures: Option<Figures>,
+    #[serde(skip)]
+    pub timing: Timing,
     /// The sum of its steps' sizes, now and when one start was last seen whole.
     pub(super) size: u64,
     pub(super) seen_size: u64,

@@ -6,7 +6,7 @@
 use super::coverage::Coverage;
 use super::likeness::Likeness;
 use super::sighting::FEWEST_STEPS;
-use super::{Habit, Library, Sighting, Step, text};
+use super::{Habit, Library, Sighting, Step, Timing, text};
 
 /// A start that adds at most one part in this many to a habit is that habit, changed a little.
 const SIZE_PER_NOVELTY: u64 = 4;
@@ -115,7 +115,9 @@ impl Library {
             (1..).map(|number| if number == 1 { title.clone() } else { format!("{title}-{number}") });
         let name = names.find(|name: &String| self.find(name).is_none()).unwrap_or_default();
         let (user, last_start_s) = (Some(sighting.user), sighting.last_s);
-        self.admit(Habit { user, last_start_s, starts, ..Habit::shown(name, program, steps) });
+        let first_ms = sighting.busy_ms().filter(|_| starts == 1 && sighting.walked.is_empty());
+        let timing = Timing { first_ms, latest_ms: None };
+        self.admit(Habit { user, last_start_s, starts, timing, ..Habit::shown(name, program, steps) });
     }
 }
 
@@ -144,6 +146,7 @@ impl Habit {
     fn take_in(&mut self, sighting: &Sighting, likeness: &Likeness) {
         let steps = &sighting.steps;
         self.count_start(sighting.last_s);
+        self.timing.latest_ms = sighting.busy_ms().or(self.timing.latest_ms);
         if !self.is_changed_by(sighting.user) {
             self.seen_size = self.size;
         } else if sighting.walked.is_empty() && self.wants_checking() {

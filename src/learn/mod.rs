@@ -22,7 +22,7 @@ mod verdict;
 
 pub use cylinders::{CylinderSettings, PLANNED_ACCESSES, exchange_ms, plan_cylinder_tier};
 pub use forecast::{Forecast, forecast, forecast_start};
-pub use habit::{Ask, Figures, Habit, LONGEST_READ_BLOCKS, MOST_STEPS, MOST_TEXT_BYTES, Path, Step};
+pub use habit::{Ask, Figures, Habit, LONGEST_READ_BLOCKS, MOST_STEPS, MOST_TEXT_BYTES, Path, Step, Timing};
 pub use hot_area::{HotPlan, HotSettings, Resolved, plan_hot_area};
 pub use library::Library;
 pub use mirror::{forecast_mirror, plan_disks};

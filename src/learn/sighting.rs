@@ -4,6 +4,7 @@ use super::coverage::Coverage;
 use super::{Ask, LONGEST_READ_BLOCKS, MOST_STEPS, MOST_TEXT_BYTES, Path, Step};
 use crate::ahead::HomeCost;
 use rustc_hash::{FxHashMap, FxHashSet};
+use std::ops::Range;
 use std::sync::Arc;
 
 /// Fewer steps tell nothing by themselves.
@@ -33,6 +34,8 @@ pub struct Sighting {
     /// Whether the application began with it.
     pub is_launch: bool,
     pub last_s: f64,
+    /// When its requests were being served, or a walker was at work for it.
+    pub(super) busy_s: Vec<Range<f64>>,
     path_bytes: usize,
     /// The latest steps that read each file.
     reads: FxHashMap<Path, Vec<usize>>,
@@ -61,7 +64,7 @@ fn is_library(path: &[u8]) -> bool {
 impl Sighting {
     /// About how much memory it takes.
     pub(super) fn bytes(&self) -> usize {
-        self.steps.len() * STEP_BYTES + self.path_bytes
+        self.steps.len() * STEP_BYTES + self.path_bytes + size_of_val(&self.busy_s[..])
     }
 
     pub(super) fn is_full(&self) -> bool {
@@ -139,8 +142,20 @@ impl Sighting {
         self.steps.extend(other.steps.into_iter().take(MOST_STEPS.saturating_sub(self.steps.len())));
         self.entries.extend(other.entries);
         self.walked.extend(other.walked);
+        self.busy_s.extend(other.busy_s);
         self.cost += other.cost;
         self.last_s = self.last_s.max(other.last_s);
+    }
+
+    /// For how long it kept the filesystem reading, if that is known. What overlaps counts once.
+    pub(super) fn busy_ms(&self) -> Option<f32> {
+        let (mut times, mut sum_s, mut until_s) = (self.busy_s.clone(), 0.0, f64::MIN);
+        times.sort_by(|a, b| a.start.total_cmp(&b.start));
+        for time in times {
+            sum_s += (time.end - time.start.max(until_s)).max(0.0);
+            until_s = until_s.max(time.end);
+        }
+        Some((1000.0 * sum_s) as f32).filter(|time_ms| time_ms.is_normal())
     }
 
     /// Whether a habit could save the disk time on it. A start that was walked ahead looks warm.

@@ -1,10 +1,11 @@
 //! Cuts what applications ask for into sightings: a launch each, or one burst of later work.
 
 use super::sighting::{Added, FEWEST_STEPS};
-use super::{Ask, Sighting, Step};
+use super::{Ask, MOST_STEPS, Sighting, Step};
 use crate::ahead::HomeCost;
 use rustc_hash::FxHashMap;
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::sync::Arc;
 
 /// A burst has ended once this long passes with hardly a step,
@@ -51,12 +52,20 @@ impl Burst {
     }
 }
 
+struct Walk {
+    /// The application or the launcher.
+    id: u32,
+    chain: u32,
+    /// Endless while it lasts.
+    time_s: Range<f64>,
+}
+
 #[derive(Default)]
 pub struct Sightings {
     open: FxHashMap<u32, Burst>,
     closed: Vec<Burst>,
-    /// The walks that no sighting has yet: for whom, of which chain, and when.
-    walks: Vec<(u32, u32, f64)>,
+    /// The walks that no sighting has yet.
+    walks: Vec<Walk>,
     bytes: usize,
     /// A trace does not say when processes begin, so each of its bursts is taken for a launch.
     is_trace: bool,
@@ -116,16 +125,32 @@ impl Sightings {
         burst.actor.clone_from(actor);
     }
 
+    /// Notes when the step that was last added for this application was being served.
+    pub fn note_serving(&mut self, id: u32, time_s: Range<f64>) {
+        if let Some(burst) = self.open.get_mut(&id).filter(|it| it.sighting.busy_s.len() < MOST_STEPS) {
+            self.bytes += size_of_val(&time_s);
+            burst.sighting.busy_s.push(time_s);
+        }
+    }
+
     /// Notes that the habit with this chain is being walked ahead of an application or a launcher.
     pub fn note_walk(&mut self, id: u32, chain: u32, time_s: f64) {
-        self.walks.push((id, chain, time_s));
+        self.walks.push(Walk { id, chain, time_s: time_s..f64::INFINITY });
         self.bytes += size_of_val(&self.walks[0]);
+    }
+
+    pub fn note_end_of_walk(&mut self, id: u32, chain: u32, time_s: f64) {
+        if let Some(walk) = self.walks.iter_mut().rfind(|walk| (walk.id, walk.chain) == (id, chain)) {
+            walk.time_s.end = time_s;
+        }
     }
 
     fn attach_walks(&mut self, burst: &mut Burst) {
         let (id, times) = (burst.actor.application.id, burst.first_s - 1.0..burst.sighting.last_s + 1.0);
-        let own = self.walks.extract_if(.., |walk| walk.0 == id && times.contains(&walk.2));
-        burst.sighting.walked.extend(own.map(|walk| walk.1));
+        for walk in self.walks.extract_if(.., |walk| walk.id == id && times.contains(&walk.time_s.start)) {
+            burst.sighting.walked.push(walk.chain);
+            burst.sighting.busy_s.push(walk.time_s);
+        }
     }
 
     /// Takes the sightings that had ended by `time_s`, or all, in the order in which they began.
@@ -157,7 +182,7 @@ impl Sightings {
         }
         let mut taken = self.pool(bursts);
         let oldest_s = self.open.values().map(|burst| burst.first_s - 1.0).fold(f64::INFINITY, f64::min);
-        self.walks.retain(|walk| walk.2 >= oldest_s);
+        self.walks.retain(|walk| walk.time_s.start >= oldest_s);
         taken.retain(Sighting::is_telling);
         taken.into_iter().flat_map(|it| if it.is_launch { vec![it] } else { it.passes() }).collect()
     }

@@ -15,6 +15,7 @@ use crate::fs::habit::Asked;
 use crate::volume::Context;
 use processes::Processes;
 use std::sync::Arc;
+use std::time::Instant;
 
 /// A read that loses the disk this much has moved the head.
 const STRAY_MS: f64 = 2.0;
@@ -42,7 +43,7 @@ impl Observer {
     }
 
     /// Called before the request is answered.
-    pub fn saw(&self, served: &Filesystem, thread: u32, asked: Asked) {
+    pub fn saw(&self, served: &Filesystem, thread: u32, asked: Asked, began: Instant) {
         let (following, cost) = (served.volume().take_following(), served.volume().take_cost());
         let Some(lineage) =
             self.processes.known(thread).filter(|it| self.walks.chain_of(it.own.id).is_none())
@@ -53,7 +54,7 @@ impl Observer {
         // The kernel asks for attributes again after every read, so they matter only where it was made to forget.
         if is_pupil || !matches!(asked, Asked::Attributes(_)) {
             let actor = lineage.actor(matches!(asked, Asked::Read { .. }));
-            if self.learner.saw(served, &actor, is_pupil, asked, cost) {
+            if self.learner.saw(served, &actor, is_pupil, asked, cost, began.elapsed()) {
                 let learner = self.learner.clone();
                 self.workers.start(move || learner.relieve());
             }

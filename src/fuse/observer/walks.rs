@@ -153,7 +153,9 @@ impl Walks {
                 if !is_noted {
                     walks.learner.note_walk(chain, process);
                 }
-                walks.walk(key, steps, first..passed + longest_lead(), &processes, recalls)
+                let reached = walks.walk(key, steps, first..passed + longest_lead(), &processes, recalls);
+                walks.learner.note_end_of_walk(chain, process);
+                reached
             });
             let reached = reached.inspect_err(|error| log::debug!("a habit could not be walked: {error}"));
             let state = &mut *walks.state.lock();

@@ -20,7 +20,7 @@ use std::ffi::OsStr;
 use std::path::PathBuf;
 use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// Nothing changes behind the kernel's back, so what it has cached stays right.
 pub(super) const LIFETIME: Duration = Duration::from_secs(365 * 86_400);
@@ -41,6 +41,7 @@ pub(super) struct Serving<'a> {
     server: &'a Server,
     /// In the context of the program that asks.
     pub fs: Filesystem,
+    began: Instant,
 }
 
 impl std::ops::Deref for Serving<'_> {
@@ -77,14 +78,14 @@ impl Server {
     }
 
     pub fn serving(&self, context: Context) -> Serving<'_> {
-        Serving { server: self, fs: self.fs.serving(context) }
+        Serving { server: self, fs: self.fs.serving(context), began: Instant::now() }
     }
 }
 
 impl Serving<'_> {
     /// Called before the request is answered.
     pub fn saw(&self, request: &Request, asked: Asked) {
-        self.observer.saw(&self.fs, request.pid(), asked);
+        self.observer.saw(&self.fs, request.pid(), asked, self.began);
     }
 
     /// The errno of a failure. Damage is also logged, with the file that it concerns.
