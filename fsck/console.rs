@@ -3,6 +3,7 @@
 use crate::check::{Observer, Problem, Risk, Stage};
 use annealfs::cli::fsck::Options;
 use annealfs::console::progress;
+use annealfs::console::text::plain;
 use indicatif::ProgressBar;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use std::cell::RefCell;
@@ -57,7 +58,7 @@ impl Console {
     /// Prints a line. A repair goes on, and keeps its exit code, when nobody reads the output.
     pub fn say(&self, line: &str) {
         self.bar.take();
-        let _ = writeln!(io::stdout(), "{line}");
+        let _ = writeln!(io::stdout(), "{}", plain(line));
     }
 }
 

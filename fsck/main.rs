@@ -10,7 +10,7 @@ use annealfs::{fs, volume};
 use anyhow::{Context, Result};
 use check::{Mode, Observer, Outcome, Risk};
 use console::Console;
-use std::io::{IsTerminal, Write};
+use std::io::IsTerminal;
 use std::process::ExitCode;
 
 const COULD_NOT_RUN: u8 = 8;
@@ -83,7 +83,7 @@ fn run(options: &Options, mode: Mode) -> Result<u8> {
 
 /// The exit code is the result, so it does not change when a message cannot be delivered.
 fn fail(message: &str, code: u8) -> ExitCode {
-    let _ = writeln!(std::io::stderr(), "fsck-annealfs: {message}");
+    annealfs::console::text::complain("fsck-annealfs", message);
     code.into()
 }
 

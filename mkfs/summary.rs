@@ -1,6 +1,7 @@
 //! What mkfs says about the filesystem that it made.
 
 use annealfs::address::BLOCK_BYTES;
+use annealfs::console::text::plain;
 use annealfs::console::units::format_size;
 use annealfs::fs::Usage;
 use annealfs::volume::Superblock;
@@ -14,10 +15,10 @@ pub fn write(
     superblock: &Superblock,
     usage: Option<Usage>,
 ) -> io::Result<()> {
-    let (image, size) = (images[0].display(), |blocks: u64| format_size(blocks * BLOCK_BYTES));
+    let (image, size) = (plain(images[0].display()), |blocks: u64| format_size(blocks * BLOCK_BYTES));
     let verb = if usage.is_some() { "Made" } else { "Would make" };
     writeln!(out, "{verb} an annealfs filesystem of {} in {image}", size(superblock.device_blocks.get()))?;
-    let mirror = images.get(1).map(|second| second.display());
+    let mirror = images.get(1).map(|second| plain(second.display()));
     mirror.iter().try_for_each(|second| writeln!(out, "  mirror     {second}"))?;
     if !superblock.label().is_empty() {
         writeln!(out, "  label      {}", superblock.label().escape_debug())?;

@@ -2,7 +2,8 @@
 
 use super::optimize::ask_with_bar;
 use crate::adapt::{HabitRow, Reply, Request, Steering};
-use crate::console::units::format_size;
+use crate::console::text::plain;
+use crate::console::units::{format_ms, format_size};
 use crate::daemon::control::Target;
 use crate::daemon::input::create_output;
 use crate::learn::{Habit, text};
@@ -14,7 +15,9 @@ use std::path::{Path, PathBuf};
 /// Far more than the habits that any volume has room for.
 const LARGEST_FILE_BYTES: u64 = 128 << 20;
 
-/// List the habits that have been learned, or export, import or forget them
+/// List the programs' starts that were learned, or export, import or forget them
+///
+/// A habit is what a program reads as it starts. Those that save the most time come first.
 #[derive(Debug, clap::Args)]
 #[command(group(clap::ArgGroup::new("action").args(["export", "import", "forget"])))]
 pub struct Options {
@@ -29,7 +32,7 @@ pub struct Options {
     /// Export only this habit
     #[arg(long, value_name = "NAME", requires = "export")]
     pub name: Option<String>,
-    /// Add the habits in FILE, or in standard input for -, and lay them down
+    /// Add the habits in FILE, or in standard input for -, and copy what they read to the hot area
     #[arg(long, value_name = "FILE")]
     pub import: Option<PathBuf>,
     /// Drop a habit, and its copies
@@ -112,21 +115,33 @@ pub(super) fn write_table(out: &mut impl Write, rows: &[HabitRow]) -> io::Result
             "No habit has been learned yet. One is, when a program starts from a cold cache."
         );
     }
-    let width = rows.iter().map(|row| row.name.chars().count()).fold("Habit".len(), usize::max);
-    writeln!(
-        out,
-        "{:width$}  {:>6}  {:>7}  {:>10}  {:>6}  {:>9}  {:>9}  {:>10}",
-        "Habit", "User", "Files", "Size", "Starts", "At home", "Hot", "Laid down"
-    )?;
-    for row in rows {
-        let [before, after] = [row.before_ms, row.after_ms].map(|time_ms| format!("{time_ms:.0} ms"));
-        let user = row.user.map_or("all".into(), |user| user.to_string());
-        let [size, hot] = [row.bytes, row.hot_bytes].map(format_size);
-        writeln!(
-            out,
-            "{:width$}  {user:>6}  {:>7}  {size:>10}  {:>6}  {before:>9}  {after:>9}  {hot:>10}",
-            row.name, row.files, row.starts
-        )?;
+    let time = |time_ms: Option<f32>| time_ms.map_or("-".into(), |time_ms| format_ms(time_ms.into()));
+    let cells = |row: &HabitRow| {
+        [
+            plain(&row.name),
+            row.user.map_or("all".into(), |user| user.to_string()),
+            row.starts.to_string(),
+            format_size(row.bytes),
+            copied(row),
+            time(row.first_start_ms),
+            time(row.latest_start_ms),
+            format_ms((row.before_ms - row.after_ms).max(0.0)),
+        ]
+    };
+    let heads = ["Habit", "User", "Starts", "Reads", "Copied", "First", "Latest", "Saves"].map(String::from);
+    let lines: Vec<_> = [heads].into_iter().chain(rows.iter().map(cells)).collect();
+    let width = |column: usize| lines.iter().map(|line| line[column].chars().count()).max().unwrap_or(0);
+    let widths: [usize; 8] = std::array::from_fn(width);
+    for [name, figures @ ..] in &lines {
+        write!(out, "{name:0$}", widths[0])?;
+        figures.iter().zip(&widths[1..]).try_for_each(|(cell, &width)| write!(out, "  {cell:>width$}"))?;
+        writeln!(out)?;
     }
-    writeln!(out, "The times are the disk's for one start, modelled.")
+    writeln!(out, "\nFirst, Latest: how long those starts spent reading, as measured.")?;
+    writeln!(out, "Saves: on each cold start, once all is copied to the hot area (modelled).")
+}
+
+/// How much of a habit is in the hot area.
+pub(super) fn copied(row: &HabitRow) -> String {
+    format!("{}%", (100 * row.hot_bytes / row.bytes.max(1)).min(100))
 }

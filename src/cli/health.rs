@@ -1,6 +1,7 @@
 //! `annealfs health`.
 
 use crate::adapt::{Reply, Request};
+use crate::console::text::{count, plain};
 use crate::daemon::control::Target;
 use crate::scrub::Report;
 use crate::volume::{Counts, DeviceHealth, DeviceState, Loss, Role};
@@ -66,14 +67,6 @@ pub fn run(options: &Options) -> ExitCode {
     });
     let code = super::finish("annealfs", told);
     if is_healthy { code } else { ExitCode::FAILURE }
-}
-
-fn count(number: u64, thing: &str) -> String {
-    format!("{number} {thing}{}", if number == 1 { "" } else { "s" })
-}
-
-fn shown(path: &Path) -> String {
-    path.to_string_lossy().escape_debug().to_string()
 }
 
 impl Device {
@@ -185,7 +178,7 @@ impl Health {
     }
 
     fn write(&self, out: &mut impl Write, target: &Path) -> io::Result<()> {
-        writeln!(out, "{}: {}.\n", shown(target), self.summary())?;
+        writeln!(out, "{}: {}.\n", plain(target.display()), self.summary())?;
         for Device { path, counts, bad_sectors, .. } in &self.devices {
             let errors = [
                 (counts.read_errors, "read error"),

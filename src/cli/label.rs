@@ -1,5 +1,6 @@
 //! `annealfs label`.
 
+use crate::console::text::plain;
 use crate::daemon::control::Target;
 use crate::device::FileDevice;
 use crate::fuse::mounts::Listed;
@@ -80,10 +81,6 @@ fn change(options: &Options) -> Result<(String, Option<[u8; 16]>)> {
 
 pub fn run(options: &Options) -> Result<()> {
     let ((label, uuid), mut out) = (change(options)?, io::stdout());
-    let shown: String = label
-        .chars()
-        .map(|it| if it.is_control() { it.escape_debug().to_string() } else { it.into() })
-        .collect();
-    writeln!(out, "label  {shown}")?;
+    writeln!(out, "label  {}", plain(label))?;
     Ok(uuid.iter().try_for_each(|uuid| writeln!(out, "uuid   {}", Uuid::from_bytes(*uuid)))?)
 }

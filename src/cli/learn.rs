@@ -2,6 +2,7 @@
 
 use super::habits::{steer, write_table};
 use crate::adapt::Steering;
+use crate::console::text::complain;
 use crate::daemon::control::Target;
 use crate::learn::text;
 use anyhow::{Context, Result, anyhow, bail};
@@ -18,7 +19,7 @@ const OWN_FAILURE: u8 = 125;
 const CANNOT_RUN: u8 = 126;
 const NOT_FOUND: u8 = 127;
 
-/// Run a command as if after a reboot, and lay its habit down at once
+/// Run a command as if after a reboot, and make its next start fast at once
 ///
 /// It exits as COMMAND did, or with 125 if COMMAND could not be watched.
 #[derive(Debug, clap::Args)]
@@ -35,7 +36,7 @@ pub struct Options {
 
 pub fn run(options: &Options) -> ExitCode {
     let code = teach(options).unwrap_or_else(|error| {
-        eprintln!("annealfs: {error:#}");
+        complain("annealfs", error);
         OWN_FAILURE
     });
     ExitCode::from(code)
@@ -47,12 +48,11 @@ fn teach(options: &Options) -> Result<u8> {
     let name = options.name.clone().unwrap_or_else(own_name);
     text::check_name(&name).map_err(|why| anyhow!(why))?;
     let target = Target::find(&options.directory, false)?;
-    if !matches!(target, Target::Mounted(_)) {
+    let Target::Mounted(mount) = &target else {
         bail!("{} is not mounted; mount it, and name the mount point", options.directory.display());
-    }
+    };
     // Root can have the kernel drop the mount's unused names, the missing ones too, by changing nothing.
-    _ = fspick(rustix::fs::CWD, &options.directory, FsPickFlags::FSPICK_CLOEXEC)
-        .and_then(fsconfig_reconfigure);
+    _ = fspick(rustix::fs::CWD, &mount.directory, FsPickFlags::FSPICK_CLOEXEC).and_then(fsconfig_reconfigure);
     // A process whose parent has gone then still descends from this one.
     rustix::process::set_child_subreaper(Some(rustix::process::getpid()))?;
     let teacher = std::process::id();
@@ -71,12 +71,12 @@ fn teach(options: &Options) -> Result<u8> {
             write_table(&mut io::stderr(), &rows)?;
         }
         Ok(_) => {}
-        Err(error) => eprintln!("annealfs: nothing was learned: {error:#}"),
+        Err(error) => complain("annealfs", error.context("nothing was learned")),
     }
     Ok(match status {
         Ok(status) => status.code().unwrap_or_else(|| 128 + status.signal().unwrap_or(0)) as u8,
         Err(error) => {
-            eprintln!("annealfs: cannot run {}: {error}", program.display());
+            complain("annealfs", format!("cannot run {}: {error}", program.display()));
             if error.kind() == ErrorKind::NotFound { NOT_FOUND } else { CANNOT_RUN }
         }
     })

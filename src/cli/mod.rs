@@ -7,6 +7,7 @@ mod export;
 pub mod fsck;
 mod habits;
 mod health;
+mod help;
 mod identify;
 mod install_helpers;
 mod label;
@@ -23,14 +24,16 @@ mod probe;
 mod replay;
 mod report;
 mod resize;
+pub mod round;
 mod scrub;
 mod sleep;
-mod status;
+pub mod status;
 mod trace;
 mod trim;
 pub mod umount;
 
-use clap::{Parser, Subcommand};
+use crate::console::text::complain;
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use std::process::ExitCode;
 
 /// A filesystem for spinning disks that rearranges itself to match how it is read.
@@ -80,7 +83,8 @@ pub fn main() -> ExitCode {
     if mount_helper::is_called() {
         return mount_helper::main();
     }
-    let result = match Annealfs::parse().command {
+    let parsed = Annealfs::from_arg_matches(&help::grouped(Annealfs::command()).get_matches());
+    let result = match parsed.unwrap_or_else(|error| error.exit()).command {
         Command::Mount(options) => mount::run(&options),
         Command::Umount(options) => umount::run(&options),
         Command::Optimize(options) => optimize::run(&options),
@@ -120,6 +124,6 @@ pub fn finish(program: &str, result: anyhow::Result<()>) -> ExitCode {
     if error.chain().any(closed) {
         return ExitCode::SUCCESS;
     }
-    eprintln!("{program}: {error:#}");
+    complain(program, error);
     ExitCode::FAILURE
 }

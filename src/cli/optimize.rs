@@ -1,9 +1,9 @@
 //! `annealfs optimize`.
 
+use super::round::{Tense, tiers};
 use crate::adapt::{Reply, Report, Request, Stage, Task, Tier};
-use crate::address::BLOCK_BYTES;
 use crate::console::interruption::Interruption;
-use crate::console::units::{format_seconds, format_size};
+use crate::console::units::format_ms;
 use crate::console::{drive, progress};
 use crate::daemon::control::Target;
 use crate::drive::Profile;
@@ -11,7 +11,10 @@ use anyhow::{Context, Result, bail, ensure};
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-/// Do one round now: tidy files, lay habits down and exchange cylinders
+/// Rearrange the disk now, as a mount does every ten minutes
+///
+/// One such round puts edited files back in order, copies what programs read as they start to the hot
+/// area, and exchanges cylinders to bring busy places together. It can be interrupted at any time.
 #[derive(Debug, clap::Args)]
 pub struct Options {
     /// A mount point or an image
@@ -22,7 +25,7 @@ pub struct Options {
     /// Apply the plan whatever gain is predicted
     #[arg(long)]
     pub force: bool,
-    /// Plan one tier, and leave the others as they are
+    /// Do one kind of work, and leave the rest as it is
     #[arg(long, value_name = "TIER")]
     pub only: Option<Tier>,
     /// The drive to plan an unmounted image for: a name or a profile file [default: a 7200 rpm disk]
@@ -33,20 +36,11 @@ pub struct Options {
 pub fn run(options: &Options) -> Result<()> {
     let report = optimize(options)?;
     let mut out = io::stdout().lock();
-    writeln!(out, "Planned from {} logged accesses.", report.accesses)?;
-    write_verdicts(&mut out, &report)?;
-    match (report.moves(), options.dry_run) {
-        (false, false) => writeln!(out, "Nothing was moved.")?,
-        (false, true) => writeln!(out, "Nothing would be moved.")?,
-        (true, false) => writeln!(out, "Done: {}.", moves(&report))?,
-        (true, true) => {
-            let cost = format_seconds(report.moving_ms / 1000.0);
-            writeln!(
-                out,
-                "The plan: {}. That is {cost} of disk time (modelled, for full cylinders).",
-                moves(&report)
-            )?;
-        }
+    for (tier, outcome) in tiers(&report, if options.dry_run { Tense::Planned } else { Tense::Done }) {
+        writeln!(out, "{:11}{outcome}.", format!("{tier}:"))?;
+    }
+    if options.dry_run && report.moves() {
+        writeln!(out, "That would keep the disk busy for up to {} (modelled).", format_ms(report.moving_ms))?;
     }
     Ok(())
 }
@@ -75,7 +69,7 @@ pub(super) fn ask_with_bar(target: &Target, request: Request, profile: Profile) 
     let hear = |reply| {
         let (what, done, total) = match reply {
             Reply::Working(Stage::Exchanging { done, total }) => ("exchanging cylinders", done, total),
-            Reply::Working(Stage::MovingBlocks { done, total }) => ("laying habits down", done, total),
+            Reply::Working(Stage::MovingBlocks { done, total }) => ("copying to the hot area", done, total),
             Reply::Working(Stage::Tidying { done, total }) => ("putting files in order", done, total),
             _ => ("planning", 0, 1),
         };
@@ -90,21 +84,4 @@ pub(super) fn ask_with_bar(target: &Target, request: Request, profile: Profile) 
     let reply = target.ask(request, profile, &hear);
     let closed = target.close();
     reply.and_then(|reply| closed.map(|()| reply))
-}
-
-pub(super) fn write_verdicts(out: &mut impl Write, report: &Report) -> io::Result<()> {
-    writeln!(out, "  Files:     {}.", report.tidying)?;
-    writeln!(out, "  Cylinders: {}.", report.cylinders)?;
-    writeln!(out, "  Hot area:  {}.", report.hot)
-}
-
-/// What a round moves, in words.
-pub(super) fn moves(report: &Report) -> String {
-    let [arriving, leaving] =
-        [report.blocks_in, report.blocks_out].map(|blocks| format_size(blocks * BLOCK_BYTES));
-    let tidied = format_size(report.tidying.moved_bytes);
-    format!(
-        "{tidied} tidied, {} cylinder exchanges, {arriving} into the hot area and {leaving} out of it",
-        report.exchanges
-    )
 }

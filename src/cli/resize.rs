@@ -2,6 +2,7 @@
 
 use crate::address::BLOCK_BYTES;
 use crate::console::drives::{Drive, Drives};
+use crate::console::text::plain;
 use crate::console::units::{format_size, parse_size};
 use crate::device::Device;
 use crate::fs::Filesystem;
@@ -90,5 +91,5 @@ pub fn run(options: &Options) -> Result<()> {
     let free = Filesystem::open_unmounted(drives.disks(), false).with_context(name)?.usage().available_blocks
         * BLOCK_BYTES;
     let [before, after, free] = [before, new.device_blocks.get() * BLOCK_BYTES, free].map(format_size);
-    Ok(writeln!(io::stdout(), "{} had {before} and has {after}, of which {free} are free", name())?)
+    Ok(writeln!(io::stdout(), "{} had {before} and has {after}, of which {free} are free", plain(name()))?)
 }

@@ -4,6 +4,7 @@ use super::health::Health;
 use crate::adapt::{Reply, Request, Stage};
 use crate::console::interruption::Interruption;
 use crate::console::progress;
+use crate::console::text::{complain, plain};
 use crate::console::units::format_size;
 use crate::daemon::control::Target;
 use crate::scrub::{Finding, Outcome};
@@ -61,7 +62,7 @@ pub fn run(options: &Options) -> ExitCode {
         Err(_) if !goes_on() => (CANCELLED, "the scrub was cancelled; the next goes on from here".into()),
         Err(error) => (if is_damage(&error) { DAMAGE_LEFT } else { COULD_NOT_RUN }, format!("{error:#}")),
     };
-    eprintln!("annealfs: {complaint}");
+    complain("annealfs", complaint);
     ExitCode::from(code)
 }
 
@@ -79,7 +80,9 @@ fn scrub(options: &Options, goes_on: &(dyn Fn() -> bool + Sync)) -> Result<Outco
             Err(_) => return Err(refusal),
         },
     };
-    refusal.iter().for_each(|refusal| eprintln!("annealfs: {refusal:#}; checking it without mending"));
+    refusal
+        .iter()
+        .for_each(|refusal| complain("annealfs", format!("{refusal:#}; checking it without mending")));
     if let Target::Mounted(_) = target {
         // The daemon stops when this process has gone, and may be silent while it waits for a round to end.
         Interruption::exit_at_once(CANCELLED)?;
@@ -124,7 +127,7 @@ fn scrub(options: &Options, goes_on: &(dyn Fn() -> bool + Sync)) -> Result<Outco
             resumed_bytes,
             findings: findings.into_inner(),
         })?,
-        false => format!("{}: {outcome}.", path.display()),
+        false => format!("{}: {outcome}.", plain(path.display())),
     };
     let _ = writeln!(io::stdout(), "{said}");
     Ok(outcome)

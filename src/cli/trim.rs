@@ -3,6 +3,7 @@
 use crate::console::image;
 use crate::console::interruption::Interruption;
 use crate::console::progress;
+use crate::console::text::plain;
 use crate::console::units::format_size;
 use crate::fs::{self, Filesystem};
 use crate::{fuse, volume};
@@ -52,5 +53,5 @@ fn trim_image(filesystem: &Filesystem) -> Result<u64> {
 pub fn run(Options { target }: &Options) -> Result<()> {
     let trimmed = if target.is_dir() { trim_mount(target) } else { trim_image(&image::open(target, true)?) };
     let trimmed = format_size(trimmed.with_context(|| target.display().to_string())?);
-    Ok(writeln!(io::stdout(), "{}: {trimmed} of free space trimmed", target.display())?)
+    Ok(writeln!(io::stdout(), "{}: {trimmed} of free space trimmed", plain(target.display()))?)
 }

@@ -1,5 +1,6 @@
 //! `annealfs umount`, and the helper through which umount(8) recalls walkers and waits for the daemon.
 
+use crate::console::text::complain;
 use crate::fuse::mounts::{self, Listed};
 use crate::fuse::{self, control};
 use anyhow::{Context, Result, anyhow, bail};
@@ -98,9 +99,10 @@ pub fn run(Options { directory }: &Options) -> Result<()> {
     let leaving = Leaving::new(mount);
     unmount(&leaving.mount, false)?;
     if !leaving.await_daemon()? {
-        eprintln!(
-            "annealfs: {name} is unmounted, but {} is still in use through another mount",
-            leaving.mount.image.display()
+        let image = leaving.mount.image.display();
+        complain(
+            "annealfs",
+            format!("{name} is unmounted, but {image} is still in use through another mount"),
         );
     }
     leaving.outcome()
@@ -146,5 +148,5 @@ fn help(mut arguments: Vec<OsString>) -> Result<u8> {
 /// Runs as `umount.TYPE`, and has umount(8) do the work with the same arguments.
 pub(super) fn helper() -> ExitCode {
     let finished = help(std::env::args_os().skip(1).collect());
-    finished.inspect_err(|error| eprintln!("umount.annealfs: {error:#}")).unwrap_or(FAILURE).into()
+    finished.inspect_err(|error| complain("umount.annealfs", error)).unwrap_or(FAILURE).into()
 }

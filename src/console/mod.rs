@@ -7,4 +7,5 @@ pub mod interruption;
 pub mod overwriting;
 pub mod partner;
 pub mod progress;
+pub mod text;
 pub mod units;

@@ -48,6 +48,11 @@ pub fn format_size(bytes: u64) -> String {
     indicatif::HumanBytes(bytes).to_string()
 }
 
+/// Writes a duration such as `80 ms` or `3.5 s`.
+pub fn format_ms(time_ms: f64) -> String {
+    if time_ms < 999.5 { format!("{time_ms:.0} ms") } else { format_seconds(time_ms / 1000.0) }
+}
+
 /// Writes a duration such as `3.5 s` or `12 min`.
 pub fn format_seconds(seconds: f64) -> String {
     match seconds {

@@ -12,8 +12,8 @@ const LARGEST_CAPACITY_BYTES: f64 = (1u64 << 62) as f64;
 /// Why a text is not a drive profile.
 #[derive(Debug, thiserror::Error)]
 pub enum ProfileError {
-    #[error(transparent)]
-    Syntax(#[from] toml::de::Error),
+    #[error("line {line}: {what}")]
+    Syntax { line: usize, what: String },
     #[error("{0}")]
     Value(String),
 }
@@ -33,7 +33,13 @@ fn within<T: PartialOrd + Display>(
 
 impl Profile {
     pub fn from_toml(text: &str) -> Result<Profile, ProfileError> {
-        let profile: Profile = toml::from_str(text)?;
+        let profile: Profile = toml::from_str(text).map_err(|error: toml::de::Error| {
+            let before = text.get(..error.span().map_or(0, |span| span.start)).unwrap_or_default();
+            ProfileError::Syntax {
+                line: before.matches('\n').count() + 1,
+                what: error.message().replace('\n', ", "),
+            }
+        })?;
         profile.validate_geometry()?;
         profile.validate_seek()?;
         profile.validate_controller()?;

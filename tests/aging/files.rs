@@ -2,6 +2,8 @@
 
 use crate::lab::{Lab, MIB};
 use annealfs::address::Cylinder;
+use annealfs::cli::round::{self, Tense};
+use annealfs::cli::status::out_of_order;
 use annealfs::device::{Buffer, Device};
 use annealfs::fs::{Ino, Update};
 use annealfs::volume::Error;
@@ -71,7 +73,8 @@ fn a_dry_run_and_the_age_write_nothing_and_foretell_the_round() {
     let (age, planned) = (lab.age().unwrap(), lab.round(true, false, &|| true).unwrap());
     assert_eq!(lab.device.writes.load(Relaxed), writes);
     assert!(age.worst[0].path == "/machine" && age.excess_ms > age.best_ms, "{age:?}");
-    assert!(age.to_string().contains("/machine") && planned.to_string().contains("1 large file"));
+    assert!(out_of_order(&age).any(|it| it.path == "/machine"));
+    assert!(round::files(&planned, Tense::Planned).contains("1 large file"));
     let done = lab.tidy().unwrap();
     assert_eq!(done.moved_bytes - done.metadata_bytes, planned.moved_bytes - planned.metadata_bytes);
     let age = lab.age().unwrap();
@@ -122,7 +125,7 @@ fn a_damaged_block_is_reported_and_stays_damaged_while_the_others_move() {
             lab.device.write_at(offset, &[8; 4096]).unwrap()
         }
         let report = lab.tidy().unwrap();
-        assert!(report.damaged_blocks == 1 && report.to_string().contains("scrub"));
+        assert!(report.damaged_blocks == 1 && round::files(&report, Tense::Done).contains("scrub"));
         assert!(place(&lab) == before && lab.read_ms(ino).unwrap() < 1.2 * fresh_ms);
         let is_readable = |block: u64| lab.fs.read(ino, block * 4096, 4096, &mut Buffer::default()).is_ok();
         assert_eq!([5000, 5001, 5002].map(is_readable), [true, false, true]);

@@ -27,6 +27,11 @@ struct Used {
 
 impl Used {
     fn new() -> Option<Self> {
+        Self::timed().map(|(used, _)| used)
+    }
+
+    /// With the time of that start.
+    fn timed() -> Option<(Self, f64)> {
         isolate();
         let image = has(&[Need::Fuse]).then(|| Image::new("128M"))?;
         let (mount, data) = (image.mount_with("adapt=off"), noise(1, 40_000));
@@ -41,8 +46,8 @@ impl Used {
         files.truncate(80);
         fs::copy("/bin/cat", image.scratch.join(HOSTILE)).unwrap();
         let used = Self { image, files };
-        used.start_ms(&format!("adapt=on,emulate={DRIVE}"));
-        Some(used)
+        let first_ms = used.start_ms(&format!("adapt=on,emulate={DRIVE}"));
+        Some((used, first_ms))
     }
 
     fn start_ms(&self, options: &str) -> f64 {
@@ -91,11 +96,13 @@ fn a_gain_goes_from_still_to_gain_to_gained_and_agrees_with_status() {
 
     let mount = used.image.mount_with(&format!("drive={DRIVE}"));
     let [gained, to_gain, page] = used.report(&mount);
-    let status = annealfs("status").arg(&*mount).succeeds();
-    let verdict = status.lines().find_map(|line| line.trim().strip_prefix("Hot area:  a gain")).unwrap();
+    let status = annealfs("status").arg("--verbose").arg(&*mount).succeeds();
+    let verdict = status.lines().find_map(|line| line.trim().strip_prefix("Habits: copied")).unwrap();
     assert_eq!([before_and_after_ms(&gained), before_and_after_ms(verdict)], [promised; 2]);
     assert!(!to_gain.contains("starts") && !page.contains("would cut the modelled"), "{to_gain}");
-    assert!(page.contains(verdict.trim_end_matches('.')) && page.contains("<h2>Age</h2>"));
+    assert!(page.contains(verdict) && page.contains("<h2>Order of files</h2>"));
+    let order = ["Health", "Free space", "Time saved", "Next", "<details><summary>The papers'"];
+    assert!(order.map(|it| page.find(it).unwrap()).is_sorted() && !page.contains("<details open"));
     assert!(page.contains("<td>&lt;img src=x&gt;&amp;</td>") && !page.contains("<img"));
     annealfs("report").arg(&*mount).arg("-o").arg(&used.image.path).is_refused("is an annealfs image");
     mount.unmount();
@@ -117,6 +124,43 @@ fn the_predicted_times_are_those_of_starts_on_the_emulated_drive() {
         assert!((0.8 * predicted_ms..1.3 * predicted_ms + 2.0 * own_ms).contains(&measured_ms));
     }
     assert!(predicted_ms[1] < predicted_ms[0] / 2.0);
+}
+
+#[test]
+fn status_answers_in_order_with_the_starts_that_it_timed() {
+    let Some((used, first_ms)) = Used::timed() else { return };
+    used.optimize();
+    let latest_ms = used.start_ms(&format!("adapt=on,emulate={DRIVE}"));
+    let mount = used.image.mount();
+    let start = &mount.status("measured_starts")[0];
+    let told = ["first_ms", "latest_ms"].map(|key| start[key].as_f64().unwrap());
+    // A walker may outlast its program by a read.
+    let is_true = (0.5 * first_ms..first_ms).contains(&told[0]) && told[1] < latest_ms + 100.0;
+    assert!(is_true && told[1] > 50.0 && told[1] < told[0], "{told:?} for {first_ms} and {latest_ms}");
+
+    let said = annealfs("status").arg(mount.join("7")).succeeds();
+    let headings: Vec<&str> = said.lines().map(|line| line[..13].trim()).collect();
+    assert_eq!(headings, ["Health:", "Scrub:", "Free space:", "Time saved:", "", "Next:"], "{said}");
+    assert!(said.contains("latest (measured)\n") && said.contains("of 1 habit (modelled)\n"), "{said}");
+    let table = annealfs("habits").arg(&*mount).succeeds();
+    let row = table.lines().nth(1).unwrap();
+    assert!(row.starts_with(HOSTILE) && row.contains("100%") && !row.contains(" - "), "{table}");
+    mount.unmount();
+}
+
+#[test]
+fn a_name_stays_text_in_every_error() {
+    isolate();
+    let (image, name) = (Image::absent(), "a\x1b[2J\nb");
+    let spelled = r"a\u{1b}[2J\nb";
+    for verb in ["status", "habits", "health", "scrub", "optimize", "umount", "label", "trim", "replay"] {
+        annealfs(verb).arg(image.scratch.join(name)).is_refused(spelled);
+    }
+    for name_of_program in ["mkfs-annealfs", "fsck-annealfs"] {
+        let mut command = support::programs::program(name_of_program);
+        command.args((name_of_program == "fsck-annealfs").then_some("-n"));
+        command.arg(image.scratch.join(name)).is_refused(spelled);
+    }
 }
 
 #[test]

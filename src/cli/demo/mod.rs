@@ -90,7 +90,7 @@ impl Demo {
         };
         self.scratch
             .mounted(UNDELAYED, || optimize::optimize(&options))
-            .map(|report| optimize::moves(&report))
+            .map(|report| super::round::moves(&report))
     }
 
     /// Times a start on a fresh mount. No two read quite the same files.

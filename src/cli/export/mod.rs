@@ -12,6 +12,7 @@ use crate::address::BLOCK_BYTES;
 use crate::console::drives::Drives;
 use crate::console::interruption::Interruption;
 use crate::console::progress;
+use crate::console::text::complain;
 use crate::console::units::format_size;
 use crate::fs::Filesystem;
 use crate::fs::store::recover;
@@ -52,7 +53,7 @@ impl Tally {
     fn problem(&mut self, path: &str, what: impl Display) {
         self.problems += 1;
         // The files matter more than whether anybody reads this.
-        let _ = self.bar.suspend(|| writeln!(io::stderr(), "annealfs: {path}: {what}"));
+        self.bar.suspend(|| complain("annealfs", format!("{path}: {what}")));
     }
 }
 

@@ -2,6 +2,7 @@
 
 pub(super) mod remount;
 
+use crate::console::text::plain;
 use crate::daemon;
 use crate::daemon::background;
 use crate::daemon::options::{self, MountOptions};
@@ -33,10 +34,10 @@ pub struct Options {
 
 /// Each line names the image, because daemons share a log.
 fn start_logging(image: &Path) {
-    let image = std::path::absolute(image).unwrap_or_default().display().to_string();
+    let image = plain(std::path::absolute(image).unwrap_or_default().display());
     env_logger::Builder::from_env(env_logger::Env::new().filter_or("ANNEALFS_LOG", "annealfs=info"))
         .format(move |line, record| {
-            writeln!(line, "{} {} {image}: {}", line.timestamp(), record.level(), record.args())
+            writeln!(line, "{} {} {image}: {}", line.timestamp(), record.level(), plain(record.args()))
         })
         .init();
 }

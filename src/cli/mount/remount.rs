@@ -1,5 +1,6 @@
 //! `-o remount`: the kernel changes its flags, and the daemon follows before the command returns.
 
+use crate::console::text::complain;
 use crate::daemon::control;
 use crate::daemon::options::MountOptions;
 use crate::fuse::{self, Flags, mounts};
@@ -44,7 +45,7 @@ pub fn run(
         fuse::remount(&mount.directory, &mount.flags)?;
     }
     if let (Ok(_), Err(warning)) = (&followed, checked) {
-        eprintln!("annealfs: {warning:#}");
+        complain("annealfs", warning);
     }
     followed.map(drop)
 }

@@ -1,6 +1,8 @@
 //! The HTML around the pictures. Text gets onto a page only through [`Page`], which escapes it.
 
 use super::charts::Svg;
+use crate::cli::status::Topic;
+use crate::console::text::plain;
 use std::fmt::Write;
 
 const HEAD: &str = r#"<!DOCTYPE html>
@@ -24,10 +26,15 @@ table { border-collapse: collapse; width: 100%; font-size: .9em; font-variant-nu
 th, td { padding: .2em .5em; text-align: right; white-space: nowrap; border-bottom: 1px solid #e8ebee }
 th:first-child, td:first-child { text-align: left; white-space: normal; overflow-wrap: anywhere; min-width: 9em }
 .words td, .words th { text-align: left; white-space: normal; overflow-wrap: anywhere; vertical-align: top }
+dl { display: grid; grid-template-columns: max-content 1fr; gap: .25em 1.5em; font-size: 1.15em; margin: .8em 0 }
+dt { grid-column: 1; font-weight: 600 }
+dd { grid-column: 2; margin: 0; overflow-wrap: anywhere }
+details { margin-top: 1em }
+summary { cursor: pointer; font-weight: 600; color: #59636e }
 </style>"#;
 
 fn escape(text: &str) -> String {
-    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
+    plain(text).replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
 }
 
 pub(super) struct Page(String);
@@ -46,6 +53,24 @@ impl Page {
 
     pub fn verdict(&mut self, text: &str) {
         self.element("p", " class=\"verdict\"", text);
+    }
+
+    pub fn answers(&mut self, topics: Vec<Topic>) {
+        self.0 += "<dl>";
+        for (heading, lines) in topics.into_iter().filter(|(_, lines)| !lines.is_empty()) {
+            self.element("dt", "", heading);
+            lines.iter().for_each(|line| self.element("dd", "", line));
+        }
+        self.0 += "</dl>\n";
+    }
+
+    /// What `fill` writes is shown only to a reader who opens it.
+    pub fn fold<T>(&mut self, title: &str, fill: impl FnOnce(&mut Self) -> T) -> T {
+        self.0 += "<details>";
+        self.element("summary", "", title);
+        let filled = fill(self);
+        self.0 += "</details>\n";
+        filled
     }
 
     pub fn paragraph(&mut self, text: &str) {

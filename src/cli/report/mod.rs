@@ -21,8 +21,8 @@ use volume::Volume;
 
 /// Show in pictures what rearranging has gained, or would
 ///
-/// Writes one HTML file that needs no network. For a mount point or an image, it tells what has been
-/// gained from what is still to gain, and shows the habits and the volume's age. A trace, and a
+/// Writes one HTML file that needs no network. For a mount point or an image, it answers as `status`
+/// does, and shows the programs' starts and the order of files. A trace, and a
 /// volume's log, is replayed under every layout, or those that --layout names.
 #[derive(Debug, clap::Args)]
 pub struct Options {
@@ -54,18 +54,19 @@ impl Options {
     }
 
     fn write_volume(&self, page: &mut Page) -> Result<String> {
-        let volume = Volume::ask(&Target::find(&self.source, false)?, &self.methods.profile()?)
+        let volume = Volume::ask(&Target::find(&self.source, false)?, &self.source, &self.methods.profile()?)
             .with_context(|| self.source.display().to_string())?;
         volume.write(page)?;
         if let log @ [_, ..] = &input::accesses(&self.source)?[..] {
-            page.section(
-                "Methods side by side",
-                "The log as a bare block trace, on a disk where nothing has moved and nothing is read ahead. \
-                 That ranks the papers' methods among themselves. It is not what this volume would gain.",
-            );
             // A mount's own method is above. Here it would be set against a disk that no mount ever is.
             let others = Layout::all().filter(|&layout| layout != Layout::Auto);
-            self.replay(&log.to_vec().into(), others)?.write_methods(page, None)?;
+            page.fold("The papers' methods, side by side", |page| {
+                page.paragraph(
+                    "The log as a bare block trace, on a disk where nothing has moved and nothing is read ahead. \
+                     That ranks the methods among themselves. It is not what this volume would gain.",
+                );
+                self.replay(&log.to_vec().into(), others)?.write_methods(page, None)
+            })?;
         }
         Ok(format!("{}\n{}", volume.gained(), volume.still_to_gain()))
     }

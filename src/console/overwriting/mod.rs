@@ -2,6 +2,7 @@
 
 mod signatures;
 
+use super::text::complain;
 use crate::console::image;
 use crate::console::units::format_size;
 use crate::device::{Device, FileDevice};
@@ -74,7 +75,10 @@ impl<'a> Overwriting<'a> {
         }
         if force {
             if !is_probed {
-                eprintln!("{}: wipefs is not installed, so other signatures stay in {name}", self.program);
+                complain(
+                    self.program,
+                    format!("wipefs is not installed, so other signatures stay in {name}"),
+                );
             }
             return Ok(());
         }
@@ -105,7 +109,7 @@ impl<'a> Overwriting<'a> {
             // Whatever can fail comes before the old content goes.
             device.set_size(self.size.max(device.size()))?;
             if let Err(error) = fs::set_permissions(self.path, Permissions::from_mode(0o600)) {
-                eprintln!("{}: cannot make {} private: {error}", self.program, self.path.display());
+                complain(self.program, format!("cannot make {} private: {error}", self.path.display()));
             }
         }
         if self.has_signatures {

@@ -13,6 +13,7 @@ use crate::volume::{self, Superblock};
 use anyhow::{Context, Result, bail};
 use parking_lot::Mutex;
 use std::io::BufReader;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -22,10 +23,23 @@ pub(crate) enum Target {
     Image(Arc<Filesystem>),
 }
 
+/// The mount that `folder` lies below, if it is a folder in one.
+fn around(folder: &Path) -> Option<Listed> {
+    if mounts::at(folder).ok()?.is_some() {
+        return None;
+    }
+    let resolved = folder.canonicalize().ok()?;
+    let number = resolved.metadata().ok().filter(|it| it.is_dir())?.dev();
+    let device = format!("{}:{}", rustix::fs::major(number), rustix::fs::minor(number));
+    let is_around =
+        |it: &Listed| it.device == device && resolved.starts_with(&it.directory) && it.is_on_top();
+    mounts::all().ok()?.into_iter().rfind(is_around)
+}
+
 impl Target {
-    /// A mount point, the image of a mount, or an image that is opened for the command.
+    /// A mount point, a folder in a mount, the image of a mount, or an image that is opened for the command.
     pub fn find(path: &Path, writable: bool) -> Result<Self> {
-        match Self::mount_of(path)? {
+        match around(path).map_or_else(|| Self::mount_of(path), |mount| Ok(Some(mount)))? {
             Some(mount) => Ok(Self::Mounted(mount)),
             None => Ok(Self::Image(Arc::new(image::open(path, writable)?))),
         }
@@ -38,7 +52,10 @@ impl Target {
         }
         let resolved = path.canonicalize().with_context(|| path.display().to_string())?;
         if resolved.is_dir() {
-            bail!("{} is neither an annealfs mount point nor an image", path.display());
+            bail!(
+                "{} is a folder, but no annealfs volume is mounted there; name a mount point or an image",
+                path.display()
+            );
         }
         // A mount is listed under one disk of a mirror only.
         let mut partner = None;
@@ -63,6 +80,7 @@ impl Target {
         let has_superblock =
             |device: FileDevice| !matches!(Superblock::read(&device), Err(volume::Error::NotAnnealfs));
         mounts::at(path).is_ok_and(|mount| mount.is_some())
+            || around(path).is_some()
             || path.canonicalize().is_ok_and(is_mounted)
             || FileDevice::open(path, false).is_ok_and(has_superblock)
     }

@@ -3,7 +3,6 @@
 use super::agenda;
 use super::files::MOST_FRAGMENTS;
 use super::free::FreeSpace;
-use super::job::{size, time};
 use super::reader::Reader;
 use super::survey::Survey;
 use super::tour::Tour;
@@ -14,7 +13,6 @@ use crate::fs::{Error, Filesystem, Ino, Result};
 use crate::volume;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
-use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
@@ -45,36 +43,6 @@ pub struct Disorder {
     /// The time to read its parts that are out of order at best, and how much longer they take.
     pub best_ms: f64,
     pub excess_ms: f64,
-}
-
-fn slowdown(best_ms: f64, excess_ms: f64) -> f64 {
-    1.0 + excess_ms / best_ms.max(1.0)
-}
-
-impl fmt::Display for Age {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (bound, ratio) =
-            (if self.is_complete { "" } else { "at least " }, slowdown(self.best_ms, self.excess_ms));
-        write!(
-            formatter,
-            "reading everything takes {bound}{ratio:.2} times the best (modelled, without reading ahead)"
-        )?;
-        if self.is_free_space_scattered == Some(true) {
-            write!(formatter, "; free space is scattered")?;
-        }
-        write!(formatter, "\n  {} moved for {} written", size(self.moved_bytes), size(self.written_bytes))?;
-        if self.written_bytes > 0 {
-            write!(formatter, " ({:.2})", self.moved_bytes as f64 / self.written_bytes as f64)?;
-        }
-        self.worst.iter().try_for_each(|Disorder { path, best_ms, excess_ms }| {
-            write!(
-                formatter,
-                "\n  {:>8} lost, {:5.1} times the best: {path}",
-                time(*excess_ms),
-                slowdown(*best_ms, *excess_ms)
-            )
-        })
-    }
 }
 
 /// Runs `work` for a short time. Gives `None` if that was too short.

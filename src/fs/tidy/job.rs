@@ -3,7 +3,6 @@
 use crate::drive::Profile;
 use crate::volume::Supervisor;
 use serde::{Deserialize, Serialize};
-use std::fmt;
 
 /// One round's tidying.
 pub struct Job<'a> {
@@ -43,51 +42,5 @@ pub struct Tidying {
 impl Tidying {
     pub fn moves(&self) -> bool {
         self.moved_bytes > 0
-    }
-}
-
-pub(super) fn size(bytes: u64) -> String {
-    match bytes >> 20 {
-        0 => format!("{} KiB", bytes >> 10),
-        1..1024 => format!("{:.1} MiB", bytes as f64 / f64::from(1 << 20)),
-        _ => format!("{:.1} GiB", bytes as f64 / f64::from(1 << 30)),
-    }
-}
-
-pub(super) fn time(ms: f64) -> String {
-    if ms < 1000.0 { format!("{ms:.0} ms") } else { format!("{:.1} s", ms / 1000.0) }
-}
-
-impl fmt::Display for Tidying {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let count =
-            |count: u64, one: &str, more: &str| format!("{count} {}", if count == 1 { one } else { more });
-        let purposes = [
-            (self.files, count(self.files, "large file", "large files")),
-            (self.directories, count(self.directories, "directory", "directories")),
-            (self.metadata_bytes, format!("metadata ({})", size(self.metadata_bytes))),
-            (self.gathering_bytes, format!("free space ({})", size(self.gathering_bytes))),
-        ];
-        let purposes: Vec<_> = purposes.into_iter().filter(|it| it.0 > 0).map(|it| it.1).collect();
-        let moves = format!("{} of moves in {}", size(self.moved_bytes), time(self.moving_ms));
-        let clauses = [
-            (self.moves(), format!("{moves} (modelled), for {}", purposes.join(", "))),
-            (!self.moves(), "nothing to move".into()),
-            (self.saved_ms >= 1.0, format!("that saves up to {} on each reading", time(self.saved_ms))),
-            (
-                self.unprofitable_ms >= 1.0,
-                format!("saving {} is not yet worth its moves", time(self.unprofitable_ms)),
-            ),
-            (self.cramped_ms >= 1.0, format!("saving {} needs more free space", time(self.cramped_ms))),
-            (
-                self.damaged_blocks > 0,
-                format!(
-                    "damage kept {} from moving, so run annealfs scrub",
-                    count(self.damaged_blocks, "block", "blocks")
-                ),
-            ),
-        ];
-        let clauses: Vec<_> = clauses.into_iter().filter(|it| it.0).map(|it| it.1).collect();
-        formatter.write_str(&clauses.join("; "))
     }
 }
