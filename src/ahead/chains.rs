@@ -2,9 +2,9 @@
 //!
 //! Reading ahead is paid for with time that it has saved. Each chain has credit: a request that it
 //! serves earns a share of what the home would have cost, and reads ahead spend that. A first guess
-//! at a chain is paid from a purse that all share, which fills again from savings and from a small
-//! share of all the time spent. So wrong guesses cost that share at most, however bad the habits are.
+//! at a chain is paid from the [`Purse`] that all share.
 
+use super::purse::Purse;
 use super::{Asker, CopyIndex};
 use crate::address::{Block, Slot, Span, SpanSet};
 use crate::drive::Costs;
@@ -12,13 +12,7 @@ use crate::layout::HotRun;
 use rustc_hash::FxHashMap;
 use std::ops::Range;
 
-/// The share of the drive's time that may go on wrong guesses.
-const ALLOWANCE: f64 = 0.01;
-/// The purse holds this many revolutions, and may owe as many for a guess that has a reason.
-const PURSE_REVOLUTIONS: f64 = 16.0;
-/// A program's own chain starts with credit for this many revolutions.
-const GRANT_REVOLUTIONS: f64 = 2.0;
-/// Its habit counts as begun once the chain has served a file's data, or this many requests. Every
+/// A habit counts as begun once the chain has served a file's data, or this many requests. Every
 /// habit begins with the same few nodes.
 const PROVING_HITS: u32 = 3;
 /// A program that comes back after this long for what it has had is doing the same work again.
@@ -90,8 +84,54 @@ pub(super) struct Sighted<'a> {
     pub costs: &'a Costs,
 }
 
+/// A request that has a copy in a chain.
+struct Hit<'a> {
+    request: &'a Sighted<'a>,
+    copy: HotRun,
+    /// All of the chain.
+    extent: Range<Slot>,
+    /// The process on whose behalf the chain is followed, if it is the asker's own.
+    owner: Option<u32>,
+}
+
+impl Hit<'_> {
+    fn transfer_ms(&self) -> f64 {
+        self.request.costs.transfer_ms(self.request.span.len)
+    }
+
+    /// What the home would cost beyond passing over the blocks.
+    fn saved_ms(&self) -> f64 {
+        (self.request.home_ms - self.transfer_ms()).max(0.0)
+    }
+
+    /// If part of the request must come from home, all of it may as well.
+    fn is_whole(&self) -> bool {
+        let Sighted { copies, span, .. } = *self.request;
+        let own = copies.of(span).filter(|run| run.chain == self.copy.chain);
+        own.map(|run| run.home.len).sum::<u64>() >= span.len
+    }
+
+    /// The copy, and what is read with it on trust.
+    fn guess(&self) -> Range<Slot> {
+        self.copy.slot..self.extent.end.min(self.copy.slots().end + self.request.costs.guess())
+    }
+
+    /// How much longer the guess takes than the home, with the way there and back.
+    fn cost_ms(&self) -> f64 {
+        let Sighted { costs, head, hot_area, span, .. } = *self.request;
+        let there = self.copy.copy(hot_area).start;
+        let back_ms = costs.seek_ms(there, span.start) - costs.seek_ms(head, span.start);
+        costs.positioning_ms(head, there) + back_ms.max(0.0) - self.saved_ms()
+            + costs.transfer_ms(self.guess().end - self.copy.slots().end)
+    }
+
+    /// A scan stays at home, also where it has just lost a turn there.
+    fn is_worthwhile(&self) -> bool {
+        !self.request.is_sequential && self.saved_ms() >= self.request.costs.revolution_ms / 4.0
+    }
+}
+
 /// The slots of one chain to read.
-#[derive(Default)]
 pub(super) struct Reading {
     pub chain: u32,
     pub now: Range<Slot>,
@@ -102,7 +142,7 @@ pub(super) struct Reading {
 #[derive(Default)]
 pub(super) struct Chains {
     visits: FxHashMap<u32, Visit>,
-    purse_ms: f64,
+    purse: Purse,
     requests: u64,
 }
 
@@ -152,100 +192,101 @@ impl Chains {
 
     pub fn follow(&mut self, request: &Sighted) -> Option<Reading> {
         let (costs, is_program) = (request.costs, matches!(request.asker, Asker::Program(_)));
-        let most_ms = PURSE_REVOLUTIONS * costs.revolution_ms;
         self.requests += u64::from(is_program);
-        self.purse_ms = most_ms.min(self.purse_ms + ALLOWANCE * request.home_ms);
+        self.purse.refill(request.home_ms, costs);
         let copy = self.choose(request)?;
         let (extent, owner) = (request.copies.extent(copy.chain), request.asker.owner(copy.chain));
-        let visit = self.visits.entry(copy.chain).or_default();
-        let is_back = (request.time_s - std::mem::replace(&mut visit.last_s, request.time_s)).abs()
-            >= RETURN_S
-            && request.is_missing
-            && owner == Some(visit.process)
-            && copy.slot - extent.start <= (extent.end - extent.start) / 4
-            && visit.latest.is_some_and(|(_, end)| end > copy.slots().end)
-            && visit.fetched.missing(as_span(copy.slots())).is_empty();
-        let has_begun = owner.is_some_and(|owner| owner != visit.process || is_back);
-        if has_begun && request.is_missing {
+        let hit = Hit { request, copy, extent: extent.clone(), owner };
+        let (visit, purse) = (self.visits.entry(copy.chain).or_default(), &mut self.purse);
+        let is_back = visit.is_begun_again(&hit);
+        let beginner = owner.filter(|&owner| owner != visit.process || is_back);
+        visit.last_s = request.time_s;
+        if beginner.is_some() && request.is_missing {
             visit.fetched = SpanSet::default();
         }
         let was_close = is_program && visit.note(self.requests, &copy, costs);
-        let mut reading = Reading { chain: copy.chain, ..Reading::default() };
-        let transfer_ms = costs.transfer_ms(request.span.len);
-        let saved_ms = (request.home_ms - transfer_ms).max(0.0);
 
-        if request.is_missing {
-            // If part of it must come from home, all of it may as well.
-            let covered = request.copies.of(request.span).filter(|run| run.chain == copy.chain);
-            if covered.map(|run| run.home.len).sum::<u64>() < request.span.len {
-                return None;
-            }
-            // The copy costs a way there and back, and the guess that is read with it.
-            let (there, home) = (copy.copy(request.hot_area).start, request.span.start);
-            let guess = copy.slot..extent.end.min(copy.slots().end + costs.guess());
-            let back_ms = costs.seek_ms(there, home) - costs.seek_ms(request.head, home);
-            let cost_ms = costs.positioning_ms(request.head, there) + back_ms.max(0.0) - saved_ms
-                + costs.transfer_ms(guess.end - copy.slots().end);
-            // A scan stays at home, also where it has just lost a turn there.
-            let is_worthwhile = !request.is_sequential && saved_ms >= costs.revolution_ms / 4.0;
-            let is_head = copy.slot - extent.start < costs.guess() / 4;
-            let has_reason = owner.is_some() || is_head || was_close || visit.streak > PROVING_HITS;
-            let is_under_way = owner.is_some() && !has_begun && visit.hits >= PROVING_HITS;
-            let has_credit =
-                visit.credit_ms >= cost_ms.max(f64::MIN_POSITIVE) && (is_worthwhile || is_under_way);
-            if has_credit || request.asker == Asker::Walker(copy.chain) {
-                visit.credit_ms -= cost_ms.clamp(0.0, visit.credit_ms.max(0.0));
-            } else if is_worthwhile && self.purse_ms >= if has_reason { -most_ms } else { cost_ms } {
-                self.purse_ms -= cost_ms.max(0.0);
-            } else {
-                return None;
-            }
-            if visit.fetched.missing(as_span(copy.slots())).is_empty() {
-                // The reader has lost what it had, and may want what follows again too.
-                visit.fetched.remove(as_span(copy.slot..extent.end));
-                visit.credit_ms = visit.credit_ms.min(costs.transfer_ms(costs.guess()));
-            }
-            visit.fetched.insert(as_span(guess.clone()));
-            reading.now = guess;
-            // Request after request in one chain, in no order: all of it is likely to be wanted.
-            if visit.streak > PROVING_HITS
-                && extent.end - extent.start <= request.buffer_blocks
-                && self.purse_ms > -most_ms
-            {
-                visit.credit_ms += saved_ms / 2.0;
-                self.purse_ms -= saved_ms / 2.0;
-            }
-        } else if request.is_served {
-            // What it read has paid for itself, and for as much again. Half of the rest is kept as gain.
-            visit.credit_ms += 2.0 * transfer_ms + saved_ms / 2.0;
-            self.purse_ms += saved_ms / 2.0;
-            visit.hits += u32::from(is_program);
+        let (now, head) = if request.is_missing {
+            (hit.is_whole() && visit.pay_for_guess(&hit, purse, beginner.is_some(), was_close))
+                .then_some(())?;
+            (visit.take_guess(&hit, purse), request.hot_area.start + hit.guess().end.0)
         } else {
-            return None;
-        }
+            request.is_served.then(|| visit.earn(&hit, purse))?;
+            visit.hits += u32::from(is_program);
+            (Range::default(), request.head)
+        };
 
-        if let Some(owner) = owner.filter(|_| has_begun) {
-            let grant_ms = (GRANT_REVOLUTIONS * costs.revolution_ms).min(self.purse_ms + most_ms).max(0.0);
-            (visit.process, visit.hits, visit.credit_ms) = (owner, 0, visit.credit_ms + grant_ms);
+        if let Some(process) = beginner {
+            (visit.process, visit.hits) = (process, 0);
+            visit.credit_ms += purse.grant(costs);
             visit.start += u64::from(is_back);
-            self.purse_ms -= grant_ms;
         }
         if owner.is_some() && request.is_data {
             visit.hits = visit.hits.max(PROVING_HITS);
         }
-        let head = if request.is_missing { request.hot_area.start + reading.now.end.0 } else { request.head };
-        reading.later = visit.run_ahead(request, head, copy.slots().end..extent.end);
-        reading.following = owner.filter(|_| visit.hits >= PROVING_HITS).map(|process| Following {
+        let later = visit.run_ahead(request, head, copy.slots().end..extent.end);
+        let following = owner.filter(|_| visit.hits >= PROVING_HITS).map(|process| Following {
             chain: copy.chain,
             process,
             start: visit.start,
             passed: copy.slots().end - extent.start,
         });
-        Some(reading)
+        Some(Reading { chain: copy.chain, now, later, following })
     }
 }
 
 impl Visit {
+    fn has_fetched(&self, copy: &HotRun) -> bool {
+        self.fetched.missing(as_span(copy.slots())).is_empty()
+    }
+
+    /// Whether the same process is back after a pause, for an early part that it has had.
+    fn is_begun_again(&self, Hit { request, copy, extent, owner }: &Hit) -> bool {
+        (request.time_s - self.last_s).abs() >= RETURN_S
+            && request.is_missing
+            && *owner == Some(self.process)
+            && copy.slot - extent.start <= (extent.end - extent.start) / 4
+            && self.latest.is_some_and(|(_, end)| end > copy.slots().end)
+            && self.has_fetched(copy)
+    }
+
+    /// Pays from the chain's credit, or else from the purse. Returns whether either would.
+    fn pay_for_guess(&mut self, hit: &Hit, purse: &mut Purse, has_just_begun: bool, was_close: bool) -> bool {
+        let (costs, cost_ms) = (hit.request.costs, hit.cost_ms());
+        let is_under_way = hit.owner.is_some() && !has_just_begun && self.hits >= PROVING_HITS;
+        let has_credit =
+            self.credit_ms >= cost_ms.max(f64::MIN_POSITIVE) && (hit.is_worthwhile() || is_under_way);
+        if has_credit || hit.request.asker == Asker::Walker(hit.copy.chain) {
+            self.credit_ms -= cost_ms.clamp(0.0, self.credit_ms.max(0.0));
+            return true;
+        }
+        let is_head = hit.copy.slot - hit.extent.start < costs.guess() / 4;
+        let has_reason = hit.owner.is_some() || is_head || was_close || self.streak > PROVING_HITS;
+        hit.is_worthwhile() && purse.pay(cost_ms, has_reason, costs)
+    }
+
+    /// Notes that the guess is read, and returns its slots.
+    fn take_guess(&mut self, hit: &Hit, purse: &mut Purse) -> Range<Slot> {
+        let (costs, extent) = (hit.request.costs, &hit.extent);
+        if self.has_fetched(&hit.copy) {
+            // The reader has lost what it had, and may want what follows again too.
+            self.fetched.remove(as_span(hit.copy.slot..extent.end));
+            self.credit_ms = self.credit_ms.min(costs.transfer_ms(costs.guess()));
+        }
+        self.fetched.insert(as_span(hit.guess()));
+        // Request after request in one chain, in no order: all of it is likely to be wanted.
+        if self.streak > PROVING_HITS && extent.end - extent.start <= hit.request.buffer_blocks {
+            self.credit_ms += purse.lend(hit.saved_ms() / 2.0, costs);
+        }
+        hit.guess()
+    }
+
+    /// What was read ahead has paid for itself, and for as much again. Half of the rest is kept as gain.
+    fn earn(&mut self, hit: &Hit, purse: &mut Purse) {
+        self.credit_ms += 2.0 * hit.transfer_ms() + hit.saved_ms() / 2.0;
+        purse.earn(hit.saved_ms() / 2.0);
+    }
+
     /// Notes a program's request, and returns whether it follows close behind the one before.
     fn note(&mut self, number: u64, copy: &HotRun, costs: &Costs) -> bool {
         let before = self.latest.replace((number, copy.slots().end));

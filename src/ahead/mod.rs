@@ -10,6 +10,7 @@ mod copies;
 mod dense;
 mod ghost_buffer;
 mod neighbours;
+mod purse;
 mod streams;
 #[cfg(test)]
 mod tests;
