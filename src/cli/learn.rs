@@ -4,7 +4,7 @@ use super::habits::{steer, write_table};
 use crate::adapt::Steering;
 use crate::console::text::complain;
 use crate::daemon::control::Target;
-use crate::learn::text;
+use crate::learn::{check_name, printable};
 use anyhow::{Context, Result, anyhow, bail};
 use rustix::mount::{FsPickFlags, fsconfig_reconfigure, fspick};
 use signal_hook::consts::{SIGINT, SIGQUIT};
@@ -44,9 +44,9 @@ pub fn run(options: &Options) -> ExitCode {
 
 fn teach(options: &Options) -> Result<u8> {
     let program = Path::new(&options.command[0]);
-    let own_name = || text::printable(&program.file_name().unwrap_or_default().to_string_lossy());
+    let own_name = || printable(&program.file_name().unwrap_or_default().to_string_lossy());
     let name = options.name.clone().unwrap_or_else(own_name);
-    text::check_name(&name).map_err(|why| anyhow!(why))?;
+    check_name(&name).map_err(|why| anyhow!(why))?;
     let target = Target::find(&options.directory, false)?;
     let Target::Mounted(mount) = &target else {
         bail!("{} is not mounted; mount it, and name the mount point", options.directory.display());

@@ -1,73 +1,35 @@
 //! A habit: what a program asks for when it starts, in order and by path.
 
 use super::coverage::Coverage;
-use super::text;
+use super::line::{parse_step, write_step};
+use super::step::Step;
 use flate2::Compression;
 use flate2::read::DeflateDecoder;
 use flate2::write::DeflateEncoder;
 use serde::{Deserialize, Serialize};
 use std::io::{BufRead, BufReader, Read, Write};
-use std::ops::Range;
-use std::sync::Arc;
 
 /// Bounds the memory and the time that one habit takes.
 pub const MOST_STEPS: usize = 1 << 16;
 /// The most text that the steps of a habit make.
 pub const MOST_TEXT_BYTES: usize = 8 << 20;
-/// A sequential read longer than this takes ten times as long as reaching it, so it stays at home.
-pub const LONGEST_READ_BLOCKS: u64 = 2048;
+const LONGEST_NAME: usize = 100;
 
-/// From the root of the volume, with a slash before each name. The root's is empty.
-pub type Path = Arc<[u8]>;
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Ask {
-    /// The name was looked up, whether or not it was there.
-    Look,
-    /// Its time of birth was asked for, which takes a request of its own.
-    Stat,
-    List,
-    /// The symlink was read, and had this target.
-    Link(Box<[u8]>),
-    /// If the file ended with these blocks, whatever it has grown by is wanted too.
-    Read {
-        blocks: Range<u64>,
-        to_end: bool,
-    },
+/// A name for a habit has no control characters and no spaces at its ends.
+pub fn check_name(name: &str) -> Result<(), String> {
+    let is_sound =
+        (1..=LONGEST_NAME).contains(&name.len()) && name.trim() == name && !name.contains(char::is_control);
+    if is_sound {
+        Ok(())
+    } else {
+        Err(format!("a habit's name is 1 to {LONGEST_NAME} bytes of printable text"))
+    }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Step {
-    pub path: Path,
-    pub ask: Ask,
-}
-
-impl Step {
-    pub(super) fn is_read(&self) -> bool {
-        matches!(self.ask, Ask::Read { .. })
-    }
-
-    /// The blocks that are worth reading early of a file that now has `file_blocks`.
-    pub fn blocks_of(&self, file_blocks: u64) -> Range<u64> {
-        match self.ask {
-            Ask::Read { ref blocks, to_end } if blocks.end - blocks.start <= LONGEST_READ_BLOCKS => {
-                let end = if to_end { blocks.start + LONGEST_READ_BLOCKS } else { blocks.end };
-                blocks.start..end.min(file_blocks).max(blocks.start)
-            }
-            _ => 0..0,
-        }
-    }
-
-    /// About how many slots it takes in a chain, its share of a leaf aside.
-    pub fn weight(&self) -> u64 {
-        let Ask::Read { blocks, .. } = &self.ask else { return 0 };
-        Some(blocks.end - blocks.start).filter(|&length| length <= LONGEST_READ_BLOCKS).unwrap_or(0)
-    }
-
-    /// What it costs to take, in lookups. A leaf serves about eight of those.
-    pub(super) fn size(&self) -> u64 {
-        1 + 8 * self.weight()
-    }
+/// The name of a process, made fit to name a habit.
+pub fn printable(name: &str) -> String {
+    let name: String = name.chars().map(|letter| if letter.is_control() { '?' } else { letter }).collect();
+    Some(name.trim()).filter(|name| check_name(name).is_ok()).unwrap_or("unknown").into()
 }
 
 /// What a habit came to when it was last resolved. The times are modelled.
@@ -120,7 +82,7 @@ impl Habit {
     /// The habit of one start of `program`.
     pub fn shown(name: String, program: &str, mut steps: Vec<Step>) -> Self {
         Coverage::drop_repeats(&mut steps);
-        let mut habit = Self { name, program: text::printable(program), starts: 1, ..Self::default() };
+        let mut habit = Self { name, program: printable(program), starts: 1, ..Self::default() };
         habit.set_steps(&steps);
         habit
     }
@@ -128,7 +90,7 @@ impl Habit {
     /// The steps in `packed`, up to the first that cannot be read.
     pub fn unpack(packed: impl Read) -> impl Iterator<Item = Step> {
         let lines = BufReader::new(DeflateDecoder::new(packed).take(MOST_TEXT_BYTES as u64)).lines();
-        lines.map_while(|line| text::parse_step(&line.ok()?).ok()).take(MOST_STEPS)
+        lines.map_while(|line| parse_step(&line.ok()?).ok()).take(MOST_STEPS)
     }
 
     pub fn steps(&self) -> Vec<Step> {
@@ -141,7 +103,7 @@ impl Habit {
         self.size = 0;
         for step in steps.iter().take(MOST_STEPS) {
             let before = lines.len();
-            text::write_step(&mut lines, step);
+            write_step(&mut lines, step);
             if lines.len() > MOST_TEXT_BYTES {
                 lines.truncate(before);
                 break;

@@ -6,7 +6,7 @@
 use super::coverage::Coverage;
 use super::likeness::Likeness;
 use super::sighting::FEWEST_STEPS;
-use super::{Habit, Library, Sighting, Step, Timing, text};
+use super::{Habit, Library, Sighting, Step, Timing, printable};
 
 /// A start that adds at most one part in this many to a habit is that habit, changed a little.
 const SIZE_PER_NOVELTY: u64 = 4;
@@ -16,7 +16,7 @@ const HISTORY_STEPS: usize = 1 << 14;
 impl Library {
     pub fn learn(&mut self, mut sighting: Sighting) {
         let is_believed = sighting.is_launch && !sighting.is_browsing() && !sighting.is_scan();
-        sighting.program = text::printable(&sighting.program).into();
+        sighting.program = printable(&sighting.program).into();
         Coverage::drop_repeats(&mut sighting.steps);
         let is_akin = |habit: &Habit| {
             sighting.walked.contains(&habit.chain)
@@ -110,7 +110,7 @@ impl Library {
 
     fn found(&mut self, sighting: &Sighting, steps: Vec<Step>, starts: u64) {
         let program = &*sighting.program;
-        let title = text::printable(sighting.alias.as_deref().unwrap_or(program));
+        let title = printable(sighting.alias.as_deref().unwrap_or(program));
         let mut names =
             (1..).map(|number| if number == 1 { title.clone() } else { format!("{title}-{number}") });
         let name = names.find(|name: &String| self.find(name).is_none()).unwrap_or_default();

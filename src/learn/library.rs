@@ -6,7 +6,7 @@ use rustc_hash::FxHashMap;
 
 /// An interpreter has a habit for each of its scripts. Each sighting is compared with all of them.
 const MOST_OF_A_PROGRAM: usize = 16;
-const MOST_HABITS: usize = 1024;
+pub(super) const MOST_HABITS: usize = 1024;
 /// What a habit takes when stored, its steps aside.
 const HABIT_BYTES: usize = 320;
 

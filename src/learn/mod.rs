@@ -10,10 +10,12 @@ mod hot_area;
 mod learning;
 mod library;
 mod likeness;
+mod line;
 mod markov;
 mod mirror;
 mod sighting;
 mod sightings;
+mod step;
 #[cfg(test)]
 mod tests;
 pub mod text;
@@ -22,12 +24,14 @@ mod verdict;
 
 pub use cylinders::{CylinderSettings, PLANNED_ACCESSES, exchange_ms, plan_cylinder_tier};
 pub use forecast::{Forecast, forecast, forecast_start};
-pub use habit::{Ask, Figures, Habit, LONGEST_READ_BLOCKS, MOST_STEPS, MOST_TEXT_BYTES, Path, Step, Timing};
+pub use habit::{Figures, Habit, MOST_STEPS, MOST_TEXT_BYTES, Timing, check_name, printable};
 pub use hot_area::{HotPlan, HotSettings, Resolved, plan_hot_area};
 pub use library::Library;
+pub use line::{LONGEST_PATH, check_path};
 pub use mirror::{forecast_mirror, plan_disks};
 pub use sighting::Sighting;
 pub use sightings::{Actor, PAUSE_S, Process, Sightings};
+pub use step::{Ask, LONGEST_READ_BLOCKS, Path, Step};
 pub use traced::learn_from_trace;
 pub use verdict::{Prediction, Verdict};
 

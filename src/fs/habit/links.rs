@@ -1,7 +1,6 @@
 //! Follows an upgrade that puts a new version beside the old one and points a symlink at it.
 
-use crate::learn::text::check_path;
-use crate::learn::{MOST_TEXT_BYTES, Path, Step};
+use crate::learn::{MOST_TEXT_BYTES, Path, Step, check_path};
 
 fn names(path: &[u8]) -> impl Iterator<Item = &[u8]> {
     path.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b"."))

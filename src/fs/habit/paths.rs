@@ -2,8 +2,7 @@
 
 use crate::address::BLOCK_BYTES;
 use crate::fs::{Entry, Filesystem, Ino, Inode};
-use crate::learn::text::LONGEST_PATH;
-use crate::learn::{Ask, Path, Step};
+use crate::learn::{Ask, LONGEST_PATH, Path, Step};
 use rustc_hash::FxHashMap;
 use std::ops::Range;
 
