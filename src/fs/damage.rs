@@ -74,7 +74,7 @@ impl Filesystem {
             return;
         }
         let named =
-            name.and_then(|name| self.store.query(|tree| self.index.find(tree, ino, name)).ok()?.entry);
+            name.and_then(|name| self.store.query(|tree| self.parts.index.find(tree, ino, name)).ok()?.entry);
         let (ino, path) =
             named.map_or((ino, if name.is_some() { "" } else { path }), |entry| (entry.ino, path));
         let is_known = self.volume().health().damage().files.contains_key(&ino.0);

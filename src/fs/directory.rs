@@ -191,8 +191,9 @@ impl Cursor {
 
 impl Filesystem {
     pub fn lookup(&self, directory: Ino, name: &[u8]) -> Result<Inode> {
-        self.store
-            .query(|tree| self.index.find(tree, directory, name)?.entry.ok_or(Error::NotFound)?.inode(tree))
+        self.store.query(|tree| {
+            self.parts.index.find(tree, directory, name)?.entry.ok_or(Error::NotFound)?.inode(tree)
+        })
     }
 
     /// At most `most` entries from `cursor` on, `.` and `..` first, each with the cursor after it.

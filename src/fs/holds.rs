@@ -1,7 +1,7 @@
 //! How often the kernel holds each inode. It may hold millions, and their numbers come in runs, so
 //! most counts take a byte.
 
-use super::{Filesystem, Ino};
+use super::Ino;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 const GROUP: u64 = 32;
@@ -58,13 +58,9 @@ impl Holds {
         self.nameless.extend(is_held.then_some(ino));
         is_held
     }
-}
 
-impl Filesystem {
-    /// Every inode that the kernel holds.
-    pub fn held(&self) -> Vec<Ino> {
-        let holds = self.holds.lock();
-        let counts = holds.groups.iter().flat_map(|(group, counts)| (group * GROUP..).zip(counts));
+    pub fn all(&self) -> Vec<Ino> {
+        let counts = self.groups.iter().flat_map(|(group, counts)| (group * GROUP..).zip(counts));
         counts.filter(|(_, count)| **count > 0).map(|(number, _)| Ino(number)).collect()
     }
 }

@@ -41,12 +41,8 @@ pub use xattr::SetMode;
 
 use crate::address::Span;
 use crate::volume::{self, Context, Disks, Volume};
-use parking_lot::Mutex;
-use rustc_hash::FxHashSet;
 use space::Need;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::time::Instant;
 use store::Store;
 
 pub const DEFAULT_CACHE_BYTES: u64 = 256 << 20;
@@ -64,31 +60,16 @@ pub struct Usage {
 /// An open filesystem, as one asker uses it. Any number of threads may use it at once.
 pub struct Filesystem {
     store: Store,
-    shared: Arc<Shared>,
+    parts: Arc<Parts>,
 }
 
-impl std::ops::Deref for Filesystem {
-    type Target = Shared;
-
-    fn deref(&self) -> &Shared {
-        &self.shared
-    }
-}
-
-/// What is the same for every asker.
-pub struct Shared {
+/// What is the same for every asker. Each part keeps its state to itself.
+struct Parts {
     index: directory::Index,
     content_locks: locks::ContentLocks,
-    holds: Mutex<holds::Holds>,
-    /// Shared by the threads that are freeing deleted files.
-    reaping: Arc<()>,
-    /// The last file with blocks that lost its last name, and when.
-    last_deleted: Mutex<Option<(Ino, Instant)>>,
-    /// Files whose truncation failed half way, and which still have blocks beyond their size.
-    unshrunk: Mutex<FxHashSet<Ino>>,
-    tails: Mutex<file::Tails>,
-    /// Blocks that programs have written, and that the ledger does not count yet.
-    uncounted_blocks: AtomicU64,
+    orphans: orphan::Orphans,
+    tails: file::Tails,
+    written: file::Written,
 }
 
 impl Filesystem {
@@ -98,17 +79,14 @@ impl Filesystem {
         let read_ahead_bytes = cache_bytes / 4;
         let volume = Volume::open(disks, volume::Options { read_ahead_bytes, ..options })?;
         let store = Store::open(Arc::new(volume), cache_bytes - read_ahead_bytes)?;
-        let shared = Shared {
+        let parts = Parts {
             index: directory::Index::new(&store.hash_key()),
             content_locks: locks::ContentLocks::default(),
-            holds: Mutex::default(),
-            reaping: Arc::default(),
-            last_deleted: Mutex::default(),
-            unshrunk: Mutex::default(),
-            tails: Mutex::default(),
-            uncounted_blocks: AtomicU64::default(),
+            orphans: <_>::default(),
+            tails: <_>::default(),
+            written: <_>::default(),
         };
-        let filesystem = Self { store, shared: Arc::new(shared) };
+        let filesystem = Self { store, parts: Arc::new(parts) };
         if filesystem.volume().check_writable().is_ok()
             && let Err(error) = filesystem.reap_orphans()
         {
@@ -119,7 +97,7 @@ impl Filesystem {
 
     /// The same filesystem, for work in another context.
     pub fn serving(&self, context: Context) -> Self {
-        Self { store: self.store.serving(context), shared: self.shared.clone() }
+        Self { store: self.store.serving(context), parts: self.parts.clone() }
     }
 
     /// The same filesystem, for what it reads for itself while this context's program waits.
@@ -182,8 +160,8 @@ impl Filesystem {
 
     /// Also finishes a truncation that failed, whose leftovers would show if the file grew.
     fn lock_content(&self, ino: Ino) -> Result<locks::ContentGuard<'_>> {
-        let guard = self.content_locks.lock(self.volume().context(), ino);
-        if self.unshrunk.lock().remove(&ino) {
+        let guard = self.parts.content_locks.lock(self.volume().context(), ino);
+        if self.parts.orphans.take_unshrunk(ino) {
             self.finish_shrinking(ino)?;
         }
         Ok(guard)

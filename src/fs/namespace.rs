@@ -120,7 +120,7 @@ impl Filesystem {
                 acl::inherit(transaction, parent, &mut inode, new.umask)?;
             }
             if let Some(name) = name {
-                self.index.add(transaction, &mut directory, name, &mut inode, None)?;
+                self.parts.index.add(transaction, &mut directory, name, &mut inode, None)?;
                 directory.links =
                     directory.links.checked_add(inode.is_directory().into()).ok_or(Error::TooManyLinks)?;
                 directory.touch(now);
@@ -146,7 +146,7 @@ impl Filesystem {
                 0 => drop(transaction.remove(Key::global(Kind::Orphan, ino.0))?),
                 _ => {}
             }
-            self.index.add(transaction, &mut directory, name, &mut inode, None)?;
+            self.parts.index.add(transaction, &mut directory, name, &mut inode, None)?;
             directory.touch(now);
             directory.store(transaction)?;
             (inode.links, inode.changed) = (inode.links + 1, now);
@@ -167,7 +167,7 @@ impl Filesystem {
         let now = self.now();
         let inode = self.store.transact(Need::Removal, |transaction| {
             let mut directory = Inode::load_directory(transaction, parent)?;
-            let Found { key, entry } = self.index.find(transaction, parent, name)?;
+            let Found { key, entry } = self.parts.index.find(transaction, parent, name)?;
             let entry = entry.ok_or(Error::NotFound)?;
             let mut inode = entry.inode(transaction)?;
             check_replaceable(&inode, of_directory)?;

@@ -68,7 +68,7 @@ impl Filesystem {
                 directories.push(Inode::load_directory(transaction, to.0)?);
             }
             let destination = directories.len() - 1;
-            let Found { key, entry } = self.index.find(transaction, from.0, from.1)?;
+            let Found { key, entry } = self.parts.index.find(transaction, from.0, from.1)?;
             let entry = entry.ok_or(Error::NotFound)?;
             let mut moved = entry.inode(transaction)?;
             directories[0].check_may_change().and(moved.check_may_change())?;
@@ -79,7 +79,7 @@ impl Filesystem {
             // How many more subdirectories the destination gains from the source.
             let mut gained = i32::from(moved.is_directory());
             let mut nameless = None;
-            match (self.index.find(transaction, to.0, to.1)?.entry, how) {
+            match (self.parts.index.find(transaction, to.0, to.1)?.entry, how) {
                 (Some(_), Rename::NoReplace) => return Err(Error::Exists.into()),
                 (None, Rename::Exchange) => return Err(Error::NotFound.into()),
                 (Some(target), _) if target.ino == entry.ino => return Ok(None),
@@ -105,13 +105,19 @@ impl Filesystem {
                     directory::remove(transaction, &mut directories[0], key, entry.position)?;
                     // Keeping its position, it is listed exactly once by a listing that is under way.
                     let position = (to.0 == from.0).then_some(entry.position);
-                    self.index.add(transaction, &mut directories[destination], to.1, &mut moved, position)?;
+                    self.parts.index.add(
+                        transaction,
+                        &mut directories[destination],
+                        to.1,
+                        &mut moved,
+                        position,
+                    )?;
                 }
             }
             if let Some(owner) = whiteout {
                 let (directory, kind) = (&mut directories[0], FileKind::CharacterDevice);
                 let mut inode = Inode::new(next_number(transaction, directory, kind)?, kind, 0, owner, now);
-                self.index.add(transaction, directory, from.1, &mut inode, None)?;
+                self.parts.index.add(transaction, directory, from.1, &mut inode, None)?;
                 inode.store(transaction)?;
             }
             directories[0].links = directories[0].links.saturating_add_signed(-gained);

@@ -92,7 +92,7 @@ impl Filesystem {
     /// Gives the one block of `old` a new place, and returns whether it could. The file's times stay as they are.
     fn move_block(&self, ino: Ino, old: &Extent, good: &[u8]) -> Result<bool> {
         // A writer may be about to change the block in place.
-        let _unchanging = self.content_locks.lock(self.volume().context(), ino);
+        let _unchanging = self.parts.content_locks.lock(self.volume().context(), ino);
         for _ in (0..MOST_TRIES).take_while(|_| self.is_attached()) {
             let spare = self.store.claim(Need::Replacement, Purpose::SmallFiles, None, 1, 1)?;
             let new = Extent { span: spare.spans()[0], ..old.clone() };

@@ -9,10 +9,12 @@ mod mend;
 mod read;
 mod resize;
 mod sparse;
+mod tails;
 mod write;
 
 pub use sparse::Seek;
-pub(super) use write::Tails;
+pub(super) use tails::Tails;
+pub(super) use write::Written;
 
 /// A file of at most this size that has no blocks keeps its bytes beside its inode.
 pub const INLINE_BYTES: u64 = 512;

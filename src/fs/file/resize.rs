@@ -45,7 +45,7 @@ impl Filesystem {
                 let is_done = orphan::shed(transaction, &mut inode, size)?;
                 inode.store(transaction).map(|()| (inode, is_done))
             });
-            if let (inode, true) = step.inspect_err(|_| _ = self.unshrunk.lock().insert(ino))? {
+            if let (inode, true) = step.inspect_err(|_| self.parts.orphans.note_unshrunk(ino))? {
                 return Ok(inode);
             }
         }

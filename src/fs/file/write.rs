@@ -12,9 +12,8 @@ use crate::fs::store::Claim;
 use crate::fs::tree::Kind;
 use crate::fs::{Error, Filesystem, Ino, Inode, Result, blob};
 use std::borrow::Cow;
-use std::collections::VecDeque;
 use std::ops::Range;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// The most blocks and the most runs of them that one transaction writes.
 const PIECE_BLOCKS: u64 = 256;
@@ -23,11 +22,22 @@ const PIECE_SPANS: usize = 16;
 const LARGE_BLOCKS: u64 = TRACK_BLOCKS;
 /// A file of more than 64 GiB has longer zones.
 const MOST_ZONES: u64 = 512;
-const MOST_TAILS: usize = 64;
 
-/// The blocks that were last written in part, since the next write is likely to need them.
+/// The blocks that programs have written, and that the ledger does not count yet. It counts a piece's worth
+/// at a time, which spares small writes a change to its leaf.
 #[derive(Default)]
-pub struct Tails(VecDeque<(Block, Box<[u8]>)>);
+pub struct Written(AtomicU64);
+
+impl Written {
+    pub fn uncounted_blocks(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+
+    /// Returns how many blocks the ledger should count now.
+    fn add(&self, blocks: u64) -> u64 {
+        if self.0.fetch_add(blocks, Relaxed) + blocks >= PIECE_BLOCKS { self.0.swap(0, Relaxed) } else { 0 }
+    }
+}
 
 /// Where the blocks of a piece go.
 struct Target<'a> {
@@ -156,10 +166,7 @@ impl Filesystem {
             }
         }
         if let (Cow::Owned(bytes), Some(last)) = (&bytes, target.spans.last()) {
-            let (tails, block) = (&mut self.tails.lock().0, Block(last.end().0 - 1));
-            tails.retain(|&(kept, _)| kept != block);
-            tails.truncate(MOST_TAILS - 1);
-            tails.push_front((block, bytes[bytes.len() - BLOCK_SIZE..].into()));
+            self.parts.tails.keep(Block(last.end().0 - 1), &bytes[bytes.len() - BLOCK_SIZE..]);
         }
         self.commit(ino, &blocks, offset + data.len() as u64, &extents, target).map(|()| data.len())
     }
@@ -252,13 +259,9 @@ impl Filesystem {
 
     /// Reads and checks an extent of one written block.
     pub(super) fn read_block(&self, ino: Ino, extent: &Extent) -> Result<Box<[u8]>> {
-        let tails = self.tails.lock();
-        if let Some((_, block)) =
-            tails.0.iter().find(|(kept, block)| *kept == extent.span.start && extent.verifies(0, block))
-        {
-            return Ok(block.clone());
+        if let Some(block) = self.parts.tails.find(extent) {
+            return Ok(block);
         }
-        drop(tails);
         let mut block = Buffer::zeroed(BLOCK_SIZE);
         if self.volume().read(extent.span.start, &mut block).is_err() || !extent.verifies(0, &block) {
             self.recover_extent(ino, extent, &mut block)?;
@@ -275,10 +278,7 @@ impl Filesystem {
         target: Target,
     ) -> Result<()> {
         let now = self.now();
-        // The ledger counts a piece's worth at a time, which spares small writes a change to its leaf.
-        let uncounted =
-            self.uncounted_blocks.fetch_add(blocks.end - blocks.start, Relaxed) + (blocks.end - blocks.start);
-        let counted = if uncounted >= PIECE_BLOCKS { self.uncounted_blocks.swap(0, Relaxed) } else { 0 };
+        let counted = self.parts.written.add(blocks.end - blocks.start);
         self.store.transact(target.need, |transaction| {
             let mut inode = Inode::load(transaction, ino)?;
             if inode.blocks == 0 {

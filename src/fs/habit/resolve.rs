@@ -72,7 +72,7 @@ impl Resolver<'_> {
     }
 
     fn find(&mut self, path: &[u8]) -> Option<Inode> {
-        let (index, mut depth) = (self.filesystem.index, 0);
+        let (index, mut depth) = (self.filesystem.parts.index, 0);
         for name in path.split(|&byte| byte == b'/').skip(1) {
             if self.trail.get(depth).is_none_or(|(known, _)| known != name) {
                 self.trail.truncate(depth);

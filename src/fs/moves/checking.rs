@@ -82,7 +82,7 @@ impl Supervisor for Checking<'_> {
         for (part, owner) in self.owners.borrow().within(span) {
             let Owner::File { ino, first, is_written: false } = owner else { continue };
             // A write in hand ends first, and one that begins later goes to both places.
-            let _no_writer = filesystem.content_locks.lock(filesystem.volume().context(), ino);
+            let _no_writer = filesystem.parts.content_locks.lock(filesystem.volume().context(), ino);
             let reserved = self.extents(ino, first, part).into_iter().filter(|it| !it.is_written());
             reserved.for_each(|it| drop(blank.insert(it.span)));
         }

@@ -13,7 +13,6 @@ use crate::fs::{Error, Filesystem, Ino, Result};
 use crate::volume;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 /// A person is waiting, so each of the three parts of the answer is looked for only this long.
@@ -110,7 +109,7 @@ pub fn measure(filesystem: &Filesystem, profile: &Profile, patience: Duration) -
     worst.sort_by(|left, right| right.1.excess_ms.total_cmp(&left.1.excess_ms));
     let scattered =
         briefly(filesystem, costs, patience, |reader| FreeSpace::new(&reader, 0).scattered(&reader))?;
-    let written = ledger.written.get().saturating_add(filesystem.uncounted_blocks.load(Relaxed));
+    let written = ledger.written.get().saturating_add(filesystem.parts.written.uncounted_blocks());
     Ok(Age {
         best_ms: costs.reaching_ms + filesystem.store.totals().used_blocks.get() as f64 * costs.block_ms,
         excess_ms: worst.iter().fold(leaves_ms, |sum, (_, it)| sum + it.excess_ms).abs(),

@@ -215,10 +215,11 @@ impl<'a> Mover<'a> {
         while let Some(first) = parcels.first() {
             self.reader.pause()?;
             // Only the first is waited for, so that no lock is held up by another.
-            let mut locks = vec![filesystem.content_locks.lock(filesystem.volume().context(), first.ino)];
+            let mut locks =
+                vec![filesystem.parts.content_locks.lock(filesystem.volume().context(), first.ino)];
             let mut is_locked = |pair: &&[Parcel]| {
                 pair[0].ino == pair[1].ino
-                    || filesystem.content_locks.try_lock(pair[1].ino).map(|it| locks.push(it)).is_some()
+                    || filesystem.parts.content_locks.try_lock(pair[1].ino).map(|it| locks.push(it)).is_some()
             };
             let group;
             (group, parcels) = parcels.split_at(
