@@ -57,6 +57,9 @@ pub mod ahead;
 pub mod learn;
 
 #[doc(hidden)]
+pub mod lineage;
+
+#[doc(hidden)]
 pub mod device;
 
 #[doc(hidden)]

@@ -8,7 +8,7 @@ const IMPURE: &[&str] =
     &["std::fs", "std::net", "std::thread", "std::time", "rustix", "libc", "crossbeam_channel"];
 
 /// From the ground up: each folder, and the paths that it must not use although they lie below it.
-const LAYERS: [(&str, &[&str]); 19] = [
+const LAYERS: [(&str, &[&str]); 20] = [
     ("address", &[]),
     ("system", &[]),
     ("drive", &["std::fs", "std::io::Read", "std::io::Write", "rustix", "libc"]),
@@ -16,8 +16,9 @@ const LAYERS: [(&str, &[&str]); 19] = [
     ("layout", IMPURE),
     ("ahead", IMPURE),
     ("learn", IMPURE),
-    ("device", &["crate::trace", "crate::layout", "crate::ahead", "crate::learn"]),
-    ("volume", &[]),
+    ("lineage", &[]),
+    ("device", &["crate::trace", "crate::layout", "crate::ahead", "crate::learn", "crate::lineage"]),
+    ("volume", &["crate::lineage"]),
     (
         "fs",
         &[

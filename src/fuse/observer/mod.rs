@@ -1,8 +1,5 @@
 //! Tells the learner which program asks for what, and gets ahead of those that begin a habit.
 
-mod applications;
-mod processes;
-mod relative;
 mod walks;
 
 pub use walks::Walks;
@@ -12,8 +9,8 @@ use crate::adapt::Learner;
 use crate::ahead::Asker;
 use crate::fs::Filesystem;
 use crate::fs::habit::Asked;
+use crate::lineage::Processes;
 use crate::volume::Context;
-use processes::Processes;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -30,7 +27,7 @@ pub(super) struct Observer {
 impl Observer {
     pub fn new(learner: Arc<Learner>, walks: Arc<Walks>, workers: Arc<Workers>) -> Self {
         learner.prepare();
-        Self { learner, processes: Arc::new(Processes::new()), walks, workers }
+        Self { learner, processes: Arc::default(), walks, workers }
     }
 
     pub fn context(&self, thread: u32) -> Context {
@@ -38,7 +35,7 @@ impl Observer {
             return Context::program(0);
         }
         let lineage = self.processes.of(thread, self.learner.teacher());
-        let asker = self.walks.chain_of(lineage.own.id).map_or(lineage.asker, Asker::Walker);
+        let asker = self.walks.chain_of(lineage.process()).map_or(lineage.asker, Asker::Walker);
         Context { asker, ..Context::program(thread) }
     }
 
@@ -46,7 +43,7 @@ impl Observer {
     pub fn saw(&self, served: &Filesystem, thread: u32, asked: Asked, began: Instant) {
         let (following, cost) = (served.volume().take_following(), served.volume().take_cost());
         let Some(lineage) =
-            self.processes.known(thread).filter(|it| self.walks.chain_of(it.own.id).is_none())
+            self.processes.known(thread).filter(|it| self.walks.chain_of(it.process()).is_none())
         else {
             return;
         };

@@ -8,12 +8,12 @@
 //! last. No unmount of an image file waits, so there it uses a clone. Walkers are recalled when their
 //! program ends, when the last mount goes, and by a `statfs` of the root, which umount(8) or its helper calls first.
 
-use super::processes::Processes;
 use crate::adapt::Learner;
 use crate::address::BLOCK_BYTES;
 use crate::ahead::{Claimants, Following};
 use crate::fuse::errands::{Deputy, Errand};
 use crate::fuse::workers::{self, Workers};
+use crate::lineage::Processes;
 use crate::system::procfs;
 use parking_lot::{Condvar, Mutex};
 use rustc_hash::FxHashMap;

@@ -1,10 +1,13 @@
 //! Remembers, for each thread that makes requests, on whose account it does.
 
-use super::applications::{Application, Applications};
-use super::relative::{self, Relative, is_launcher};
+mod applications;
+mod relative;
+
 use crate::ahead::{Asker, program_tag};
 use crate::learn::{Actor, Process};
+use applications::{Application, Applications};
 use parking_lot::Mutex;
+use relative::{Relative, is_launcher};
 use rustc_hash::FxHashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -19,9 +22,9 @@ const FIRST_REQUESTS: u32 = 32;
 const DEEPEST_DESCENT: usize = 64;
 
 /// A thread's process, and what that is part of.
-pub(super) struct Lineage {
-    pub own: Relative,
-    pub application: Arc<Application>,
+pub struct Lineage {
+    own: Relative,
+    application: Arc<Application>,
     launcher: Process,
     pub asker: Asker,
     /// The teacher that it descends from, if it does.
@@ -38,12 +41,16 @@ struct Known {
     last: Instant,
 }
 
-pub(super) struct Processes {
+pub struct Processes {
     threads: Mutex<FxHashMap<u32, Known>>,
     applications: Applications,
 }
 
 impl Lineage {
+    pub fn process(&self) -> u32 {
+        self.own.id
+    }
+
     /// For one step.
     pub fn actor(&self, is_read: bool) -> Actor {
         let root = &self.application.root;
@@ -69,11 +76,13 @@ impl Lineage {
     }
 }
 
-impl Processes {
-    pub fn new() -> Self {
+impl Default for Processes {
+    fn default() -> Self {
         Self { threads: Mutex::default(), applications: Applications::new() }
     }
+}
 
+impl Processes {
     /// What is known of `thread` already.
     pub fn known(&self, thread: u32) -> Option<Arc<Lineage>> {
         self.threads.lock().get(&thread).map(|known| known.lineage.clone())
