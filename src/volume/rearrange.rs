@@ -48,7 +48,12 @@ impl Volume {
     pub fn await_turn(&self, upkeep: &mut Upkeep, sleep: impl FnMut(Duration) -> bool) {
         // The disk that moves is left alone by programs' reads, so it need not wait for them.
         let moving = self.parts.members.whole().into_iter().find(|member| member.is_moving());
-        moving.unwrap_or_else(|| self.leader()).disk.raw.queue.await_turn(upkeep, sleep);
+        let member = moving.unwrap_or_else(|| self.leader());
+        if member.disk.raw.queue.is_owed_flush() {
+            // A disk that fails here refuses the work's next write.
+            let _ = self.parts.members.flush(&self.context);
+        }
+        member.disk.raw.queue.await_turn(upkeep, sleep);
     }
 
     pub fn progress(&self) -> Progress {

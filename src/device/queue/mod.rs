@@ -5,7 +5,7 @@
 //! | A program's wait | At once |
 //! | A stream's supply | In its lane's turn ([`Turns`]) |
 //! | Write-back | In the turn of a lane of its own. Writers are held to what a flush could write in time |
-//! | Upkeep | In a lull, or else after a rest in proportion to its last piece of work |
+//! | Upkeep | In a lull, or else after a rest in proportion to its last piece of work. It flushes after each turn of writing |
 //!
 //! Whoever waits does its own I/O. One thread does that of the lanes.
 
@@ -46,6 +46,7 @@ pub enum Class {
 struct State {
     turns: Turns<runner::Job>,
     writing: writing::Writing,
+    unflushed: upkeep::Unflushed,
     runner: Option<JoinHandle<()>>,
     /// Whether the runner has a piece in hand.
     is_running: bool,
@@ -113,6 +114,7 @@ impl Queue {
         let state = State {
             turns: Turns::new(&costs),
             writing: <_>::default(),
+            unflushed: <_>::default(),
             runner: None,
             is_running: false,
             is_closed: false,

@@ -165,3 +165,18 @@ fn upkeep_goes_at_once_on_an_idle_disk_and_after_its_rest_on_one_that_is_never_i
     queue.await_turn(&mut upkeep, |time| (thread::sleep(time), true).1);
     assert!(resting.elapsed() >= Duration::from_millis(15));
 }
+
+#[test]
+fn upkeep_owes_a_flush_after_a_turn_of_writing_which_scattered_blocks_soon_fill() {
+    let (_, queue) = gated(Duration::ZERO, None);
+    let blocks_until_owed = |class, stride: u64| {
+        queue.flush(Class::Upkeep).unwrap();
+        (0..10_000).position(|index| {
+            queue.write(class, index * stride % SIZE, &[0; 4096], || {}).unwrap();
+            queue.is_owed_flush()
+        })
+    };
+    assert!(blocks_until_owed(Class::Upkeep, 37 * MIB).is_some_and(|blocks| (5..30).contains(&blocks)));
+    assert!(blocks_until_owed(Class::Upkeep, 4096).is_some_and(|blocks| blocks > 2000));
+    assert_eq!(blocks_until_owed(Class::Wait, 4096), None);
+}

@@ -1,6 +1,8 @@
 //! When rounds and scrubs get the head.
 
 use super::Queue;
+use crate::address::Span;
+use crate::drive::Costs;
 use std::time::{Duration, Instant};
 
 /// Work that no program waits for, between two of its pieces.
@@ -27,7 +29,27 @@ impl Upkeep {
     }
 }
 
+/// What upkeep has written since the last flush, which a program's next flush would have to wait for.
+#[derive(Default)]
+pub(super) struct Unflushed {
+    cost_ms: f64,
+    last: Option<Span>,
+}
+
+impl Unflushed {
+    pub fn add(&mut self, costs: &Costs, span: Span) {
+        let step_ms =
+            self.last.replace(span).map_or(0.0, |last| costs.positioning_ms(last.end(), span.start));
+        self.cost_ms += step_ms + costs.transfer_ms(span.len);
+    }
+}
+
 impl Queue {
+    /// Whether upkeep has written for a whole turn of the head, and must flush before it goes on.
+    pub fn is_owed_flush(&self) -> bool {
+        self.0.state.lock().unflushed.cost_ms >= self.0.costs.turn_ms()
+    }
+
     /// Returns when `upkeep` may do its next piece. `sleep` passes the time, and ends the wait by `false`.
     pub fn await_turn(&self, upkeep: &mut Upkeep, mut sleep: impl FnMut(Duration) -> bool) {
         let (shared, due) = (&*self.0, Instant::now() + upkeep.piece_began.elapsed() * upkeep.rest);

@@ -5,7 +5,7 @@
 use super::dirty::Dirty;
 use super::runner::Job;
 use super::{Class, Queue, Shared, State};
-use crate::address::BLOCK_BYTES;
+use crate::address::{BLOCK_BYTES, Span};
 use crate::drive::Lane;
 use parking_lot::MutexGuard;
 use std::io;
@@ -110,6 +110,8 @@ impl Queue {
         let mut state = shared.state.lock();
         if class == Class::Wait {
             state.served_at_ms = shared.now_ms();
+        } else {
+            state.unflushed.add(&shared.costs, Span::covering(offset, bytes));
         }
         if shared.device.caches_writes() {
             state.writing.dirty.insert(offset..offset + bytes);
@@ -129,6 +131,7 @@ impl Queue {
         let (dirty, for_program) =
             (std::mem::take(&mut state.writing.dirty), u32::from(class == Class::Wait));
         state.for_programs += for_program;
+        state.unflushed = <_>::default();
         if state.is_contended(shared.now_ms()) && dirty.cost_ms(&shared.costs) > shared.costs.reaching_ms {
             state.writing.due.absorb(dirty);
             shared.ensure_write_back(&mut state);

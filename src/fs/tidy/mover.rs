@@ -173,38 +173,24 @@ impl<'a> Mover<'a> {
         Ok(())
     }
 
-    /// Writes the copies, and has them on the platter. No more than one turn of the head waits to be written.
+    /// Writes the copies, and has them on the platter.
     fn write(&mut self, parcels: &[Parcel]) -> Result<()> {
-        let (volume, costs) = (self.reader.filesystem.volume(), self.reader.costs);
+        let volume = self.reader.filesystem.volume();
         let written: Vec<&Parcel> = parcels.iter().filter(|parcel| parcel.extent.is_written()).collect();
         let continues = |left: &&Parcel, right: &&Parcel| {
             (left.target().end(), left.slot + left.extent.checksums.len()) == (right.to, right.slot)
         };
-        let (mut head, mut waiting_ms) = (None, 0.0);
         for run in written.chunk_by(continues) {
             for span in
                 Span::between(run[0].to, run[run.len() - 1].target().end()).chunks(extent::MOST_BLOCKS)
             {
-                let step_ms =
-                    head.replace(span.end()).map_or(0.0, |head| costs.positioning_ms(head, span.start));
-                let piece_ms = step_ms + span.len as f64 * costs.block_ms;
-                if waiting_ms > 0.0 && waiting_ms + piece_ms > costs.turn_ms() {
-                    volume.flush()?;
-                    waiting_ms = 0.0;
-                }
-                if waiting_ms == 0.0 {
-                    self.reader.pause()?;
-                }
+                self.reader.pause()?;
                 let slot = run[0].slot + (span.start - run[0].to) as usize;
                 volume
                     .write(span.start, &self.buffer[slot * BLOCK_SIZE..][..span.len as usize * BLOCK_SIZE])?;
-                waiting_ms += piece_ms;
             }
         }
-        if waiting_ms > 0.0 {
-            volume.flush()?;
-        }
-        Ok(())
+        if written.is_empty() { Ok(()) } else { Ok(volume.flush()?) }
     }
 
     /// A writer may be about to change a block in place, so each file is locked for its transaction.
