@@ -28,6 +28,7 @@ scenarios!(
     renaming_over,
     restarting_after_a_kill,
     moving_through_the_hot_area,
+    compressing_a_chain,
     exchanging,
     truncating,
     unlinking_while_open,
@@ -199,5 +200,29 @@ fn moving_through_the_hot_area(session: &mut Session) {
     session.make_hot(&[], |_| true).unwrap();
     // A table of one block has no flush of its own before it.
     session.checkpoint();
+    session.make_hot(&session.spans("other"), |_| true).unwrap();
+}
+
+fn compressing_a_chain(session: &mut Session) {
+    // Two frames of zeros, each with some noise.
+    const BYTES: usize = 150 * BLOCK as usize;
+    let noise = [0, 140 * BLOCK].map(|offset| write("text", offset, 9000, offset + 1));
+    session.run([create("text"), write("text", 0, BYTES, 15)].into_iter().chain(noise));
+    session.checkpoint();
+    session.prepare([]);
+    let compress = |session: &mut Session, homes: Vec<Span>, turns| {
+        session.make_hot(&homes, meddling(turns)).unwrap();
+        let volume = session.filesystem.volume();
+        let stored = volume.current_placement().hot_area.blocks().filter(|&block| volume.stores_copy(block));
+        assert!((6..30).contains(&stored.count()));
+    };
+    compress(session, session.spans("text"), 0);
+    // A write ends one copy in a frame, and the frames move with their cylinder.
+    session.run([write("text", BLOCK, 10, 4), Sync, read("text", 0, BYTES)]);
+    let slots = session.filesystem.volume().current_placement();
+    let pair = (slots.cylinder_of(slots.hot_area.start), Cylinder(slots.cylinders / 2));
+    session.exchange(&[pair], |_| true).unwrap();
+    // Other frames take their places, and then plain copies do.
+    compress(session, [session.spans("old"), session.spans("text")].concat(), 60);
     session.make_hot(&session.spans("other"), |_| true).unwrap();
 }

@@ -60,6 +60,18 @@ fn exit_codes_are_those_of_fsck_and_a_check_writes_nothing() {
 }
 
 #[test]
+fn known_damage_to_a_file_lets_a_machine_start_and_is_never_called_clean() {
+    let image = damaged();
+    assert_eq!(finish(crate::support::programs::annealfs("scrub").arg(&image.path)).0, 4);
+    // From 4 on, systemd and the initramfs stop for a shell.
+    for flag in ["-p", "-a", "-p"] {
+        let (code, printed) = finish(&mut fsck(&image, &[flag]));
+        assert!(code == 1 && printed.contains("/large") && !printed.contains("clean"), "{printed}");
+    }
+    assert_eq!(["-n", "-y", "-p"].map(|flag| finish(&mut fsck(&image, &[flag])).0), [4, 1, 0]);
+}
+
+#[test]
 fn what_is_no_image_gets_one_line_and_is_left_alone() {
     let image = Image::absent();
     assert_eq!(finish(&mut fsck(&image, &["-y"])).0, 8);

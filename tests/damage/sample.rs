@@ -29,8 +29,13 @@ impl Supervisor for Mover<'_> {
 }
 
 pub fn empty() -> Disk {
+    formatted(None)
+}
+
+pub fn formatted(hot_bytes: Option<u64>) -> Disk {
     let disk = Arc::new(MemoryDevice::new(SIZE));
-    let superblock = Format { uuid: [7; 16], label: "sample".into(), ..Format::default() }.superblock(SIZE);
+    let superblock =
+        Format { uuid: [7; 16], label: "sample".into(), hot_bytes, ..Format::default() }.superblock(SIZE);
     annealfs::fs::format(disk.clone(), &superblock.unwrap(), (0, 0), [9; 16], crate::raw::options(true))
         .unwrap();
     disk

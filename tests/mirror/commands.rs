@@ -113,6 +113,20 @@ fn the_tools_find_the_other_image_and_never_write_one_alone() {
 }
 
 #[test]
+fn a_file_that_both_disks_have_lost_lets_a_machine_start_and_is_never_called_clean() {
+    let steps = r#"
+        mkfs-annealfs --size 32M --from tree --mirror b.img a.img
+        for disk in a.img b.img; do
+            printf X | dd of=$disk bs=1 seek=$(grep -abx 12345 $disk | cut -d: -f1) conv=notrunc
+        done
+        exits 4 '/numbers' annealfs scrub a.img
+        exits 1 '/numbers' fsck-annealfs -p b.img
+        exits 4 '/numbers' fsck-annealfs -n a.img
+    "#;
+    run(&[], steps);
+}
+
+#[test]
 fn detaching_first_mends_the_disk_that_stays() {
     let steps = r#"
         mkfs-annealfs --size 32M --from tree --mirror b.img a.img
