@@ -9,6 +9,7 @@ mod needs;
 
 mod applications;
 mod company;
+mod earlier;
 mod program;
 mod steering;
 mod upgrades;
