@@ -1,4 +1,4 @@
-//! A dozen files that lie far apart, and the habit of reading them.
+//! Files that lie far apart, and the habit of reading them.
 
 use crate::calls::*;
 use crate::support::image::Image;
@@ -9,7 +9,8 @@ use std::fs::{self, File};
 use std::path::Path;
 use std::process::{Child, Stdio};
 
-const FILES: u64 = 12;
+/// More than a drive keeps in its own cache, where they would cost no seeks. One more makes a prime.
+const FILES: u64 = 22;
 const FILE_BYTES: usize = MIB / 8;
 
 /// An image with the files in `habit/`. It has no hot area, so every gain takes exchanges.
@@ -20,7 +21,7 @@ pub fn scattered() -> Image {
     for number in 0..FILES {
         // Reserved space keeps the files apart, also from tidying, and leaves the image sparse.
         let file = open(mount.join(format!("habit/{number}")));
-        fallocate(&file, FallocateFlags::KEEP_SIZE, 0, 16 * MIB as u64).unwrap();
+        fallocate(&file, FallocateFlags::KEEP_SIZE, 0, 9 * MIB as u64).unwrap();
         std::io::Write::write_all(&mut &file, &noise(number, FILE_BYTES)).unwrap();
     }
     mount.unmount();
@@ -29,7 +30,8 @@ pub fn scattered() -> Image {
 
 /// Reads every file from the device and compares it, `times` over, in an order that `stride` sets.
 pub fn practise(root: &Path, stride: u64, times: u64) {
-    for number in (0..FILES * times).map(|step| step * stride % 13).filter(|&number| number < FILES) {
+    for number in (0..FILES * times).map(|step| step * stride % (FILES + 1)).filter(|&number| number < FILES)
+    {
         let path = root.join(format!("habit/{number}"));
         uncache(&File::open(&path).unwrap());
         assert_holds(path, &noise(number, FILE_BYTES));
