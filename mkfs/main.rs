@@ -91,7 +91,7 @@ fn make(
     let owner = (getuid().as_raw(), getgid().as_raw());
     fs::format(drives[0].file.clone(), superblock, owner, rand::random(), <_>::default())
         .with_context(name)?;
-    let disks = Disks { named: drives[0].disk(), partner: None, may_be_alone: false, focus: None };
+    let disks = Disks { named: drives[0].disk(), partner: None, ssd: None, may_be_alone: false, focus: None };
     let filesystem = Arc::new(Filesystem::open_unmounted(disks, true).with_context(name)?);
     for second in &drives[1..] {
         let adapter = Adapter::new(filesystem.clone(), Settings { profile: <_>::default(), interval: None });

@@ -20,6 +20,8 @@ pub enum Disk {
     Exported(Export),
     /// Without loop devices, a file to which annealfs adds the drive's delays itself.
     Image(Scratch),
+    /// With no delays at all.
+    InMemory(tempfile::NamedTempFile),
     Real(PathBuf),
 }
 
@@ -51,6 +53,7 @@ impl Disk {
         match self {
             Self::Exported(export) => export.device.clone(),
             Self::Image(scratch) => scratch.join("disk.img"),
+            Self::InMemory(file) => file.path().into(),
             Self::Real(device) => device.clone(),
         }
     }
@@ -70,7 +73,7 @@ impl Disk {
                 let size = medium.metadata()?.len();
                 medium.set_len(0).and_then(|()| medium.set_len(size))?;
             }
-            Self::Image(_) => {
+            Self::Image(_) | Self::InMemory(_) => {
                 File::create(self.path())?.set_len(Profile::default().capacity_bytes() / MIB * MIB)?
             }
             Self::Real(device) => {
@@ -107,6 +110,7 @@ impl fmt::Display for Disk {
                 out,
                 "Modelled: the default 7200 rpm drive, by emulate=. Peers need root and loop devices."
             ),
+            Self::InMemory(_) => write!(out, "Measured in memory."),
             Self::Real(device) => write!(out, "Measured on {}.", device.display()),
         }
     }

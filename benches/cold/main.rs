@@ -19,6 +19,7 @@ mod packages;
 mod process;
 mod programs;
 mod server;
+mod ssd;
 mod starts;
 mod system;
 mod table;
@@ -46,6 +47,8 @@ enum Part {
     Cylinders,
     /// Two emulated drives as a mirror
     Mirror,
+    /// An SSD beside the disk, with memory standing in for it
+    Ssd,
     /// A boot and Chromium, from the tree that --system names
     System,
     /// What adapting costs work that has no habit, against adapt=off
@@ -100,6 +103,9 @@ fn run(options: &Options) -> Result<()> {
     }
     if is_chosen(Part::Mirror) && options.device.is_none() {
         mirror::compare(&disk, kinds.contains(&Kind::Btrfs), &interruption)?;
+    }
+    if is_chosen(Part::Ssd) {
+        ssd::compare(&disk, &interruption)?;
     }
     if is_chosen(Part::Harm) {
         table::print(&["adapt=on", "adapt=off"], &harm::without_a_habit(&fresh(Kind::Annealfs)?)?);

@@ -137,7 +137,9 @@ impl Examination<'_> {
             Ok(())
         };
         let root = Builder { free: free_pointers(&self.taken, self.reader.area), emit }.build(leaves)?;
-        write_back(volume, &nodes, &Anchor { root, ..anchor })
+        let mut anchor = Anchor { root, ..anchor };
+        anchor.renew_salt(volume);
+        write_back(volume, &nodes, &anchor)
     }
 
     /// Links the salvaged leaves as they are. Were new leaves written first, a search after a cut

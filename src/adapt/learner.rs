@@ -55,9 +55,10 @@ impl Learner {
         Self { volume, keeper, watch: Mutex::default(), is_digesting: false.into(), teacher: 0.into() }
     }
 
-    /// Reads the habits now if any is laid down, so that the first program to start need not wait for that.
+    /// Reads the habits now if any is laid down, so that the first program to start need not wait for that,
+    /// or if there is an SSD, so that the disk need not wake for it.
     pub fn prepare(&self) {
-        if !self.volume.current_placement().hot.runs().is_empty() {
+        if self.volume.has_ssd() || !self.volume.current_placement().hot.runs().is_empty() {
             drop(self.keeper.memory());
         }
     }
@@ -122,6 +123,9 @@ impl Learner {
         let served = served.unobserved();
         let entries = match asked {
             Asked::Listing(directory) => served.inode(directory).map_or(0, |inode| inode.size),
+            Asked::Read { file, ref bytes } if bytes.start == 0 => {
+                served.inode(file).and_then(|file| served.inode(file.parent)).map_or(0, |above| above.size)
+            }
             _ => 0,
         };
         let Some(step) = paths.step(&served, asked) else { return false };
@@ -180,11 +184,15 @@ impl Learner {
     }
 
     fn digest_into(&self, change: LibraryChange, all: bool) {
-        let sightings = {
+        let (sightings, glances) = {
             let watch = &mut *self.watch.lock();
             watch.paths.clear();
-            watch.sightings.take((!all).then(|| now_s(&self.volume)))
+            let sightings = watch.sightings.take((!all).then(|| now_s(&self.volume)));
+            (sightings, std::mem::take(&mut watch.sightings.glances))
         };
+        if !glances.is_empty() && self.volume.has_ssd() {
+            change.learn_glances(glances);
+        }
         if sightings.is_empty() {
             return;
         }

@@ -1,7 +1,7 @@
 //! What the adapter keeps on the volume between mounts. Losing it loses speed only.
 
 use super::{Report, now_s};
-use crate::learn::{Habit, Library, Timing};
+use crate::learn::{Glances, Habit, Library, Step, Timing};
 use crate::volume::{Result, Volume};
 use bincode::config::{Config, standard};
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
@@ -19,6 +19,8 @@ const REPORT_BYTES: usize = 2048;
 pub(super) struct Memory {
     #[serde(skip)]
     pub library: Library,
+    #[serde(skip)]
+    pub glances: Glances,
     pub last_round: Option<Report>,
     pub last_move: Option<Report>,
     pub last_scrub: Option<crate::scrub::Outcome>,
@@ -30,6 +32,9 @@ pub(super) struct Memory {
     #[serde(skip)]
     pub planned_at: Option<u64>,
 }
+
+/// What version 2 did not keep of a habit: its user, whether it is a scan, and its times.
+type Marks = (Option<u32>, bool, Timing);
 
 fn encoding() -> impl Config {
     standard().with_limit::<ENCODING_LIMIT_BYTES>()
@@ -45,24 +50,25 @@ impl Memory {
     /// The habits come first, so that they outlast a change in how the rest is encoded.
     fn encode(&self) -> std::io::Result<Vec<u8>> {
         let Library { habits, histories } = &self.library;
-        let users: Vec<Option<u32>> = habits.iter().chain(histories).map(|habit| habit.user).collect();
-        let timings: Vec<Timing> = habits.iter().map(|habit| habit.timing).collect();
-        bincode::serde::encode_to_vec((VERSION, habits, histories, users, self, timings), encoding())
+        let marks: Vec<Marks> =
+            habits.iter().chain(histories).map(|it| (it.user, it.is_scan, it.timing)).collect();
+        bincode::serde::encode_to_vec((VERSION, habits, histories, marks, &self.glances, self), encoding())
             .map_err(std::io::Error::other)
     }
 
     fn decode(record: &[u8]) -> Option<Self> {
         let (&version, mut bytes) = record.split_first().filter(|it| (2..=VERSION).contains(it.0))?;
         let (mut habits, mut histories): (Vec<Habit>, Vec<Habit>) = (take(&mut bytes)?, Vec::new());
+        let mut glances = Glances::default();
         if version > 2 {
             histories = take(&mut bytes)?;
-            let users: Vec<Option<u32>> = take(&mut bytes)?;
-            habits.iter_mut().chain(&mut histories).zip(users).for_each(|(habit, user)| habit.user = user);
+            let marks: Vec<Marks> = take(&mut bytes)?;
+            for (habit, marks) in habits.iter_mut().chain(&mut histories).zip(marks) {
+                (habit.user, habit.is_scan, habit.timing) = marks;
+            }
+            glances = take(&mut bytes).unwrap_or_default();
         }
-        let rest: Option<Self> = take(&mut bytes);
-        let timings: Vec<Timing> = rest.as_ref().and_then(|_| take(&mut bytes)).unwrap_or_default();
-        habits.iter_mut().zip(timings).for_each(|(habit, timing)| habit.timing = timing);
-        Some(Self { library: Library { habits, histories }, ..rest.unwrap_or_default() })
+        Some(Self { library: Library { habits, histories }, glances, ..take(&mut bytes).unwrap_or_default() })
     }
 }
 
@@ -83,6 +89,13 @@ pub(super) struct LibraryChange<'a> {
 impl LibraryChange<'_> {
     pub fn copy(&self) -> Library {
         self.keeper.memory().library.clone()
+    }
+
+    pub fn learn_glances(&self, glances: Vec<Vec<Step>>) {
+        let mut known = self.keeper.memory().glances.clone();
+        known.learn(glances);
+        let mut memory = self.keeper.memory();
+        (memory.glances, memory.has_news) = (known, true);
     }
 
     pub fn keep(self, library: Library) {
@@ -120,7 +133,10 @@ impl Keeper {
         change(&mut memory);
         memory.library.fit(now_s(&self.volume), room_bytes);
         memory.has_news = false;
-        let bytes = memory.encode()?;
+        let mut bytes = memory.encode()?;
+        while bytes.len() > room_bytes + REPORT_BYTES && memory.glances.shrink() {
+            bytes = memory.encode()?;
+        }
         drop(memory);
         self.volume.store_learned(&bytes)
     }

@@ -134,6 +134,7 @@ pub enum Stage {
         done: u64,
         total: u64,
     },
+    FillingSsd,
 }
 
 /// When the next unasked round comes.
@@ -200,6 +201,7 @@ pub struct Status {
     pub modelled_saving_ms: f64,
     /// Its one disk, or the two of a mirror. The figures above are the first whole one's, but for the exchanges.
     pub disks: Vec<DiskStatus>,
+    pub ssd: Option<crate::volume::SsdStatus>,
 }
 
 /// For how long a habit's first start, and its latest, kept the filesystem reading.

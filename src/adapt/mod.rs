@@ -8,6 +8,7 @@ mod messages;
 mod mirror;
 mod pace;
 mod round;
+mod ssd;
 mod steer;
 #[cfg(test)]
 mod tests;
@@ -31,6 +32,7 @@ use memory::Keeper;
 use pace::{Pace, Urgency};
 use rustc_hash::FxHashSet;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::{Duration, UNIX_EPOCH};
 use timer::Timetable;
 use turn::Turn;
@@ -58,6 +60,7 @@ pub struct Adapter {
     timetable: Timetable,
     keeper: Arc<Keeper>,
     learner: Arc<Learner>,
+    is_keeping_ssd: AtomicBool,
 }
 
 impl Adapter {
@@ -70,6 +73,7 @@ impl Adapter {
             timetable: Timetable::new(settings.interval),
             learner: Arc::new(Learner::new(volume.clone(), keeper.clone())),
             keeper,
+            is_keeping_ssd: false.into(),
             volume,
             filesystem,
             settings,
@@ -220,6 +224,7 @@ impl Adapter {
             last_scrub: memory.last_scrub,
             age,
             disks,
+            ssd: self.volume.ssd_status(),
         }
     }
 }

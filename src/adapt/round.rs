@@ -57,7 +57,11 @@ impl Adapter {
         if cylinders.moves() || hot.verdict.moves() {
             self.keeper.remember(|memory| memory.unfinished = Some(report))?;
         }
-        self.carry_out(report, &hot, pace).map(|()| report)
+        self.carry_out(report, &hot, pace)?;
+        if task.has(Tier::Hot) {
+            self.fill_ssd(pace)?;
+        }
+        Ok(report)
     }
 
     /// Finishes a plan that an unmount, a power cut or a person interrupted.

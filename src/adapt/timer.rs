@@ -14,6 +14,9 @@ const LONGEST_IDLE: Duration = Duration::from_secs(2);
 /// However short the interval, rounds that move nothing take at most one part in this many of the time.
 const PLANNING_SHARE: u32 = 10;
 
+/// No disk goes to sleep this soon after a request.
+const AWAKE: Duration = Duration::from_secs(10);
+
 /// A round is put off this often for a pause, which outlasts the start of any program.
 const IDLE_TRIES: u32 = 5;
 
@@ -102,6 +105,12 @@ impl Adapter {
     fn wait(&self, least: Duration, interval: Duration) -> Option<()> {
         let (activity, idle) = (self.volume.activity(), idle_time(interval));
         activity.rest(least.saturating_sub(idle)).then_some(())?;
+        // With an SSD the disk may be asleep while the volume is in use, and no round is worth waking it.
+        let requests = activity.requests();
+        if self.volume.has_ssd() && !activity.was_used_within(AWAKE) {
+            *self.timetable.schedule.lock() = Schedule::AfterUse;
+            activity.rest_beyond(requests).then_some(())?;
+        }
         for _ in 0..IDLE_TRIES {
             let requests = activity.requests();
             activity.rest(idle).then_some(())?;
@@ -113,7 +122,7 @@ impl Adapter {
     }
 
     /// Takes a turn for `work`, and logs its failure. Gives `None` if the volume can no longer be changed.
-    fn unasked<T>(&self, work: impl FnOnce(&Pace) -> Result<T>) -> Option<Option<T>> {
+    pub(super) fn unasked<T>(&self, work: impl FnOnce(&Pace) -> Result<T>) -> Option<Option<T>> {
         let _turn = self.turn.take_unasked();
         self.volume.check_writable().ok()?;
         let result = work(&Pace::new(self, Urgency::Unasked, &|_| true));

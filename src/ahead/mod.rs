@@ -73,6 +73,13 @@ pub struct Plan<T> {
     pub cost: HomeCost,
 }
 
+impl<T> Plan<T> {
+    /// One that reads nothing ahead.
+    pub fn new(cost: HomeCost) -> Self {
+        Self { now: Vec::new(), held: Vec::new(), later: Vec::new(), coming: None, following: None, cost }
+    }
+}
+
 /// What requests of a program would cost the drive with nothing in the hot area.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct HomeCost {
@@ -140,20 +147,44 @@ impl<T: Default> Policy<T> {
         self.parked.remove(span);
     }
 
-    /// The blocks stay in the buffer until they are released, for others who ask meanwhile.
-    pub fn read(&mut self, request: &Request, copies: &CopyIndex, advice: Advice) -> Plan<T> {
+    fn adopt(&mut self, copies: &CopyIndex) {
         if !Arc::ptr_eq(&self.table, copies.table()) {
             self.table = copies.table().clone();
             self.chains.forget();
         }
-        let mut plan = Plan {
-            now: Vec::new(),
-            held: Vec::new(),
-            later: Vec::new(),
-            coming: None,
-            following: None,
-            cost: advice.cost,
+    }
+
+    /// Takes note of a request that another device serves, and returns the habit that it is part of.
+    pub fn overhear(&mut self, request: &Request, copies: &CopyIndex, cost: HomeCost) -> Option<Following> {
+        self.adopt(copies);
+        let span = *request.spans.last()?;
+        if let &Subject::File { object, ref blocks, length } = &request.subject {
+            let along =
+                streams::Along { object, blocks, length, spans: request.spans, time_s: request.time_s };
+            self.streams.along_file(&self.costs, 0, &along);
+        }
+        let sighted = chains::Sighted {
+            asker: request.asker,
+            time_s: request.time_s,
+            is_data: matches!(request.subject, Subject::File { .. }),
+            span,
+            is_missing: false,
+            is_served: true,
+            is_sequential: false,
+            home_ms: cost.transfer_ms + cost.overhead_ms,
+            head: self.head,
+            hot_area: self.hot_area,
+            buffer_blocks: 0,
+            copies,
+            costs: &self.costs,
         };
+        self.chains.follow(&sighted)?.following
+    }
+
+    /// The blocks stay in the buffer until they are released, for others who ask meanwhile.
+    pub fn read(&mut self, request: &Request, copies: &CopyIndex, advice: Advice) -> Plan<T> {
+        self.adopt(copies);
+        let mut plan = Plan::new(advice.cost);
         let (mut wider, home_ms) = (advice.wider, advice.cost.transfer_ms + advice.cost.overhead_ms);
         wider = match (&request.subject, request.spans) {
             (Subject::Node { with_cluster: true }, &[span]) => {

@@ -78,12 +78,21 @@ impl Device {
             DeviceState::Failed => Some(format!("{path} has stopped working")),
             DeviceState::Missing => Some(format!("{path} is missing")),
             DeviceState::Behind => Some(format!("{path} is out of date")),
+            DeviceState::Foreign => Some(format!("{path} is not this volume's SSD")),
         }
     }
 
     fn advice(&self, has_partner: bool) -> Option<String> {
         let advice = match (self.state, self.role) {
             (DeviceState::Ok, _) => return None,
+            (DeviceState::Behind, Role::Ssd) => {
+                "did not match the disk and was emptied, so nothing is lost. It fills again while it is mounted for \
+                 writing. `annealfs health --clear` takes this as seen."
+            }
+            (DeviceState::Foreign, _) => {
+                "is left alone, and nothing is lost. Name the right device with the mount option `ssd=`, or do \
+                 without it with `annealfs detach`."
+            }
             (_, Role::Ssd) => "holds only copies, so nothing is lost with it. Replace it or detach it.",
             (DeviceState::Failing, _) => {
                 "may be starting to fail. Bring your backup up to date, check the cable and `smartctl -a`, and run \

@@ -1,6 +1,6 @@
-//! Opening an image together with its partner, if it is a disk of a mirror.
+//! Opening an image together with its partner, if it is a disk of a mirror, and with its SSD.
 
-use super::{image, partner};
+use super::{image, partner, ssd};
 use crate::device::{Device, FileDevice};
 use crate::volume::{Disk, Disks, Membership, shown};
 use anyhow::{Context, Result, bail, ensure};
@@ -19,6 +19,7 @@ pub struct Drive {
 pub struct Drives {
     pub named: Drive,
     pub partner: Option<Drive>,
+    pub ssd: Option<ssd::Found>,
     pub may_be_alone: bool,
 }
 
@@ -59,7 +60,12 @@ impl Drive {
 
 impl Drives {
     /// For a mount, with what its options say. A disk that is there is used even if it is `degraded`.
-    pub fn for_mount(named: Drive, mirror: Option<&Path>, degraded: bool, writable: bool) -> Result<Self> {
+    pub fn for_mount(
+        named: Drive,
+        (mirror, ssd): (Option<&Path>, Option<&Path>),
+        degraded: bool,
+        writable: bool,
+    ) -> Result<Self> {
         let found = match (mirror, named.membership()) {
             (Some(path), _) => Some(path.into()),
             // Either of two that do not belong together can be looked at.
@@ -85,13 +91,15 @@ impl Drives {
             }
             found => found.map(|(_, opened)| opened).transpose()?,
         };
-        Ok(Self { named, partner, may_be_alone: degraded })
+        let ssd = ssd::open([&named].into_iter().chain(&partner), ssd, writable);
+        Ok(Self { named, partner, ssd, may_be_alone: degraded })
     }
 
     /// With the partner at `path`, which must be there if it is given.
     pub fn with(named: Drive, path: Option<&Path>, writable: bool) -> Result<Self> {
         let partner = path.map(|path| named.open_partner(path, writable)).transpose()?;
-        Ok(Self { named, partner, may_be_alone: path.is_none() })
+        let ssd = ssd::open([&named].into_iter().chain(&partner), None, writable);
+        Ok(Self { named, partner, ssd, may_be_alone: path.is_none() })
     }
 
     /// For a tool. It reads one disk as well as two, and writes one alone only if that is ahead already.
@@ -113,16 +121,18 @@ impl Drives {
         Self::with(named, found.as_deref(), true)
     }
 
+    /// The disks.
     pub fn all(&self) -> impl Iterator<Item = &Drive> {
         [&self.named].into_iter().chain(&self.partner)
     }
 
-    /// What a volume is opened from, with `wrap` around each file.
+    /// What a volume is opened from, with `wrap` around the file of each disk.
     pub fn wrapped(&self, wrap: impl Fn(Arc<FileDevice>) -> Arc<dyn Device>) -> Disks {
         let disk = |drive: &Drive| Disk { device: wrap(drive.file.clone()), path: drive.path.clone() };
         Disks {
             named: disk(&self.named),
             partner: self.partner.as_ref().map(disk),
+            ssd: self.ssd.as_ref().map(|found| found.drive().disk()),
             may_be_alone: self.may_be_alone,
             focus: None,
         }

@@ -7,5 +7,6 @@ pub mod interruption;
 pub mod overwriting;
 pub mod partner;
 pub mod progress;
+pub mod ssd;
 pub mod text;
 pub mod units;

@@ -45,7 +45,7 @@ pub fn last_seen(own: &Membership, image: &Path) -> Option<PathBuf> {
 }
 
 /// The block devices of at least `bytes`, less those that are parts of others, which show the same content.
-fn devices(bytes: u64) -> Vec<PathBuf> {
+pub(super) fn devices(bytes: u64) -> Vec<PathBuf> {
     let is_candidate = |node: &fs::DirEntry| {
         let sectors =
             fs::read_to_string(node.path().join("size")).ok().and_then(|it| it.trim().parse::<u64>().ok());
@@ -58,6 +58,15 @@ fn devices(bytes: u64) -> Vec<PathBuf> {
     };
     let nodes = fs::read_dir(DEVICES).into_iter().flatten().flatten().filter(is_candidate);
     nodes.map(|node| Path::new("/dev").join(node.file_name().to_string_lossy().replace('!', "/"))).collect()
+}
+
+/// Whether one of [`devices`] says that it has no platter. It is not opened for that.
+pub(super) fn is_solid_state(device: &Path) -> bool {
+    let name = device.strip_prefix("/dev").unwrap_or(device).to_string_lossy().replace('/', "!");
+    // A partition has no queue of its own.
+    let said = ["queue/rotational", "../queue/rotational"]
+        .map(|file| fs::read(Path::new(DEVICES).join(&name).join(file)));
+    said.into_iter().flatten().next().is_some_and(|rotational| rotational.starts_with(b"0"))
 }
 
 fn search_once(own: &Membership, image: &Path) -> Result<Option<PathBuf>> {

@@ -1,8 +1,9 @@
 //! The images that a volume has open, and attaching and detaching them: for a mount and for a command alike.
 
+use super::ssd::OpenSsd;
 use crate::adapt::{Adapter, Stage};
 use crate::address::BLOCK_BYTES;
-use crate::console::drives::Drive;
+use crate::console::drives::{Drive, Drives};
 use crate::console::partner;
 use crate::device::{Device, Emulated, FileDevice};
 use crate::drive::Profile;
@@ -22,8 +23,10 @@ pub(crate) enum Change {
     TakeBack(OsString),
     /// Overwrites a disk, and makes it the partner.
     Attach(OsString),
-    /// Without a path, the disk that is missing.
+    /// A disk or the SSD. Without a path, the one that is missing.
     Detach(Option<OsString>),
+    /// Makes a device the SSD and fills it. Unless it `may_overwrite`, the device must be that already.
+    Ssd { path: OsString, may_overwrite: bool, budget_bytes: Option<u64> },
 }
 
 /// Any number of [`News::Working`] come first.
@@ -31,7 +34,8 @@ pub(crate) enum Change {
 pub(crate) enum News {
     Working(Stage),
     Done,
-    /// It is not the partner. There is room for one, which must have so many bytes. The seal tells the volume.
+    SsdDetached,
+    /// It is not the partner, or not the SSD. There is room for one, which must have so many bytes. The seal tells the volume.
     Stranger {
         bytes: u64,
         seal: u32,
@@ -42,6 +46,7 @@ pub(crate) enum News {
 #[derive(Default)]
 pub(crate) struct OpenDrives {
     drives: Mutex<Vec<Drive>>,
+    ssd: OpenSsd,
     /// The drive whose delays are added to each.
     emulated: Option<Profile>,
     /// Held throughout a change.
@@ -49,8 +54,14 @@ pub(crate) struct OpenDrives {
 }
 
 impl OpenDrives {
-    pub fn new(drives: Vec<Drive>, emulated: Option<Profile>) -> Self {
-        Self { drives: drives.into(), emulated, changing: Mutex::default() }
+    pub fn new(drives: &Drives, emulated: Option<Profile>) -> Self {
+        let ssd = OpenSsd(drives.ssd.as_ref().and_then(|found| found.own().cloned()).into());
+        Self {
+            drives: Mutex::new(drives.all().cloned().collect()),
+            ssd,
+            emulated,
+            changing: Mutex::default(),
+        }
     }
 
     pub fn wrap(&self, file: Arc<FileDevice>) -> Arc<dyn Device> {
@@ -60,8 +71,9 @@ impl OpenDrives {
         }
     }
 
-    /// Calls `each` for every image, and returns the first failure.
+    /// Calls `each` for every image, and returns the first failure of a disk.
     pub fn each(&self, each: impl Fn(&Drive) -> io::Result<()>) -> io::Result<()> {
+        self.ssd.0.lock().iter().for_each(|ssd| drop(each(ssd)));
         self.drives.lock().iter().map(each).fold(Ok(()), Result::and)
     }
 
@@ -120,10 +132,32 @@ impl OpenDrives {
         })
     }
 
+    /// A disk comes first: it may have the name that the SSD once had.
+    fn means_ssd(volume: &Volume, path: Option<&Path>) -> bool {
+        let disks = volume.disks();
+        match path {
+            Some(path) => disks.iter().all(|disk| disk.path != path) && OpenSsd::is_named(volume, path),
+            None => {
+                disks.iter().all(|disk| disk.standing != Standing::Missing)
+                    && volume.ssd_link().is_some()
+                    && !volume.has_ssd()
+            }
+        }
+    }
+
     fn detach(adapter: &Adapter, path: Option<&Path>, watch: &(dyn Fn(Stage) -> bool + Sync)) -> Result<()> {
         let (volume, name) = (adapter.filesystem().volume(), path.map(shown).unwrap_or_default());
         let disks = volume.disks();
-        ensure!(disks.len() == 2, "it is no mirror, and its only disk cannot be detached");
+        ensure!(
+            disks.len() == 2,
+            "{}",
+            match path {
+                None => "nothing is missing".into(),
+                Some(path) if path == disks[0].path =>
+                    "it is no mirror, and its only disk cannot be detached".into(),
+                Some(_) => format!("it is no mirror, and {name} is not its SSD"),
+            }
+        );
         let missing = disks.iter().find(|disk| disk.standing == Standing::Missing);
         let is_returned = |seat| {
             path.and_then(partner::peek).is_some_and(|it| it.seat() == seat && it.is_of(&volume.superblock()))
@@ -162,6 +196,12 @@ impl OpenDrives {
                                 .between_rounds(|| volume.attach(disk))
                                 .and_then(|()| adapter.catch_up(watch))
                                 .map(|()| News::Done)?)
+                        }
+                        Change::Ssd { path, may_overwrite, budget_bytes } => {
+                            self.ssd.attach(adapter, (path.as_ref(), *may_overwrite), *budget_bytes, watch)
+                        }
+                        Change::Detach(path) if Self::means_ssd(volume, path.as_deref().map(Path::new)) => {
+                            self.ssd.detach(adapter, watch)
                         }
                         Change::Detach(path) => {
                             Self::detach(adapter, path.as_deref().map(Path::new), watch).map(|()| News::Done)

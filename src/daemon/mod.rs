@@ -12,6 +12,7 @@ mod remounts;
 pub mod root;
 mod scope;
 pub mod sleep;
+mod ssd;
 mod state;
 
 use crate::console::drives::{Drive, Drives};
@@ -62,8 +63,12 @@ fn serve(
             return Ok(None);
         }
         let named = Drive::of(place::open_image(image, &mut options.flags)?, image)?;
-        let drives =
-            Drives::for_mount(named, options.mirror.as_deref(), options.degraded, !options.flags.read_only)?;
+        let drives = Drives::for_mount(
+            named,
+            (options.mirror.as_deref(), options.ssd.as_deref()),
+            options.degraded,
+            !options.flags.read_only,
+        )?;
         Ok(Some((drives, directory)))
     })?;
     let Some((drives, directory)) = found else { return Ok(ready()?) };

@@ -46,7 +46,7 @@ fn interval(is_solid_state: bool, options: &MountOptions) -> Option<Duration> {
 impl Opening {
     pub fn new(drives: &Drives, options: &MountOptions) -> Result<Self> {
         let is_solid_state = drives.all().all(|drive| drive.file.is_solid_state());
-        let held = OpenDrives::new(drives.all().cloned().collect(), options.emulate.clone());
+        let held = OpenDrives::new(drives, options.emulate.clone());
         let interval = interval(is_solid_state, options);
         let volume_options = volume::Options {
             writable: !options.flags.read_only,
@@ -81,10 +81,14 @@ impl Opening {
         self.start_catching_up()
     }
 
-    /// Has a stale disk of a mirror brought up to date in the background, if there is one.
+    /// Has a stale disk of a mirror brought up to date in the background, and an SSD kept filled.
     pub fn start_catching_up(&self) -> io::Result<()> {
         let (adapter, mut threads) = (self.adapter.clone(), self.threads.lock());
         threads.retain(|thread| !thread.is_finished());
+        if self.filesystem.volume().has_ssd() {
+            let adapter = adapter.clone();
+            threads.push(spawn("ssd", move || adapter.keep_ssd_filled())?);
+        }
         if self.filesystem.volume().has_stale_disk() {
             threads.push(spawn("catch-up", move || adapter.catch_up_unasked())?);
         }

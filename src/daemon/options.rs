@@ -20,6 +20,7 @@ Comma-separated options:
   drive=NAME|FILE    the drive profile to plan for [default: a 7200 rpm disk]
   emulate=NAME|FILE  add this drive's delays
   mirror=IMAGE       the other disk of a mirror [default: found among the block devices]
+  ssd=IMAGE          the SSD [default: where it was last, or found among the block devices]
   degraded           mount one disk of a mirror if the other is missing
   log=FILE           where the daemon logs
   discard, nodiscard give freed space back to the device at once [default: nodiscard]
@@ -60,6 +61,7 @@ pub struct MountOptions {
     pub log: Option<PathBuf>,
     pub discard: bool,
     pub mirror: Option<PathBuf>,
+    pub ssd: Option<PathBuf>,
     pub degraded: bool,
     /// Whether an image that is not there is passed over.
     pub nofail: bool,
@@ -106,6 +108,7 @@ impl MountOptions {
             log: None,
             discard: false,
             mirror: None,
+            ssd: None,
             degraded: false,
             nofail: split(lists).any(|option| option == "nofail"),
             namespace: None,
@@ -185,6 +188,7 @@ impl MountOptions {
             }
             _ if self.is_remount && (name == "remount" || LISTED.contains(&name)) => {}
             "mirror" => self.mirror = Some(std::path::absolute(value()?.trim_matches('"'))?),
+            "ssd" => self.ssd = Some(std::path::absolute(value()?.trim_matches('"'))?),
             "degraded" => {
                 ensure!(value().is_err(), "it takes no value");
                 self.degraded = true;
@@ -200,7 +204,7 @@ fn nearest(mistyped: &str) -> &'static str {
     let known = CHANGEABLE
         .into_iter()
         .chain(FIXED)
-        .chain(["remount", "mirror", "degraded"])
+        .chain(["remount", "mirror", "ssd", "degraded"])
         .chain(Flags::names())
         .chain(IGNORED);
     known.min_by_key(|name| strsim::damerau_levenshtein(mistyped, name)).unwrap_or_default()

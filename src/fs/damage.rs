@@ -89,6 +89,7 @@ impl Filesystem {
         volume.check_writable()?;
         self.review_damage();
         volume.health().acknowledge();
+        volume.note_ssd_filled();
         let mut damage = volume.health().damage();
         damage.files.retain(|_, file| file.loss != Loss::Repaired);
         damage.has_more &= !damage.files.is_empty();

@@ -140,7 +140,13 @@ impl Filesystem {
         if let Err(volume::Error::ReadOnly) = self.volume().check_writable() {
             return Ok(());
         }
+        if self.volume().has_ssd()
+            && let Err(error) = self.top_up_ssd()
+        {
+            log::debug!("the latest metadata is not on the SSD: {error}");
+        }
         self.store.close()?;
+        self.volume().store_ssd();
         self.volume().look_into_failures();
         self.volume().store_health()?;
         Ok(self.volume().store_log(true)?)

@@ -68,6 +68,9 @@ pub struct Habit {
     pub last_start_s: f64,
     /// A person asked for it, so it goes before any other and is never dropped unasked.
     pub is_pinned: bool,
+    /// It goes through a tree as a backup does, again and again. That is kept off an SSD.
+    #[serde(skip)]
+    pub is_scan: bool,
     pub figures: Option<Figures>,
     #[serde(skip)]
     pub timing: Timing,

@@ -85,7 +85,11 @@ impl Library {
             return self.recall(&sighting, novel);
         }
         match begun.map(|index| &mut self.habits[index]) {
-            Some(habit) if habit.is_slight(&recurring) && habit.is_changed_by(sighting.user) => {
+            Some(habit)
+                if habit.is_slight(&recurring)
+                    && habit.is_changed_by(sighting.user)
+                    && habit.is_scan == sighting.is_scan() =>
+            {
                 habit.set_steps(&[habit.steps(), recurring].concat());
             }
             _ => self.found(&sighting, recurring, 2),
@@ -117,7 +121,15 @@ impl Library {
         let (user, last_start_s) = (Some(sighting.user), sighting.last_s);
         let first_ms = sighting.busy_ms().filter(|_| starts == 1 && sighting.walked.is_empty());
         let timing = Timing { first_ms, latest_ms: None };
-        self.admit(Habit { user, last_start_s, starts, timing, ..Habit::shown(name, program, steps) });
+        let is_scan = sighting.is_scan();
+        self.admit(Habit {
+            user,
+            last_start_s,
+            starts,
+            timing,
+            is_scan,
+            ..Habit::shown(name, program, steps)
+        });
     }
 }
 

@@ -20,7 +20,7 @@ pub struct Library {
 impl Habit {
     /// By which habits give way when room runs out: the disk time that it saves in a week, for each byte
     /// that it takes. One that no round has seen yet goes before those that are known to save nothing.
-    pub(super) fn worth(&self, now_s: f64) -> f64 {
+    pub fn worth(&self, now_s: f64) -> f64 {
         let density = self
             .figures
             .map_or(f64::MIN_POSITIVE.sqrt(), |it| (it.before_ms - it.after_ms) / it.bytes.max(1) as f64);

@@ -5,6 +5,7 @@
 mod coverage;
 mod cylinders;
 mod forecast;
+mod glances;
 mod habit;
 mod hot_area;
 mod learning;
@@ -24,6 +25,7 @@ mod verdict;
 
 pub use cylinders::{CylinderSettings, PLANNED_ACCESSES, exchange_ms, plan_cylinder_tier};
 pub use forecast::{Forecast, forecast, forecast_start};
+pub use glances::Glances;
 pub use habit::{Figures, Habit, MOST_STEPS, MOST_TEXT_BYTES, Timing, check_name, printable};
 pub use hot_area::{HotPlan, HotSettings, Resolved, plan_hot_area};
 pub use library::Library;

@@ -40,7 +40,9 @@ pub struct Sighting {
     /// The latest steps that read each file.
     reads: FxHashMap<Path, Vec<usize>>,
     /// How many entries each listed directory has.
-    pub(super) entries: FxHashMap<Path, u64>,
+    entries: FxHashMap<Path, u64>,
+    /// The same for each directory in which a file was read.
+    siblings: FxHashMap<Path, u64>,
 }
 
 /// What a request added to a sighting.
@@ -69,6 +71,19 @@ impl Sighting {
 
     pub(super) fn is_full(&self) -> bool {
         self.steps.len() >= MOST_STEPS || self.path_bytes >= MOST_TEXT_BYTES
+    }
+
+    /// Notes how many entries the directory has that `step` lists, or reads a file of.
+    pub(super) fn note_entries(&mut self, step: &Step, entries: u64) {
+        match step.ask {
+            _ if self.is_full() => {}
+            Ask::List => _ = self.entries.insert(step.path.clone(), entries),
+            Ask::Read { .. } if entries > 0 && !self.siblings.contains_key(directory_of(&step.path)) => {
+                self.path_bytes += step.path.len();
+                self.siblings.insert(directory_of(&step.path).into(), entries);
+            }
+            _ => {}
+        }
     }
 
     pub fn push(&mut self, step: Step) -> Added {
@@ -141,6 +156,7 @@ impl Sighting {
     pub(super) fn absorb(&mut self, other: Self) {
         self.steps.extend(other.steps.into_iter().take(MOST_STEPS.saturating_sub(self.steps.len())));
         self.entries.extend(other.entries);
+        self.siblings.extend(other.siblings);
         self.walked.extend(other.walked);
         self.busy_s.extend(other.busy_s);
         self.cost += other.cost;
@@ -199,9 +215,38 @@ impl Sighting {
         4 * documents > 3 * reads
     }
 
-    /// Whether it goes through a tree as `find` or a backup does: it knows no name until a listing
-    /// gives it, takes one directory after another, and reads either nothing or everything.
+    /// Whether it reads nearly every file to its end, in one directory after another.
+    fn reads_everything(&self) -> bool {
+        let (mut reads, mut whole, mut turns, mut latest) = (0, 0, 0, None);
+        for step in &self.steps {
+            let Ask::Read { blocks, to_end } = &step.ask else { continue };
+            let directory = Some(directory_of(&step.path));
+            reads += 1;
+            whole += u64::from(blocks.start == 0 && *to_end);
+            turns += usize::from(std::mem::replace(&mut latest, directory) != directory);
+        }
+        let files = self.siblings.values().fold(0, |sum: u64, &it| sum + it.min(1 << 32));
+        whole >= MANY as u64
+            && 5 * whole >= 4 * reads
+            && 3 * whole >= 2 * files
+            && turns <= 3 * self.siblings.len()
+    }
+
+    /// Its short reads at either end of a file, unless it reads everything.
+    pub(super) fn glances(&self) -> Vec<Step> {
+        let is_sweep = self.reads_everything();
+        self.steps.iter().filter(|step| !is_sweep && step.glance().is_some()).cloned().collect()
+    }
+
+    /// Whether it goes through a tree as `find` or a backup does. Where the kernel has the names cached,
+    /// only the reads show that.
     pub(super) fn is_scan(&self) -> bool {
+        (self.siblings.len() >= MANY && self.reads_everything()) || self.follows_listings()
+    }
+
+    /// Whether it knows no name until a listing gives it, takes one directory after another, and reads
+    /// either nothing or everything.
+    fn follows_listings(&self) -> bool {
         let (mut listed, mut found) = (FxHashSet::<&[u8]>::default(), FxHashSet::<&[u8]>::default());
         let (mut led, mut reads, mut turns, mut latest) = (0, 0, 0, &b""[..]);
         for step in &self.steps {

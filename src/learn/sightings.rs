@@ -1,9 +1,9 @@
 //! Cuts what applications ask for into sightings: a launch each, or one burst of later work.
 
 use super::sighting::{Added, FEWEST_STEPS};
-use super::{Ask, MOST_STEPS, Sighting, Step};
+use super::{Sighting, Step};
 use crate::ahead::HomeCost;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
@@ -66,6 +66,8 @@ pub struct Sightings {
     closed: Vec<Burst>,
     /// The walks that no sighting has yet.
     walks: Vec<Walk>,
+    /// What the sightings that were last taken glanced at, however short they were.
+    pub glances: Vec<Vec<Step>>,
     bytes: usize,
     /// A trace does not say when processes begin, so each of its bursts is taken for a launch.
     is_trace: bool,
@@ -88,7 +90,7 @@ impl Sightings {
         endless.map(|burst| burst.recent_s = [time_s].into()).is_some()
     }
 
-    /// Adds a step. If that lists a directory, the directory has so many `entries`.
+    /// Adds a step. The directory that it lists, or in which it begins to read a file, has so many `entries`.
     pub fn note(&mut self, actor: &Actor, time_s: f64, step: Step, entries: u64, cost: HomeCost) {
         let (id, is_trace) = (actor.application.id, self.is_trace);
         let is_over = |burst: &Burst| {
@@ -105,9 +107,7 @@ impl Sightings {
             Burst { actor, sighting: Sighting::default(), first_s: time_s, recent_s, is_endless: false }
         });
         let (before, sighting) = (burst.sighting.bytes(), &mut burst.sighting);
-        if step.ask == Ask::List && !sighting.is_full() {
-            sighting.entries.insert(step.path.clone(), entries);
-        }
+        sighting.note_entries(&step, entries);
         let added = sighting.push(step);
         self.bytes += sighting.bytes() - before;
         if added != Added::Stream || is_trace {
@@ -160,11 +160,16 @@ impl Sightings {
         ended.extend(self.open.extract_if(|_, burst| has_ended(burst)).map(|(_, burst)| burst));
         self.bytes = self.open.values().map(|burst| burst.sighting.bytes()).sum();
         ended.sort_by(|a, b| a.first_s.total_cmp(&b.first_s));
+        ended.iter_mut().for_each(|burst| burst.sighting.finish());
+        // A backup pauses at each large file, and what it reads between two of them is as much a scan.
+        let scanners = ended.iter().filter(|it| it.sighting.is_scan()).map(|it| it.actor.application.id);
+        let scanners: FxHashSet<u32> = scanners.collect();
+        let others = ended.iter().filter(|it| !is_trace && !scanners.contains(&it.actor.application.id));
+        self.glances = others.map(|it| it.sighting.glances()).filter(|steps| !steps.is_empty()).collect();
 
         // A launch is one sighting, however often it pauses.
         let (mut bursts, mut launches) = (Vec::<Burst>::new(), FxHashMap::default());
         for mut burst in ended {
-            burst.sighting.finish();
             if !burst.actor.is_shell {
                 self.attach_walks(&mut burst);
             }

@@ -8,6 +8,7 @@
 //! | `Members` | The disks, each a `MappedDisk` with its `Copies` |
 //! | `MappedDisk` | One device, its cylinder map and its records |
 //! | `Copies` | The table of copies in a hot area |
+//! | `Ssd` | A device of copies, and their table |
 //! | `Prefetcher` | What is being read ahead |
 //! | `AccessLog` | What programs have asked for |
 //! | `Health` | The faults of each device, and what is damaged |
@@ -29,6 +30,7 @@ mod moved;
 mod open;
 mod prefetch;
 mod rearrange;
+mod ssd;
 mod superblock;
 mod sweep;
 mod verify;
@@ -44,6 +46,7 @@ pub use health::{Counts, Damage, DamagedFile, DeviceHealth, DeviceId, DeviceStat
 pub use mirror::{Disk, Disks, Membership, Relation, Seat, Seated, Standing, shown};
 pub use open::{Clock, Options};
 pub use prefetch::Held;
+pub use ssd::{Rank, SMALLEST_SSD_BYTES, SsdLabel, SsdLink, SsdStatus};
 pub use superblock::{FORMAT_VERSION, Record, Superblock};
 pub use sweep::Swept;
 pub use verify::{Mending, Verdict, Verified, Wanted};
@@ -67,6 +70,7 @@ fn bytes(blocks: u64) -> usize {
 
 struct Parts {
     members: Arc<mirror::Members>,
+    ssd: ssd::Socket,
     prefetcher: prefetch::Prefetcher,
     log: log::AccessLog,
     activity: Activity,
@@ -140,7 +144,11 @@ impl Volume {
     pub fn current_placement(&self) -> Placement {
         let leader = self.leader();
         let placement = leader.disk.placement();
-        let hot = if placement.hot.runs().is_empty() { leader.copies.table() } else { placement.hot.clone() };
+        let hot = if placement.hot.runs().is_empty() {
+            leader.copies.table.current()
+        } else {
+            placement.hot.clone()
+        };
         Placement { hot, ..Placement::clone(&placement) }
     }
 
@@ -224,6 +232,7 @@ impl Volume {
     pub fn drop_copies(&self, span: Span) {
         // In this order, so that a read which has just chosen a copy is found in the buffer.
         self.parts.members.outdate(span);
+        self.parts.ssd.in_use().inspect(|ssd| ssd.table.outdate(span));
         self.parts.prefetcher.forget(span);
     }
 

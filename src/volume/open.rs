@@ -3,7 +3,7 @@
 
 use super::disk::{CopyState, MappedDisk};
 use super::log::AccessLog;
-use super::mirror::{Disks, Member, Members, shown};
+use super::mirror::{Disk, Disks, Member, Members, shown};
 use super::prefetch::Prefetcher;
 use super::superblock::Uuid;
 use super::{Context, Health, Parts, Record, Result, Superblock, Volume};
@@ -50,7 +50,7 @@ impl Volume {
     pub fn create(device: Arc<dyn Device>, superblock: Superblock, options: Options) -> Result<Self> {
         let disk = MappedDisk::create(device, superblock, &options)?;
         AccessLog::new(&disk.superblock(), false).start(&disk.raw)?;
-        Self::compose(Members::lone(disk, <_>::default(), &options), options)
+        Self::compose(Members::lone(disk, <_>::default(), &options), None, options)
     }
 
     /// Reads the superblock, the map and the hot table, and then, if the volume is to be writable,
@@ -64,18 +64,20 @@ impl Volume {
         Self::open_disks(disks.into(), options, false)
     }
 
-    fn open_disks(disks: Disks, options: Options, needs_anchor: bool) -> Result<Self> {
+    fn open_disks(mut disks: Disks, options: Options, needs_anchor: bool) -> Result<Self> {
         let context = Context { disk: disks.focus, ..Context::default() };
-        Ok(Self { context, ..Self::compose(Members::open(disks, &options, needs_anchor)?, options)? })
+        let ssd = disks.ssd.take();
+        Ok(Self { context, ..Self::compose(Members::open(disks, &options, needs_anchor)?, ssd, options)? })
     }
 
-    fn compose(members: Members, options: Options) -> Result<Self> {
+    fn compose(members: Members, ssd: Option<Disk>, options: Options) -> Result<Self> {
         let (superblock, members) = (members.leader().disk.superblock(), Arc::new(members));
         let profile = options.profile.scaled_to(superblock.device_blocks.get() * BLOCK_BYTES);
         let parts = Parts {
             prefetcher: Prefetcher::new(members.clone(), &profile, options.read_ahead_bytes / BLOCK_BYTES),
             log: AccessLog::new(&superblock, options.logging),
             health: Health::load(&members.leader().disk, members.leader().id),
+            ssd: <_>::default(),
             writers: <_>::default(),
             activity: <_>::default(),
             clock: options.clock,
@@ -90,6 +92,7 @@ impl Volume {
             .iter()
             .filter(|it| it.seat != volume.leader().seat)
             .for_each(|it| volume.enlist(it));
+        volume.open_ssd(ssd);
         if options.writable {
             volume.thaw()?;
         }
@@ -98,13 +101,16 @@ impl Volume {
 
     /// Makes all that was written durable, and the volume read-only.
     pub fn freeze(&self) -> Result<()> {
+        self.parts.ssd.set_writable(false);
         self.parts.members.freeze()
     }
 
     /// Makes the volume writable, which its device must be. A copy of a record that is behind or
     /// damaged is written again, and an older format is upgraded. If that fails, it stays read-only.
     pub fn thaw(&self) -> Result<()> {
-        self.parts.members.thaw().inspect_err(|_| drop(self.freeze()))
+        self.parts.members.thaw().inspect_err(|_| drop(self.freeze()))?;
+        self.parts.ssd.set_writable(true);
+        Ok(())
     }
 
     /// Changes the label durably.
@@ -151,7 +157,7 @@ impl Volume {
             // Its second disk is written by a new thread, which takes after this one.
             self.before_waiting();
         }
-        self.parts.members.store_anchor(anchor)
+        self.parts.ssd.around_anchor(anchor, || self.parts.members.store_anchor(anchor))
     }
 
     /// What was last given to [`Volume::store_learned`], or nothing if that is lost.

@@ -123,7 +123,12 @@ impl Volume {
         };
         let whole = members.whole();
         let homes = whole.iter().filter(|member| member.seat != own).filter_map(|member| read_home(member));
-        homes.chain(whole.iter().flat_map(|it| it.copies.read_all(&self.context, &it.disk, block))).collect()
+        let hot = whole.iter().flat_map(|it| it.copies.read_all(&self.context, &it.disk, block));
+        let on_ssd = self.parts.ssd.in_use().and_then(|ssd| {
+            let mut copy = Buffer::zeroed(BLOCK_SIZE);
+            ssd.read(ssd.copies_of(&[Span::new(block, 1)])?.first()?, &mut copy).ok().map(|()| copy)
+        });
+        homes.chain(hot).chain(on_ssd).collect()
     }
 
     /// Compares every copy with its home, gives up those that are bad, and returns how many blocks that
@@ -134,6 +139,8 @@ impl Volume {
             let checked = member.copies.arranger(&self.context, &member.disk, supervisor).check();
             members.bear(&member, checked.map(|count| bad += count))?;
         }
+        bad += self.keep_ssd(supervisor, |_, keeper| keeper.check())?;
+        self.store_ssd();
         Ok(bad)
     }
 }

@@ -32,13 +32,13 @@ pub fn play(
     Ok(())
 }
 
-fn files(filesystem: &Filesystem) -> Result<Snapshot> {
+pub fn files(filesystem: &Filesystem) -> Result<Snapshot> {
     // As a program, so that the hot area is served.
     Ok(snapshot(&filesystem.serving(Context::program(1)), Ino::ROOT)?)
 }
 
 /// The files, if they are in a state that a cut at `time` may leave.
-fn allowed(run: &Run, time: usize, filesystem: &Filesystem) -> Result<Snapshot> {
+pub fn allowed(run: &Run, time: usize, filesystem: &Filesystem) -> Result<Snapshot> {
     let (found, allowed) = (files(filesystem)?, run.states.allowed(time));
     let is_partial = || allowed.windows(2).any(|pair| pair[1].is_approached_by(pair[0], &found));
     if allowed.iter().any(|state| state.snapshot == found) || is_partial() {

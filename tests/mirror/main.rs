@@ -1,6 +1,8 @@
-//! Two disks as a mirror: power cuts, deaths and returns without a mount, and then the commands.
+//! A second device, as a mirror or as an SSD: power cuts, deaths and returns without a mount, and then the commands.
 
 // The tests use only a part of each of these.
+#[path = "../crash/rig/audit.rs"]
+mod audit;
 #[allow(dead_code)]
 #[path = "../../fsck/check/mod.rs"]
 mod check;
@@ -25,5 +27,6 @@ mod healing;
 mod judge;
 mod partners;
 mod rig;
+mod ssd;
 
 use support::model;

@@ -108,13 +108,14 @@ impl Tape {
         Disks {
             named: self.disk(named),
             partner: Some(self.disk(1 - named)),
+            ssd: None,
             may_be_alone: false,
             focus: None,
         }
     }
 
     pub fn alone(self: &Arc<Self>, named: usize) -> Disks {
-        Disks { named: self.disk(named), partner: None, may_be_alone: true, focus: None }
+        Disks { named: self.disk(named), partner: None, ssd: None, may_be_alone: true, focus: None }
     }
 
     /// The bytes that were written to a disk from the time `since` on.

@@ -6,7 +6,7 @@ use crate::address::BLOCK_BYTES;
 use crate::cli::round::those;
 use crate::console::text::count;
 use crate::console::units::{format_ms, format_seconds, format_size};
-use crate::volume::Standing;
+use crate::volume::{SsdStatus, Standing};
 
 /// As in `1.00 GiB of 4.00 GiB (25%)`.
 fn share(part_bytes: u64, all_bytes: u64) -> String {
@@ -24,6 +24,31 @@ pub(super) fn standing(disk: &DiskStatus) -> &'static str {
     }
 }
 
+fn ssd(ssd: &SsdStatus) -> Vec<String> {
+    if !ssd.in_use {
+        return vec![format!("{} is not in use", ssd.path)];
+    }
+    let served = match ssd.reads {
+        0 => "has had no read to serve yet".into(),
+        reads => format!("has served {}% of {}", 100 * ssd.reads_served / reads, count(reads, "read")),
+    };
+    let [metadata, habits, files, room, today, budget, ever] = [
+        ssd.metadata_bytes,
+        ssd.habit_bytes,
+        ssd.file_bytes,
+        ssd.capacity_bytes,
+        ssd.written_today_bytes,
+        ssd.budget_bytes,
+        ssd.written_bytes,
+    ]
+    .map(format_size);
+    vec![
+        format!("{} {served}", ssd.path),
+        format!("it holds {metadata} of metadata, {habits} of habits and {files} of files, in {room}"),
+        format!("{today} were written to it today, of {budget} allowed; {ever} in all"),
+    ]
+}
+
 impl Summary {
     pub fn answers(&self) -> Vec<Topic> {
         let health = self.health.iter().map(|health| {
@@ -37,6 +62,7 @@ impl Summary {
             ("Mirror", mirror.map(|disk| format!("{} is {}", disk.path, standing(disk))).collect()),
             ("Scrub", vec![self.scrub()]),
             ("Free space", space.map(|(available, size)| share(available, size)).into_iter().collect()),
+            ("SSD", self.status.ssd.as_ref().map(ssd).unwrap_or_default()),
             ("Time saved", self.savings()),
             ("Next", vec![self.next()]),
         ]
@@ -91,6 +117,7 @@ impl Summary {
             }
             (Some(Stage::Tidying { .. }), _) => return "it is putting files in order now".into(),
             (Some(Stage::MovingBlocks { .. }), _) => return "it is copying to the hot area now".into(),
+            (Some(Stage::FillingSsd), _) => return "it is copying to the SSD now".into(),
             (Some(Stage::Copying { done, total }), _) => {
                 let copied = share(done * BLOCK_BYTES, total * BLOCK_BYTES);
                 return format!("it is bringing the mirror up to date now; {copied} copied");

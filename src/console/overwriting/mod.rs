@@ -1,4 +1,4 @@
-//! The file or device that is to be formatted, or to become a mirror's second disk: what it holds now, and making it ready.
+//! The file or device that is to be formatted, or to become a mirror's second disk or an SSD: what it holds now, and making it ready.
 
 mod signatures;
 
@@ -7,7 +7,7 @@ use crate::console::image;
 use crate::console::units::format_size;
 use crate::device::{Device, FileDevice};
 use crate::host::{self, spares::Search};
-use crate::volume::{self, Superblock};
+use crate::volume::{self, SsdLabel, Superblock};
 use anyhow::{Context, Error, Result, anyhow, bail, ensure};
 use std::fs::{self, File, Permissions};
 use std::io;
@@ -73,6 +73,7 @@ impl<'a> Overwriting<'a> {
             }
             _ => found.push("an annealfs filesystem".into()),
         }
+        found.extend(SsdLabel::read(device).ok().flatten().map(|_| "the SSD of an annealfs volume".into()));
         if force {
             if !is_probed {
                 complain(

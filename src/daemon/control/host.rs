@@ -37,11 +37,7 @@ impl Host {
         let filesystem = Filesystem::open_unmounted(drives.disks(), true).with_context(|| shown(target))?;
         let adapter =
             Adapter::new(Arc::new(filesystem), Settings { profile: <_>::default(), interval: None });
-        Ok(Self::Image(
-            Box::new(adapter),
-            OpenDrives::new(drives.all().cloned().collect(), None),
-            Interruption::watch()?,
-        ))
+        Ok(Self::Image(Box::new(adapter), OpenDrives::new(&drives, None), Interruption::watch()?))
     }
 
     /// Returns the last news of `change`, with a progress bar until then. An image is left clean.
@@ -53,6 +49,7 @@ impl Host {
                 News::Working(Stage::Scrubbing { done, total }) => {
                     ("checking the disk that stays", done, total)
                 }
+                News::Working(Stage::FillingSsd) => ("filling the SSD", 0, 1),
                 News::Working(_) => return true,
                 news => return last.lock().replace(news).is_some(),
             };

@@ -50,6 +50,8 @@ struct Resolver<'a> {
     /// The names of the latest path that were found, each with its inode.
     trail: Vec<(Vec<u8>, Inode)>,
     queries: usize,
+    /// So many blocks on each side of a read count as read too.
+    margin: u64,
 }
 
 impl Resolver<'_> {
@@ -108,8 +110,9 @@ impl Resolver<'_> {
     }
 
     fn read(&mut self, file: &Inode, step: &Step) {
-        let (mut blocks, area) =
-            (step.blocks_of(file.size.div_ceil(BLOCK_BYTES)), self.filesystem.store.area());
+        let (asked, area) = (step.blocks_of(file.size.div_ceil(BLOCK_BYTES)), self.filesystem.store.area());
+        let margin = if asked.is_empty() { 0 } else { self.margin };
+        let mut blocks = asked.start.saturating_sub(margin)..asked.end.saturating_add(margin);
         while let Some(extents) = self.query(|tree| match file.blocks {
             0 => blob::load(tree, file.ino, Kind::Inline).map(|_| None),
             _ => extent::within(tree, file.ino, &blocks, ITEMS_AT_ONCE).map(Some),
@@ -175,12 +178,24 @@ impl Filesystem {
         owners: Owners,
         supervisor: &dyn Supervisor,
     ) -> Result<(Resolved, Owners)> {
+        self.resolve_around(habit, 0, owners, supervisor)
+    }
+
+    /// The same, with `margin` blocks on each side of every read.
+    pub(in crate::fs) fn resolve_around(
+        &self,
+        habit: &mut Habit,
+        margin: u64,
+        owners: Owners,
+        supervisor: &dyn Supervisor,
+    ) -> Result<(Resolved, Owners)> {
         let resolver = |owners| Resolver {
             filesystem: self,
             resolved: Resolved::default(),
             owners,
             trail: Vec::new(),
             queries: 0,
+            margin,
         };
         let (mut steps, mut scout, mut retargets) = (habit.steps(), resolver(Owners::default()), 0);
         for index in 0..steps.len() {

@@ -7,6 +7,7 @@ use crate::fs::store::Keys;
 use crate::fs::{Filesystem, Ino};
 use crate::volume::{Error, Result, Supervisor, Verdict};
 use std::cell::RefCell;
+use zerocopy::IntoBytes;
 
 /// It bounds the time under a lock. Reserved blocks beyond so many extents are copied.
 const MOST_PARTS: usize = 128;
@@ -99,6 +100,13 @@ impl Supervisor for Checking<'_> {
             self.owners.replace(self.find_owners(coming)?.0);
         }
         Ok(())
+    }
+
+    fn recall(&self, block: Block, into: &mut [u8]) -> bool {
+        let owner = self.owners.borrow().within(Span::new(block, 1)).pop();
+        let Some((_, Owner::Node(key, pointer))) = owner else { return false };
+        let node = self.filesystem.store.node_between_checkpoints(key, pointer);
+        node.map(|node| into.copy_from_slice(node.as_bytes())).is_some()
     }
 
     fn suspects(&self, span: Span, data: &[u8]) -> Vec<Block> {

@@ -6,6 +6,7 @@
 
 mod checking;
 mod owners;
+mod ssd;
 
 pub use owners::Owners;
 

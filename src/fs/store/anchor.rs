@@ -5,6 +5,7 @@ use crate::fs::tree::Pointer;
 use crate::fs::{Error, Result};
 use crate::volume::Volume;
 use std::ops::RangeInclusive;
+use std::time::UNIX_EPOCH;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
@@ -46,6 +47,14 @@ impl Anchor {
         };
         let anchor = Self::read_from_bytes(&volume.anchor()).ok().filter(sound);
         anchor.ok_or_else(|| Error::damaged("the journal anchor describes an impossible filesystem"))
+    }
+
+    /// Disowns every journal record so far. Nobody without the key can guess the new salt, and the time in
+    /// it keeps two histories of one image from coming to the same anchor, which an SSD would trust.
+    pub fn renew_salt(&mut self, volume: &Volume) {
+        let time = volume.now().duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos().to_le_bytes();
+        let hasher = siphasher::sip::SipHasher13::new_with_key(&self.hash_key);
+        self.salt = hasher.hash(&[self.salt.as_bytes(), &time].concat()).into();
     }
 
     pub fn write(&self, volume: &Volume) -> Result<()> {

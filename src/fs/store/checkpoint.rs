@@ -96,6 +96,9 @@ impl Store {
         write_back(&self.volume, &nodes, &next)?;
         *anchor = next;
         self.state.write().note_written(&nodes);
+        if self.volume.has_ssd() {
+            self.written.lock().add(&nodes);
+        }
         self.journal.advance(end);
         self.release_freed();
         Ok(())

@@ -119,6 +119,12 @@ impl Store {
         cached.ok().flatten()
     }
 
+    /// Waits for any checkpoint, and returns the node as that left it, if it is in memory.
+    pub(in crate::fs) fn node_between_checkpoints(&self, key: Key, pointer: Pointer) -> Option<Arc<Node>> {
+        let _no_checkpoint = self.anchor.lock();
+        self.resting_node(key, pointer).flatten()
+    }
+
     /// Checks every source of the node at `pointer`, which was met on the way to `key`, and mends the
     /// bad ones from the others or from memory. It leaves a sector that stays bad.
     pub fn mend_node(&self, key: Key, pointer: Pointer) -> Result<Verdict> {

@@ -17,6 +17,7 @@ mod record;
 mod recovery;
 mod transaction;
 mod traversal;
+mod written;
 
 pub use anchor::{Anchor, JOURNAL_BLOCKS, Totals};
 pub use checkpoint::write_back;
@@ -148,6 +149,7 @@ pub struct Shared {
     trimming: Mutex<()>,
     journal: journal::Journal,
     ward: Mutex<mend::Ward>,
+    written: Mutex<written::WrittenNodes>,
     attachment: OnceLock<Attachment>,
     /// Changes that `umount` does not wait for, and that are not known to have ended before it.
     unasked: AtomicUsize,
@@ -168,9 +170,7 @@ impl Store {
         let Recovered { mut anchor, nodes, is_damaged, .. } = recovered;
         let unapplied = (anchor.is_open.get() != 0).then_some(is_damaged);
         anchor.start = anchor.start.get().next_multiple_of(BLOCK_BYTES).into();
-        // A new salt, which nobody without the key can guess, disowns every record of earlier mounts.
-        anchor.salt =
-            siphasher::sip::SipHasher13::new_with_key(&anchor.hash_key).hash(&anchor.salt.to_bytes()).into();
+        anchor.renew_salt(&volume);
         let most_nodes = ((cache_bytes / BLOCK_BYTES) as usize).max(128);
         let mut cache = cache::Cache::new(most_nodes);
         nodes.into_iter().for_each(|node| cache.insert(node, true));
@@ -199,6 +199,7 @@ impl Store {
             claiming: RwLock::default(),
             trimming: Mutex::default(),
             ward: Mutex::default(),
+            written: Mutex::default(),
             journal: journal::Journal::new(anchor.journal(&volume), &anchor),
             anchor: Mutex::new(anchor),
             attachment: OnceLock::new(),

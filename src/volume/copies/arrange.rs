@@ -1,43 +1,48 @@
-//! Making copies.
+//! Making copies in a hot area, and checking them.
 
-use super::Copies;
-use super::frames::{FRAME_BLOCKS, Frame, Packer};
-use crate::address::{BLOCK_SIZE, Span, SpanSet};
+use super::frames::{FRAME_BLOCKS, Frame, Frames, Packer};
+use super::{Copies, Keeper, Shelf, Table, batches};
+use crate::address::{BLOCK_SIZE, Block, Span, SpanSet};
 use crate::device::Buffer;
 use crate::layout::{Comparison, HotRun, HotTable};
 use crate::volume::disk::{MappedDisk, stored};
 use crate::volume::health::Fault;
 use crate::volume::{Context, Error, Result, Supervisor, bytes};
 use parking_lot::MutexGuard;
-
-/// So many blocks are copied under one update of the table. It bounds the memory that copying takes,
-/// and the work that a stop loses.
-pub(super) const BATCH_BLOCKS: u64 = 4096;
-/// The most that is read or written at once, and so the longest that a request waits behind it.
-const PIECE_BLOCKS: u64 = 128;
+use std::convert::Infallible;
 
 /// The one who may change a hot area.
 pub(in crate::volume) struct Arranger<'a> {
-    pub(super) copies: &'a Copies,
-    pub(super) context: &'a Context,
-    pub(super) disk: &'a MappedDisk,
-    pub(super) supervisor: &'a dyn Supervisor,
-    pub(super) area: Span,
+    copies: &'a Copies,
+    context: &'a Context,
+    disk: &'a MappedDisk,
+    supervisor: &'a dyn Supervisor,
+    area: Span,
+    /// As they were when it began, and read anew from the disk.
+    frames: Frames,
     _moving: MutexGuard<'a, ()>,
 }
 
-/// `runs`, cut into pieces, in groups of at most `most` blocks.
-pub(super) fn batches(runs: &[HotRun], most: u64) -> Vec<Vec<HotRun>> {
-    let (mut batches, mut blocks) = (Vec::<Vec<HotRun>>::new(), most);
-    for piece in runs.iter().flat_map(|run| run.home.chunks(PIECE_BLOCKS).map(|part| run.narrowed(part))) {
-        if blocks + piece.home.len > most {
-            batches.push(Vec::new());
-            blocks = 0;
-        }
-        blocks += piece.home.len;
-        batches.last_mut().into_iter().for_each(|batch| batch.push(piece));
+impl Shelf for Arranger<'_> {
+    fn table(&self) -> &Table {
+        &self.copies.table
     }
-    batches
+
+    fn read_each(&self, run: &HotRun, into: &mut [u8]) -> Vec<Block> {
+        let mut failed = Vec::new();
+        let Ok(()) = self.frames.read(run.copy(self.area), into, |span, into| {
+            failed.extend(self.disk.read_each(self.context, span, into, Fault::Read));
+            Ok::<(), Infallible>(())
+        });
+        let has_failed = |&(_, slot): &(Block, Span)| {
+            failed.iter().any(|&bad| self.frames.places(slot).iter().any(|place| place.contains(bad)))
+        };
+        run.home.blocks().zip(run.copy(self.area).chunks(1)).filter(has_failed).map(|it| it.0).collect()
+    }
+
+    fn is_in_bad_sector(&self, run: &HotRun) -> bool {
+        self.frames.places(run.copy(self.area)).into_iter().any(|it| !self.disk.bad_blocks(it).is_empty())
+    }
 }
 
 impl Copies {
@@ -47,14 +52,35 @@ impl Copies {
         disk: &'a MappedDisk,
         supervisor: &'a dyn Supervisor,
     ) -> Arranger<'a> {
-        let area = disk.superblock().hot_area();
-        Arranger { copies: self, context, disk, supervisor, area, _moving: disk.moving.lock() }
+        let (area, _moving) = (disk.superblock().hot_area(), disk.moving.lock());
+        Arranger {
+            copies: self,
+            context,
+            disk,
+            supervisor,
+            area,
+            frames: self.frames().afresh(area),
+            _moving,
+        }
     }
 }
 
 impl Arranger<'_> {
-    pub(super) fn proceed(&self) -> Result<()> {
-        if self.supervisor.proceed() { Ok(()) } else { Err(Error::Stopped) }
+    fn keeper(&self) -> Keeper<'_> {
+        Keeper { shelf: self, context: self.context, disk: self.disk, supervisor: self.supervisor }
+    }
+
+    fn proceed(&self) -> Result<()> {
+        self.keeper().proceed()
+    }
+
+    /// Gives up each copy that is wrong or cannot be read, and counts their blocks.
+    pub fn check(&self) -> Result<u64> {
+        let bad = self.keeper().check()?;
+        if self.disk.raw.check_writable().is_ok() {
+            self.copies.store(self.disk)?;
+        }
+        Ok(bad)
     }
 
     /// Makes `target` the table. `progress` is told how many blocks have been copied.
@@ -71,12 +97,14 @@ impl Arranger<'_> {
         let wanted = self.make_room(&target.around(bad, self.area))?;
         let room = copies.most_runs.saturating_sub(target.runs().len() + copies.frames().all().len());
         let (mut packer, mut done) = (Packer::new(room), 0);
-        for batch in batches(wanted.runs(), BATCH_BLOCKS) {
-            copies.expect(&batch);
+        for batch in batches(wanted.runs()) {
+            copies.table.expect(&batch);
             let copied = self.copy_in(&batch, &mut packer).and_then(|packed| self.proceed().map(|()| packed));
-            copies.change(self.disk, &copied.inspect_err(|_| copies.expect(&[]))?, |present, arrived| {
-                HotRun::joined([present.runs(), arrived.runs()].concat())
-            })?;
+            copies.change(
+                self.disk,
+                &copied.inspect_err(|_| copies.table.expect(&[]))?,
+                |present, arrived| HotRun::joined([present.runs(), arrived.runs()].concat()),
+            )?;
             done += batch.iter().map(|run| run.home.len).sum::<u64>();
             progress(done);
         }
@@ -91,7 +119,7 @@ impl Arranger<'_> {
         let lost = frames.lost_with(written);
         let Comparison { same, different } = target.compare(&present.around(lost.clone(), self.area));
         let [same, wanted] = [same, different].map(|runs| HotTable::new(runs).unwrap_or_default());
-        let needed = self.release(&present.compare(&same).different)?;
+        let needed = self.keeper().release(&present.compare(&same).different)?;
         let kept: Vec<Span> =
             needed.runs().flat_map(|homes| present.within(homes)).map(|run| run.copy(self.area)).collect();
         self.copies.change(self.disk, &[], |present, _| {
@@ -102,28 +130,6 @@ impl Arranger<'_> {
         let framed =
             kept.iter().flat_map(|&slots| frames.of(slots)).flat_map(|frame| [frame.slots, frame.place()]);
         Ok(wanted.around(framed.chain(kept.iter().copied()), self.area))
-    }
-
-    /// The homes of `runs`, in their order. What cannot be read is given to `lost`.
-    pub(super) fn gather(&self, runs: &[HotRun], mut lost: impl FnMut(Span)) -> Result<Buffer> {
-        let place = |at: &mut usize, run: &HotRun| {
-            Some((run.home, (run.home, std::mem::replace(at, *at + bytes(run.home.len)))))
-        };
-        let mut data = Buffer::zeroed(bytes(runs.iter().map(|run| run.home.len).sum()));
-        self.disk.sweep(
-            self.context,
-            runs.iter().scan(0, place),
-            || self.proceed(),
-            |(home, at), swept| {
-                for ((home, block), into) in
-                    home.chunks(1).zip(swept.blocks()).zip(data[at..].chunks_mut(BLOCK_SIZE))
-                {
-                    block.map_or_else(|| lost(home), |block| into.copy_from_slice(block));
-                }
-                Ok(())
-            },
-        )?;
-        Ok(data)
     }
 
     /// The slots that `runs` fill, each span with its chain and no longer than a frame.
@@ -138,16 +144,8 @@ impl Arranger<'_> {
 
     /// Returns the frames in which it has stored them.
     fn copy_in(&self, runs: &[HotRun], packer: &mut Packer) -> Result<Vec<Frame>> {
-        let mut bad = Vec::new();
-        let data = self.gather(runs, |home| bad.push(home.start))?;
-        let (mut unchecked, mut rest, mut written) = (&data[..], &data[..], Vec::new());
-        for run in runs {
-            let own = unchecked.split_off(..bytes(run.home.len)).unwrap_or_default();
-            bad.extend(self.supervisor.suspects(run.home, own));
-        }
-        // They are mended if they can be, and then get their copies in a later round.
-        bad.iter().for_each(|&home| _ = self.copies.state.write().arriving.outdate(Span::new(home, 1)));
-        self.supervisor.verify(&bad)?;
+        let data = self.keeper().fetch(runs)?;
+        let (mut rest, mut written) = (&data[..], Vec::new());
         for (slots, chain) in self.slot_spans(runs) {
             self.proceed()?;
             let (frame, stored) =

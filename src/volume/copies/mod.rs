@@ -5,12 +5,15 @@
 
 mod arrange;
 mod frames;
-mod release;
+mod keeper;
+mod table;
 #[cfg(test)]
 mod tests;
 
 use frames::Frame;
 pub(super) use frames::Frames;
+pub(super) use keeper::{BATCH_BLOCKS, Keeper, Shelf, batches};
+pub(super) use table::Table;
 
 use super::disk::{CopyState, MappedDisk, stored};
 use super::{Context, Error, Record, Result};
@@ -18,21 +21,14 @@ use crate::address::{BLOCK_SIZE, Block, Slot, Span, SpanSet};
 use crate::ahead::CopyIndex;
 use crate::device::Buffer;
 use crate::layout::{HotRun, HotTable};
-use parking_lot::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard};
+use parking_lot::{MappedRwLockReadGuard, Mutex};
 use std::sync::Arc;
-
-/// What a write must tell, under one lock.
-#[derive(Default)]
-struct State {
-    served: CopyIndex,
-    /// The copies that are being made.
-    arriving: CopyIndex,
-    /// Whether the table on disk names copies that have ended.
-    is_table_behind: bool,
-}
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 pub(super) struct Copies {
-    state: RwLock<State>,
+    pub table: Table,
+    /// Whether the table on disk differs by more than the copies that have ended.
+    is_changed: AtomicBool,
     /// They change with the table, under its lock.
     frames: Mutex<Arc<Frames>>,
     area: Span,
@@ -53,15 +49,15 @@ impl Copies {
             ..2 => Ok(<_>::default()),
             _ => record.read(&disk.raw).and_then(decode),
         };
-        let is_table_behind = found.is_err();
+        let is_changed = found.is_err().into();
         let (table, frames) = found.unwrap_or_else(|error| {
             log::warn!("the hot area starts empty, which costs speed only: {error}");
             record.states = [CopyState::Damaged; 2];
             <_>::default()
         });
-        let state = State { served: CopyIndex::new(Arc::new(table)), is_table_behind, ..State::default() };
         Self {
-            state: RwLock::new(state),
+            table: Table::new(table),
+            is_changed,
             frames: Mutex::new(Arc::new(frames)),
             area,
             most_runs: record.capacity() / stored::HOT_RUN_SIZE,
@@ -70,16 +66,7 @@ impl Copies {
 
     /// The copies that may be served. None ends while this is held.
     pub fn served(&self) -> MappedRwLockReadGuard<'_, CopyIndex> {
-        RwLockReadGuard::map(self.state.read(), |state| &state.served)
-    }
-
-    /// The same, unless that would mean waiting.
-    pub fn try_served(&self) -> Option<MappedRwLockReadGuard<'_, CopyIndex>> {
-        self.state.try_read().map(|state| RwLockReadGuard::map(state, |state| &state.served))
-    }
-
-    pub fn table(&self) -> Arc<HotTable> {
-        self.served().current()
+        self.table.served()
     }
 
     pub fn frames(&self) -> Arc<Frames> {
@@ -100,35 +87,17 @@ impl Copies {
         occupied
     }
 
-    /// Takes note that `homes` have been written.
-    pub fn outdate(&self, homes: Span) {
-        let state = self.state.read();
-        if state.served.of(homes).chain(state.arriving.of(homes)).next().is_none() {
-            return;
-        }
-        drop(state);
-        let state = &mut *self.state.write();
-        state.arriving.outdate(homes);
-        state.is_table_behind |= state.served.outdate(homes);
-    }
-
     /// Brings the table on disk up to date.
     pub fn store(&self, disk: &MappedDisk) -> Result<()> {
         let mut record = disk.records.lock(Record::HotTable);
-        if !std::mem::take(&mut self.state.write().is_table_behind) {
+        if self.table.take_ended().is_empty() & !self.is_changed.swap(false, SeqCst) {
             return Ok(());
         }
         let (table, frames) = self.snapshot();
         let runs = &table.runs()[..table.runs().len().min(self.most_runs.saturating_sub(frames.all().len()))];
         record
             .write(&disk.raw, &[frames.encode(self.area), stored::encode_table(runs)].concat())
-            .inspect_err(|_| self.state.write().is_table_behind = true)
-    }
-
-    /// From now on a write to the home of any of `runs` is noticed.
-    fn expect(&self, runs: &[HotRun]) {
-        self.state.write().arriving =
-            CopyIndex::new(Arc::new(HotTable::new(runs.to_vec()).unwrap_or_default()));
+            .inspect_err(|_| self.is_changed.store(true, SeqCst))
     }
 
     /// Replaces the table by what `change` makes of it and of the copies that have arrived, in `packed`.
@@ -139,20 +108,21 @@ impl Copies {
         packed: &[Frame],
         change: impl FnOnce(&HotTable, &HotTable) -> Vec<HotRun>,
     ) -> Result<()> {
-        let mut state = self.state.write();
-        let (present, arrived) = (state.served.current(), std::mem::take(&mut state.arriving).current());
-        let table = HotTable::new(change(&present, &arrived)).unwrap_or_default();
-        let (old, slot) = (self.frames(), |block: Block| Slot(block - self.area.start));
-        let is_used = |frame: &&Frame| {
-            table.in_slots(slot(frame.slots.start)..slot(frame.slots.end())).next().is_some()
-        };
-        let frames: Vec<Frame> = old.all().iter().chain(packed).filter(is_used).copied().collect();
-        if table != *present || frames != old.all() {
+        self.table.change(|present, arrived| {
+            let table = HotTable::new(change(present, arrived)).unwrap_or_default();
+            let (old, slot) = (self.frames(), |block: Block| Slot(block - self.area.start));
+            let is_used = |frame: &&Frame| {
+                table.in_slots(slot(frame.slots.start)..slot(frame.slots.end())).next().is_some()
+            };
+            let frames: Vec<Frame> = old.all().iter().chain(packed).filter(is_used).copied().collect();
+            if table == *present && frames == old.all() {
+                return Ok(None);
+            }
             let overlapping = || Error::Invalid("the frames of the hot area overlap".into());
             *self.frames.lock() = Arc::new(Frames::new(frames, self.area).ok_or_else(overlapping)?);
-            (state.served, state.is_table_behind) = (CopyIndex::new(Arc::new(table)), true);
-        }
-        drop(state);
+            self.is_changed.store(true, SeqCst);
+            Ok(Some(table))
+        })?;
         self.store(disk)
     }
 

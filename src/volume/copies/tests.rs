@@ -60,7 +60,7 @@ fn wrong_copies(volume: &Volume) -> usize {
         member.copies.frames().read(run.copy(member.copies.area), copies, read).unwrap();
         run.home.blocks().zip(copies.chunks(BLOCK_SIZE)).filter(|&(home, copy)| content(home) != copy).count()
     };
-    member.copies.table().runs().iter().map(wrong).sum()
+    member.copies.table.current().runs().iter().map(wrong).sum()
 }
 
 #[test]
@@ -70,7 +70,7 @@ fn chains_take_less_room_than_their_slots_and_come_back_whole_through_every_chan
         let target = chains(&volume, seed);
         volume.rearrange_hot(&target, &Full).unwrap();
         let again = Volume::open(device.clone(), Options { writable: false, ..Options::default() }).unwrap();
-        let (copies, stored) = (again.leader().copies.table(), again.leader().copies.occupied());
+        let (copies, stored) = (again.leader().copies.table.current(), again.leader().copies.occupied());
         assert!(target.compare(&copies).different.is_empty() && wrong_copies(&again) == 0);
         assert!(stored.runs().map(|run| run.len).sum::<u64>() < target.blocks() * 3 / 5);
     }
@@ -97,12 +97,12 @@ fn a_cut_after_any_write_leaves_no_wrong_copy() {
 fn a_damaged_frame_loses_its_own_copies_and_no_others() {
     let (device, volume) = filled();
     volume.rearrange_hot(&chains(&volume, 0), &Full).unwrap();
-    let (before, frames) = (volume.leader().copies.table().blocks(), volume.leader().copies.frames());
+    let (before, frames) = (volume.leader().copies.table.current().blocks(), volume.leader().copies.frames());
     let frame = frames.all().iter().find(|frame| frame.place().len < frame.slots.len / 2).unwrap();
     device.write_at(volume.locate(frame.place())[0].start.offset(), &[9; BLOCK_SIZE]).unwrap();
     assert_eq!(volume.check_copies(&Full).unwrap(), frame.slots.len);
     assert_eq!(
-        (volume.leader().copies.table().blocks(), wrong_copies(&volume)),
+        (volume.leader().copies.table.current().blocks(), wrong_copies(&volume)),
         (before - frame.slots.len, 0)
     );
 }

@@ -34,6 +34,12 @@ pub trait Supervisor {
         Ok(())
     }
 
+    /// Fills `into` with what `block` holds and returns `true`, if that is in memory. For a node it first
+    /// waits for any checkpoint, so that no copy is newer than the anchor.
+    fn recall(&self, _block: Block, _into: &mut [u8]) -> bool {
+        false
+    }
+
     /// The blocks of `span` that fail their checksums in `data`, which is about to be copied.
     fn suspects(&self, _span: Span, _data: &[u8]) -> Vec<Block> {
         Vec::new()

@@ -12,7 +12,7 @@ mod upgrade;
 pub use migrate::Supervisor;
 pub(super) use raw::RawDisk;
 pub use record::CopyState;
-pub(super) use record::PAYLOAD_SIZE;
+pub(super) use record::{Mirrored, PAYLOAD_SIZE};
 pub use stored::Progress;
 
 use super::health::Faults;

@@ -59,9 +59,14 @@ pub(in crate::volume) struct Faults {
     state: Mutex<State>,
     /// Spares a sound disk the lock.
     has_bad_sectors: AtomicBool,
+    is_ssd: bool,
 }
 
 impl Faults {
+    pub fn of_ssd() -> Self {
+        Self { is_ssd: true, ..Self::default() }
+    }
+
     fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.state.lock();
         let result = change(&mut state);
@@ -97,7 +102,8 @@ impl Faults {
             *count = count.saturating_add(1);
             // A disk that is dying must not fill the log.
             if *count < 100 || count.is_power_of_two() {
-                log::warn!("the disk's block at byte {} {what}; see `annealfs health`", place.offset());
+                let device = if self.is_ssd { "SSD" } else { "disk" };
+                log::warn!("the {device}'s block at byte {} {what}; see `annealfs health`", place.offset());
             }
         });
     }

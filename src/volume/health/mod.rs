@@ -10,8 +10,8 @@ pub use damage::{Damage, DamagedFile, Loss};
 pub use faults::Counts;
 pub(super) use faults::{Fault, Faults};
 
-use super::disk::MappedDisk;
-use super::{Error, Record, Result, Seated, Standing, Volume};
+use super::disk::{MappedDisk, Mirrored, RawDisk};
+use super::{Disk, Error, Record, Result, Seated, SsdLink, Standing, Superblock, Volume};
 use crate::address::{BLOCK_SIZE, Block, Span};
 use crate::device::Buffer;
 use parking_lot::{Mutex, MutexGuard};
@@ -39,8 +39,10 @@ pub enum DeviceState {
     /// It has refused a write, and gets no more.
     Failed,
     Missing,
-    /// A disk of a mirror that lacks some of what the other has.
+    /// A disk of a mirror that lacks some of what the other has, or an SSD that was out of date.
     Behind,
+    /// It was taken for the SSD, and has another label or none. It is left alone.
+    Foreign,
 }
 
 /// How one device is.
@@ -66,6 +68,7 @@ struct Listed {
 
 pub struct Health {
     devices: Mutex<Vec<Listed>>,
+    ssd: Mutex<Option<SsdLink>>,
     damage: Mutex<Damage>,
     scrub_mark: Mutex<Vec<u8>>,
     /// What need not be stored again. Held while the record is written.
@@ -79,7 +82,7 @@ impl Health {
         let mut record = disk.records.lock(Record::Health);
         // Earlier formats have anything in its place.
         let bytes = (disk.superblock().version.get() >= 3).then(|| record.read(&disk.raw).ok()).flatten();
-        let Stored { devices, scrub_mark, damage } = Stored::decode(&bytes.unwrap_or_default());
+        let Stored { devices, ssd, scrub_mark, damage } = Stored::decode(&bytes.unwrap_or_default());
         let list = |(id, role, history)| {
             let faults = Arc::<Faults>::default();
             faults.edit(|blank| *blank = history);
@@ -87,6 +90,7 @@ impl Health {
         };
         let health = Self {
             devices: Mutex::new(devices.into_iter().map(list).collect()),
+            ssd: Mutex::new(ssd),
             damage: Mutex::new(damage),
             scrub_mark: Mutex::new(scrub_mark),
             written: Mutex::default(),
@@ -118,7 +122,8 @@ impl Health {
     fn encode(&self) -> Vec<u8> {
         let devices = self.devices.lock().iter().map(|it| (it.id, it.role, it.faults.history())).collect();
         let (scrub_mark, damage) = (self.scrub_mark().clone(), self.damage().clone());
-        Stored { devices, scrub_mark, damage }.encode(self.capacity)
+        let ssd = self.ssd().clone();
+        Stored { devices, ssd, scrub_mark, damage }.encode(self.capacity)
     }
 
     pub fn devices(&self) -> Vec<DeviceHealth> {
@@ -144,6 +149,10 @@ impl Health {
         }
     }
 
+    pub(super) fn ssd(&self) -> MutexGuard<'_, Option<SsdLink>> {
+        self.ssd.lock()
+    }
+
     /// No other lock may be taken while this is held.
     pub fn damage(&self) -> MutexGuard<'_, Damage> {
         self.damage.lock()
@@ -152,6 +161,15 @@ impl Health {
     /// Where a scrub that was stopped goes on, in at most a few dozen bytes of its own.
     pub fn scrub_mark(&self) -> MutexGuard<'_, Vec<u8>> {
         self.scrub_mark.lock()
+    }
+}
+
+impl SsdLink {
+    /// What the volume on `disk` records of its SSD, without opening it.
+    pub fn read(disk: &Disk) -> Option<Self> {
+        let superblock = Superblock::read(&*disk.device).ok().filter(|it| it.version.get() >= 3)?;
+        let raw = RawDisk::new(disk.device.clone(), &<_>::default(), false);
+        Stored::decode(&Mirrored::new(&superblock, Record::Health).read(&raw).ok()?).ssd
     }
 }
 
@@ -168,9 +186,18 @@ impl Volume {
     /// How each device is, with what a mirror knows of its disks.
     pub fn device_health(&self) -> Vec<DeviceHealth> {
         let mut devices = self.health().devices();
-        for Seated { id, path, standing, .. } in self.disks() {
+        let disks = self.disks().into_iter().map(|Seated { id, path, standing, .. }| {
+            let state = match standing {
+                Standing::Whole => None,
+                Standing::CatchingUp | Standing::Stale => Some(DeviceState::Behind),
+                Standing::Failed => Some(DeviceState::Failed),
+                Standing::Missing => Some(DeviceState::Missing),
+            };
+            (Role::Disk, (id, path, state))
+        });
+        for (role, (id, path, state)) in disks.chain(self.ssd_state().map(|ssd| (Role::Ssd, ssd))) {
             let at = devices.iter().position(|device| device.id == id).unwrap_or_else(|| {
-                let (role, state, counts) = (Role::Disk, DeviceState::Ok, Counts::default());
+                let (state, counts) = (DeviceState::Ok, Counts::default());
                 devices.push(DeviceHealth {
                     id,
                     path: None,
@@ -184,12 +211,7 @@ impl Volume {
             });
             let device = &mut devices[at];
             device.path = Some(path.to_string_lossy().into_owned()).filter(|path| !path.is_empty());
-            device.state = match standing {
-                Standing::Whole => device.state,
-                Standing::CatchingUp | Standing::Stale => DeviceState::Behind,
-                Standing::Failed => DeviceState::Failed,
-                Standing::Missing => DeviceState::Missing,
-            };
+            device.state = state.unwrap_or(device.state);
         }
         devices
     }

@@ -3,6 +3,9 @@
 use super::faults::{Counts, History, MOST_SECTORS};
 use super::{Damage, DeviceId, Loss, Role};
 use crate::address::{Block, Physical};
+use crate::volume::SsdLink;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use zerocopy::little_endian::{U16, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
@@ -11,6 +14,7 @@ const SCRUB: u8 = 2;
 const NODE: u8 = 3;
 const FILE: u8 = 4;
 const MORE: u8 = 5;
+const SSD: u8 = 6;
 const ROLES: [Role; 2] = [Role::Disk, Role::Ssd];
 const LOSSES: [Loss; 3] = [Loss::Data, Loss::Metadata, Loss::Repaired];
 /// Three devices with so many leave half of the record to files.
@@ -48,6 +52,7 @@ type Run = [U64; 2];
 #[derive(Debug, Default, PartialEq)]
 pub(super) struct Stored {
     pub devices: Vec<(DeviceId, Role, History)>,
+    pub ssd: Option<SsdLink>,
     pub scrub_mark: Vec<u8>,
     pub damage: Damage,
 }
@@ -73,6 +78,9 @@ impl Stored {
     pub fn encode(&self, capacity: usize) -> Vec<u8> {
         let Damage { files, nodes, has_more } = &self.damage;
         let devices = self.devices.iter().map(device_entry);
+        let ssd = self.ssd.as_ref().map(|SsdLink { id, budget_bytes, path }| {
+            entry(SSD, &[[id.0, *budget_bytes].map(U64::new).as_bytes(), path.as_os_str().as_bytes()])
+        });
         let mark = (!self.scrub_mark.is_empty()).then(|| entry(SCRUB, &[&self.scrub_mark]));
         let nodes = nodes.iter().map(|copies| entry(NODE, &[copies.map(|it| U64::new(it.0)).as_bytes()]));
         let files = files.iter().map(|(&ino, file)| {
@@ -81,7 +89,7 @@ impl Stored {
             entry(FILE, &[head.as_bytes(), runs.as_bytes(), file.path.as_bytes()])
         });
         let (mut bytes, mut has_more) = (Vec::new(), *has_more);
-        for entry in devices.chain(mark).chain(nodes).chain(files) {
+        for entry in ssd.into_iter().chain(devices).chain(mark).chain(nodes).chain(files) {
             match bytes.len() + entry.len() + size_of::<Head>() <= capacity {
                 true => bytes.extend(entry),
                 false => has_more = true,
@@ -121,6 +129,11 @@ impl Stored {
                     history,
                 ));
             }
+            SSD => {
+                let ([id, budget], path) = <[U64; 2]>::read_from_prefix(value).ok()?;
+                let path = OsStr::from_bytes(path.get(..path.len().min(libc::PATH_MAX as usize))?).into();
+                self.ssd = Some(SsdLink { id: DeviceId(id.get()), budget_bytes: budget.get(), path });
+            }
             SCRUB => self.scrub_mark = value.into(),
             NODE => self.damage.add_node(<[U64; 2]>::ref_from_bytes(value).ok()?.map(|it| Block(it.get()))),
             FILE => {
@@ -148,7 +161,8 @@ mod tests {
         let counts = Counts { read_errors: 1, write_errors: 2, checksum_errors: 3, mended: 4 };
         let history = History { counts, acknowledged: 5, bad_sectors: [7, 8, 9, 40].map(Physical).into() };
         let devices = vec![(DeviceId(0), Role::Disk, history), (DeviceId(9), Role::Ssd, History::default())];
-        let mut stored = Stored { devices, scrub_mark: vec![1, 2, 3], damage: Damage::default() };
+        let ssd = Some(SsdLink { id: DeviceId(9), budget_bytes: 6, path: "/dev/fast".into() });
+        let mut stored = Stored { devices, ssd, scrub_mark: vec![1, 2, 3], damage: Damage::default() };
         stored.damage.add_node([Block(5), Block(600)]);
         stored.damage.add_file(70, Loss::Data, 3..5, "");
         stored.damage.add_file(70, Loss::Data, 9..10, "");

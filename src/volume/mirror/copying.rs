@@ -68,7 +68,7 @@ impl Copier<'_> {
         drop(roster);
         to.disk.records.store_anchor(&to.disk.raw, &[])?;
         // Its journal, which would have ended some of its copies, is about to go.
-        to.copies.outdate(members.usable);
+        to.copies.table.outdate(members.usable);
         to.copies.store(&to.disk)?;
         to.disk.adopt_superblock(&from.disk.superblock())?;
         let (_no_writes, mut marks) = (members.gate.write(), members.marks.lock());

@@ -160,7 +160,7 @@ impl Members {
 
     /// Ends the copies of `span` in every hot area.
     pub fn outdate(&self, span: Span) {
-        self.all().iter().for_each(|member| member.copies.outdate(span));
+        self.all().iter().for_each(|member| member.copies.table.outdate(span));
     }
 }
 

@@ -22,6 +22,8 @@ use std::sync::atomic::Ordering::SeqCst;
 pub struct Disks {
     pub named: Disk,
     pub partner: Option<Disk>,
+    /// It is used only if it is this volume's.
+    pub ssd: Option<Disk>,
     /// Whether one disk of a mirror may be used without the other.
     pub may_be_alone: bool,
     /// The disk that is to be read, as by [`Volume::on`].
@@ -30,7 +32,13 @@ pub struct Disks {
 
 impl From<Arc<dyn Device>> for Disks {
     fn from(device: Arc<dyn Device>) -> Self {
-        Self { named: Disk { device, path: PathBuf::new() }, partner: None, may_be_alone: false, focus: None }
+        Self {
+            named: Disk { device, path: PathBuf::new() },
+            partner: None,
+            ssd: None,
+            may_be_alone: false,
+            focus: None,
+        }
     }
 }
 

@@ -96,6 +96,16 @@ impl Prefetcher {
         plan
     }
 
+    /// Follows a request that the disk does not serve, and plans no read.
+    pub fn overhear(&self, request: &Request) -> Plan<Fetched> {
+        if !matches!(request.asker, Asker::Program(_)) {
+            return Plan::new(<_>::default());
+        }
+        let (cost, leader) = (self.neighbours.lock().advise(request).cost, self.members.leader());
+        let served = leader.copies.served();
+        Plan { following: self.policy.lock().overhear(request, &served, cost), ..Plan::new(cost) }
+    }
+
     /// Reads ahead for a stream, given where the blocks lie that it is coming to.
     pub fn stream(&self, coming: &Coming, pieces: &[FilePart]) {
         let mut policy = self.policy.lock();

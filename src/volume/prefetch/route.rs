@@ -21,6 +21,7 @@ fn has(member: &Member, planner: Option<Planner>, fetch: &Fetch) -> bool {
     let agrees = |span| {
         member
             .copies
+            .table
             .try_served()
             .is_some_and(|own| own.in_slots(slots(span)).eq(planned.in_slots(slots(span))))
     };

@@ -11,7 +11,7 @@ use super::health::Fault;
 use super::{Error, Result, Volume, bytes};
 use crate::address::{BLOCK_SIZE, Block, Span};
 use crate::device::Buffer;
-use source::Source;
+use source::{Holder, Source};
 
 /// Consecutive blocks, and how to know them.
 pub struct Wanted<'a> {
@@ -113,7 +113,7 @@ fn look(volume: &Volume, wanted: &Wanted, sources: &mut [Source], buffer: &mut [
 fn count(sources: &[Source], looks: &[Look]) {
     for (index, look) in looks.iter().enumerate() {
         for (number, source) in sources.iter().enumerate().filter(|(_, source)| source.has(index)) {
-            let (faults, place) = (&source.member.disk.faults, source.place(index));
+            let (faults, place) = (source.holder.faults(), source.place(index));
             match source.content(index) {
                 None => faults.note(place, Fault::Read),
                 Some(_) if look.bad.contains(&number) => faults.note(place, Fault::Checksum),
@@ -172,20 +172,25 @@ impl Volume {
     fn mend(&self, home: Span, sources: &[Source], looks: &[Look], good: &[u8], verdicts: &mut [Verdict]) {
         let found = looks.iter().enumerate().filter(|(_, look)| look.is_found);
         let bad = found.flat_map(|(index, look)| look.bad.iter().map(move |&it| (index, &sources[it])));
-        let (homes, copies): (Vec<_>, Vec<_>) = bad.partition(|(_, source)| source.copy.is_none());
+        let (mut homes, mut copies) = (Vec::new(), Vec::new());
+        for (index, source) in bad {
+            match (&source.holder, source.copy) {
+                (Holder::Disk(member), None) => homes.push((index, source, &member.disk)),
+                _ => copies.push((index, source)),
+            }
+        }
         let content = |index: usize| &good[index * BLOCK_SIZE..][..BLOCK_SIZE];
         // A write that fails ends all writing to its disk, and shows below. The read itself has succeeded.
-        for &(index, source) in &homes {
-            _ = source.member.disk.write(&self.context, Span::new(source.block(index), 1), content(index));
+        for &(index, source, disk) in &homes {
+            _ = disk.write(&self.context, Span::new(source.block(index), 1), content(index));
             verdicts[index].home = Mending::Mended;
         }
         if !homes.is_empty() {
             _ = self.flush();
         }
         let mut back = Buffer::zeroed(BLOCK_SIZE);
-        for (index, source) in homes {
-            let (disk, block, place) =
-                (&source.member.disk, Span::new(source.block(index), 1), source.place(index));
+        for (index, source, disk) in homes {
+            let (block, place) = (Span::new(source.block(index), 1), source.place(index));
             // What was read ahead from there is bad too.
             self.parts.prefetcher.forget(block);
             let is_read =
@@ -203,8 +208,8 @@ impl Volume {
             copies.into_iter().filter(|&(index, _)| verdicts[index].home <= Mending::Mended)
         {
             let block = Span::new(home.start + index as u64, 1);
-            source.member.disk.faults.note_mended(source.place(index));
-            source.member.copies.outdate(block);
+            source.holder.faults().note_mended(source.place(index));
+            source.holder.table().outdate(block);
             self.parts.prefetcher.forget(block);
         }
     }

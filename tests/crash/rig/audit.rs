@@ -15,11 +15,13 @@ pub fn check_image(device: Arc<dyn Device>) -> Result<()> {
     Ok(())
 }
 
-/// Every copy in the hot area must be what its block should hold.
-fn check_copies(filesystem: &Filesystem) -> Result<()> {
+/// Every copy in the hot area or on an SSD must be what its block should hold.
+pub fn check_copies(filesystem: &Filesystem) -> Result<()> {
     let (store, volume) = (filesystem.store(), filesystem.volume());
     let mut pointers = vec![store.query(|tree| Ok(tree.root()))?];
-    while let Some(pointer) = pointers.pop().filter(|_| volume.current_placement().hot.blocks() > 0) {
+    while let Some(pointer) =
+        pointers.pop().filter(|_| volume.has_ssd() || volume.current_placement().hot.blocks() > 0)
+    {
         let node = store.query(|tree| tree.node(pointer).cloned())?;
         let mut home = Buffer::zeroed(BLOCK_SIZE);
         volume.read(pointer.home(), &mut home)?;
