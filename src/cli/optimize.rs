@@ -71,6 +71,7 @@ pub(super) fn ask_with_bar(target: &Target, request: Request, profile: Profile) 
             Reply::Working(Stage::Exchanging { done, total }) => ("exchanging cylinders", done, total),
             Reply::Working(Stage::MovingBlocks { done, total }) => ("copying to the hot area", done, total),
             Reply::Working(Stage::Tidying { done, total }) => ("putting files in order", done, total),
+            Reply::Working(Stage::FillingSsd) => ("copying to the SSD", 0, 1),
             _ => ("planning", 0, 1),
         };
         if bar.message() != what {

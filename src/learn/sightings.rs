@@ -1,7 +1,7 @@
 //! Cuts what applications ask for into sightings: a launch each, or one burst of later work.
 
 use super::sighting::{Added, FEWEST_STEPS};
-use super::{Sighting, Step};
+use super::{MOST_STEPS, Sighting, Step};
 use crate::ahead::HomeCost;
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::collections::VecDeque;
