@@ -135,15 +135,16 @@ fn one_start_outlasts_its_mount_is_laid_down_unasked_and_then_nothing_is_written
 
 #[test]
 fn the_first_start_and_the_latest_are_timed_kept_and_told_to_the_owner_alone() {
-    let rig = Rig::new(None);
+    let mut rig = Rig::new(None);
     // The requests of one start overlap, and that time counts once.
     for (id, seconds) in [(1, 900), (2, 500), (3, 100)] {
         rig.start_taking(id, Duration::from_secs(seconds));
         rig.adapter.finish();
+        rig.adapter.filesystem.close().unwrap();
+        rig = Rig::open(rig.device, None);
     }
-    rig.adapter.filesystem.close().unwrap();
-    let rig = Rig::open(rig.device, None);
-    let [start] = &rig.adapter.status().measured_starts[..] else { panic!("not one habit") };
+    let starts = rig.adapter.status().measured_starts;
+    let [start] = &starts[..] else { panic!("not one habit: {starts:?}") };
     assert_eq!([start.first_ms, start.latest_ms].map(|it| (it / 1e5).round()), [9.0, 1.0]);
     assert!(
         matches!(&rig.replies(Request::Status, false)[..], [Reply::Status(it)] if it.measured_starts.is_empty())

@@ -1,10 +1,10 @@
 //! `annealfs trim`.
 
-use crate::console::image;
 use crate::console::interruption::Interruption;
 use crate::console::progress;
 use crate::console::text::plain;
 use crate::console::units::format_size;
+use crate::daemon::control::Target;
 use crate::fs::{self, Filesystem};
 use crate::{fuse, volume};
 use anyhow::{Context, Result, bail};
@@ -16,15 +16,12 @@ use std::path::{Path, PathBuf};
 /// Give free space back: punch holes in an image file, or discard on a device
 #[derive(Debug, clap::Args)]
 pub struct Options {
-    /// A mount point or an unmounted image
+    /// A mount point or an image
     target: PathBuf,
 }
 
 /// Makes the request that fstrim(8) makes, and returns how many bytes were free.
 fn trim_mount(directory: &Path) -> Result<u64> {
-    if fuse::mounts::at(directory)?.is_none() {
-        bail!("not an annealfs mount point");
-    }
     let (root, mut range) = (File::open(directory)?, [0, u64::MAX, 0]);
     // SAFETY: the descriptor is open, and the call reads and writes three integers that outlive it.
     if unsafe { libc::ioctl(root.as_raw_fd(), fuse::FITRIM as libc::Ioctl, &mut range) } != 0 {
@@ -51,7 +48,10 @@ fn trim_image(filesystem: &Filesystem) -> Result<u64> {
 }
 
 pub fn run(Options { target }: &Options) -> Result<()> {
-    let trimmed = if target.is_dir() { trim_mount(target) } else { trim_image(&image::open(target, true)?) };
+    let trimmed = match Target::find(target, true)? {
+        Target::Mounted(mount) => trim_mount(&mount.directory),
+        Target::Image(filesystem) => trim_image(&filesystem),
+    };
     let trimmed = format_size(trimmed.with_context(|| target.display().to_string())?);
     Ok(writeln!(io::stdout(), "{}: {trimmed} of free space trimmed", plain(target.display()))?)
 }

@@ -51,7 +51,9 @@ impl Library {
         let is_refuted = |likeness: &&Likeness| {
             let habit = &self.habits[likeness.index];
             let is_other = 2 * (steps.len() - likeness.shared) > likeness.habit_steps;
-            habit.starts == 1 && habit.user.is_some() && is_other && likeness.is_haphazard(steps)
+            // What takes in all of it, as a backup does, is no other pick.
+            let is_pick = is_other && 8 * likeness.shared < 7 * likeness.habit_steps;
+            habit.starts == 1 && habit.user.is_some() && is_pick && likeness.is_haphazard(steps)
         };
         if let Some(index) = likenesses.iter().find(is_refuted).map(|it| it.index) {
             let earlier = self.habits.remove(index).steps();

@@ -241,7 +241,14 @@ impl Sighting {
     /// Whether it goes through a tree as `find` or a backup does. Where the kernel has the names cached,
     /// only the reads show that.
     pub(super) fn is_scan(&self) -> bool {
-        (self.siblings.len() >= MANY && self.reads_everything()) || self.follows_listings()
+        (self.siblings.len() >= MANY && self.reads_everything() && !self.knows_names())
+            || self.follows_listings()
+    }
+
+    /// Whether it often asks for a name in a directory that it has not listed, as a program does.
+    fn knows_names(&self) -> bool {
+        let is_known = |it: &&Step| it.ask == Ask::Look && !self.entries.contains_key(directory_of(&it.path));
+        2 * self.steps.iter().filter(is_known).count() > self.steps.iter().filter(|it| it.is_read()).count()
     }
 
     /// Whether it knows no name until a listing gives it, takes one directory after another, and reads

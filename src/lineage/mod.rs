@@ -31,7 +31,8 @@ pub struct Lineage {
     pub teacher: Option<u32>,
     /// The name under which it was run, before it became this program.
     alias: Option<Arc<str>>,
-    parent_name: Arc<str>,
+    /// Whether it is still a copy of its parent, under the name of that or of the thread that forked it.
+    is_fork: bool,
     executable: Option<PathBuf>,
 }
 
@@ -67,8 +68,7 @@ impl Lineage {
     /// A program keeps the name that it was started under, whatever title it gives itself.
     fn is_outdated(&self) -> bool {
         let own = &self.own;
-        let may_have_changed =
-            own.name == self.parent_name || relative::executable(own.id) != self.executable;
+        let may_have_changed = self.is_fork || relative::executable(own.id) != self.executable;
         may_have_changed
             .then(|| relative::name(own.id))
             .is_some_and(|name| name != own.name && !name.is_empty())
@@ -118,7 +118,9 @@ impl Processes {
             (id, program_tag(name, (index % 2 == 0).then_some(root.user)))
         });
         let executable = relative::executable(own.id);
-        let was_program = |it: &&Lineage| it.own.name != it.parent_name && !is_launcher(&it.own.name);
+        let is_fork = own.name == parent_name
+            || (!is_launcher(&parent_name) && executable == relative::executable(own.parent));
+        let was_program = |it: &&Lineage| !it.is_fork && !is_launcher(&it.own.name);
         let alias =
             earlier.filter(was_program).map(|it| it.alias.clone().unwrap_or_else(|| it.own.name.clone()));
         Arc::new(Lineage {
@@ -128,7 +130,7 @@ impl Processes {
             launcher,
             teacher,
             alias,
-            parent_name,
+            is_fork,
             executable,
         })
     }

@@ -164,14 +164,15 @@ fn moves() -> [(Move, Destination); 2] {
 fn assert_gives_up(session: &mut Session, rearrange: Move) {
     let volume = session.filesystem.volume().clone();
     let before = volume.current_placement();
-    assert!(matches!(rearrange(session), Err(volume::Error::Io(_))));
+    let moved = rearrange(session);
+    assert!(matches!(moved, Err(volume::Error::Io(_))), "{moved:?}");
     assert!(volume.current_placement() == before && volume.progress().pending.is_empty());
     session.run([write("other", 0, 5000, 3), Operation::Sync]);
 }
 
 #[test]
-fn a_move_to_a_sector_that_is_unreadable_or_keeps_nothing_stops_and_keeps_the_good_copy() {
-    for (rearrange, destination) in moves() {
+fn a_move_to_a_sector_that_is_unreadable_or_keeps_nothing_avoids_it_and_keeps_the_good_copy() {
+    for ((rearrange, destination), is_exchange) in moves().into_iter().zip([true, false]) {
         for is_silent in [false, true] {
             let mut session = furnished(0);
             let offset = destination(&session);
@@ -180,7 +181,13 @@ fn a_move_to_a_sector_that_is_unreadable_or_keeps_nothing_stops_and_keeps_the_go
             } else {
                 session.tape.disk.spoil(offset);
             }
-            assert_gives_up(&mut session, rearrange);
+            if is_exchange {
+                assert_gives_up(&mut session, rearrange);
+            } else {
+                rearrange(&mut session).unwrap();
+                let (volume, home) = (session.filesystem.volume(), session.spans("old")[0].start);
+                assert_eq!([home, home + 1].map(|block| volume.copies_of(block).len()), [0, 1], "{is_silent} {:?} {:?} {:?}", volume.current_placement().hot.runs(), session.spans("old"), volume.bad_blocks(volume.current_placement().hot_area));
+            }
             session.finish();
         }
     }

@@ -82,7 +82,7 @@ fn a_disk_that_fails_under_a_mount_is_reported_and_replaced() {
     let steps = r#"
         mkfs-annealfs --size 32M --from tree --mirror b.img a.img; up a.img mirror=b.img
         truncate -s 0 b.img; both one; sync files/small; diff -r tree files
-        [ "$(states files)" = 'whole failed' ]; exits 1 'failed' annealfs health files
+        [ "$(states files)" = 'whole failed' ]; exits 1 'has stopped working' annealfs health files
         exits 1 'only whole copy' annealfs detach files a.img
         truncate -s 32M b.img; annealfs attach files --mirror b.img
         down; alone b.img

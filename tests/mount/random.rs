@@ -136,6 +136,10 @@ fn run(seed: u64, hot_size: &str) {
     };
     for _ in 0..3 {
         (0..400).for_each(|_| step());
+        // Work that never recurs is no habit, so one is taught.
+        let mut lesson = annealfs("learn");
+        let reading = "find . -type f -exec head -c 64K {} + | cksum";
+        lesson.arg(&*mount).args(["--", "sh", "-c", reading]).current_dir(&*mount).succeeds();
         std::thread::scope(|scope| {
             let optimize = scope.spawn(|| annealfs("optimize").arg("--force").arg(&*mount).succeeds());
             while !optimize.is_finished() {

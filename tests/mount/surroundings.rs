@@ -31,7 +31,7 @@ fn what_is_mounted_over_it_is_never_unmounted_in_its_place() {
     cover(&mount);
     annealfs("umount").arg(&*mount).is_refused("another filesystem is mounted over");
     image.mount_command("remount,ro").is_refused("not an annealfs mount point");
-    annealfs("trim").arg(&*mount).is_refused("not an annealfs mount point");
+    annealfs("trim").arg(&*mount).is_refused("no annealfs volume is mounted there");
     mount.signal(Signal::TERM);
     assert!(mount.wait().success());
     annealfs("umount").arg(&*mount).is_refused("another filesystem is mounted over");

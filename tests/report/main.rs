@@ -34,11 +34,12 @@ impl Used {
     fn timed() -> Option<(Self, f64)> {
         isolate();
         let image = has(&[Need::Fuse]).then(|| Image::new("128M"))?;
-        let (mount, data) = (image.mount_with("adapt=off"), noise(1, 40_000));
+        let mount = image.mount_with("adapt=off");
         let mut files: Vec<String> = (0..1200).map(|file| format!("{}/{file}", file / 20)).collect();
         for (number, file) in files.iter().enumerate() {
             fs::create_dir_all(mount.join(file).parent().unwrap()).unwrap();
-            fs::write(mount.join(file), &data[..if number % 4 == 0 { 6000 } else { 40_000 }]).unwrap();
+            fs::write(mount.join(file), noise(number as u64, if number % 4 == 0 { 6000 } else { 40_000 }))
+                .unwrap();
         }
         mount.unmount();
         files = files.into_iter().step_by(4).collect();

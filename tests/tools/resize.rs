@@ -158,12 +158,12 @@ fn trim_gives_free_space_back_mounted_or_not() {
             stat -f files
             [ "$(du -m disk.img | cut -f 1)" -ge 30 ]
         }
-        litter; annealfs trim files; annealfs umount files
+        litter; mkdir -p files/inner; annealfs trim files/inner; annealfs umount files
         [ "$(du -m disk.img | cut -f 1)" -le 5 ]
         litter; annealfs umount files; annealfs trim disk.img
         [ "$(du -m disk.img | cut -f 1)" -le 5 ]
         annealfs export disk.img out; cmp kept out/kept
-        exits 1 'not an annealfs mount point' annealfs trim files
+        exits 1 'no annealfs volume is mounted there' annealfs trim files
     "#,
     );
 }

@@ -47,7 +47,8 @@ pub(super) struct History {
 #[derive(Default)]
 struct State {
     history: History,
-    /// The other places that were counted and not mended, so that trying one again is no news.
+    /// The other places that were counted and not mended, so that trying one again is no news, and the bad
+    /// sectors that were counted as mended.
     counted: BTreeSet<Physical>,
     /// Where reads have lately failed.
     doubts: Vec<Piece>,
@@ -125,9 +126,13 @@ impl Faults {
 
     /// What a sector has lost is there again, or is no longer needed there.
     pub fn note_mended(&self, place: Physical) {
-        self.change(|State { history: History { counts, .. }, counted, .. }| {
-            counts.mended = counts.mended.saturating_add(1);
-            counted.remove(&place);
+        self.change(|State { history: History { counts, bad_sectors, .. }, counted, .. }| {
+            // A bad sector in a frame takes many copies with it, and counts once.
+            let is_news = !bad_sectors.contains(&place) || counted.insert(place);
+            counts.mended = counts.mended.saturating_add(is_news.into());
+            if !bad_sectors.contains(&place) {
+                counted.remove(&place);
+            }
         });
     }
 

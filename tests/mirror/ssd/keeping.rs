@@ -46,7 +46,7 @@ fn all_that_it_holds_is_read_without_the_disk_and_a_settled_volume_writes_nothin
     assert!(run.filesystem.volume().activity().requests() == 0 && served.reads_served == served.reads);
     fill(&run.filesystem);
     run.filesystem.close().unwrap();
-    assert_eq!(run.tape.now(), 0);
+    assert!(!run.tape.events.lock().iter().any(|(_, event)| matches!(event, Event::Write(..))));
 }
 
 #[test]
@@ -187,7 +187,7 @@ fn files_give_way_to_later_ones_and_to_habits_and_those_to_metadata() {
     let filesystem = on_day(1);
     assert!(!copy_each(&filesystem, 0..16, Rank::File));
     let capacity = status(&filesystem).capacity_bytes;
-    assert_eq!(status(&filesystem).file_bytes, capacity);
+    assert_eq!(status(&filesystem).file_bytes + status(&filesystem).metadata_bytes, capacity);
     filesystem.close().unwrap();
 
     let filesystem = on_day(2);
