@@ -186,7 +186,9 @@ fn a_move_to_a_sector_that_is_unreadable_or_keeps_nothing_avoids_it_and_keeps_th
             } else {
                 rearrange(&mut session).unwrap();
                 let (volume, home) = (session.filesystem.volume(), session.spans("old")[0].start);
-                assert_eq!([home, home + 1].map(|block| volume.copies_of(block).len()), [0, 1], "{is_silent} {:?} {:?} {:?}", volume.current_placement().hot.runs(), session.spans("old"), volume.bad_blocks(volume.current_placement().hot_area));
+                // The tape drops the whole write that covers its deaf sector.
+                let copies = [home, home + 1].map(|block| volume.copies_of(block).len());
+                assert_eq!(copies, [0, usize::from(!is_silent)]);
             }
             session.finish();
         }

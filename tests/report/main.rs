@@ -38,7 +38,8 @@ impl Used {
         let mut files: Vec<String> = (0..1200).map(|file| format!("{}/{file}", file / 20)).collect();
         for (number, file) in files.iter().enumerate() {
             fs::create_dir_all(mount.join(file).parent().unwrap()).unwrap();
-            fs::write(mount.join(file), noise(number as u64, if number % 4 == 0 { 6000 } else { 40_000 }))
+            // Whole blocks of noise, since a forecast counts on no packing.
+            fs::write(mount.join(file), noise(number as u64, if number % 4 == 0 { 8192 } else { 40_000 }))
                 .unwrap();
         }
         mount.unmount();
