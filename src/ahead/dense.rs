@@ -6,7 +6,7 @@
 use crate::drive::Costs;
 
 /// The misses must have cost this share of the whole. Faults that have come so far mostly go on.
-const SHARE: f64 = 0.25;
+const SHARE: f64 = 1.0 / 6.0;
 const MOST_FILES: usize = 256;
 /// Misses that lie further apart belong to different starts.
 const PAUSE_S: f64 = 10.0;
@@ -37,11 +37,14 @@ impl Dense {
         self.file(object, time_s).0.missed_ms = None;
     }
 
-    /// Notes a miss in a file of `length` blocks, and returns whether to read all of it now. The way to
-    /// a file is no sign of anything, so its first miss does not count.
-    pub fn note_miss(&mut self, costs: &Costs, object: u64, length: u64, time_s: f64, cost_ms: f64) -> bool {
+    /// Notes a read of a file of `length` blocks, and returns whether to read all of it now. The way to
+    /// a file is no sign of anything, so its first read does not count. Each later fault costs about a turn.
+    pub fn note(&mut self, costs: &Costs, object: u64, length: u64, time_s: f64, is_fault: bool) -> bool {
         let (file, is_new) = self.file(object, time_s);
-        file.missed_ms = file.missed_ms.map(|missed_ms| if is_new { missed_ms } else { missed_ms + cost_ms });
+        if is_new || !is_fault {
+            return false;
+        }
+        file.missed_ms = file.missed_ms.map(|missed_ms| missed_ms + costs.revolution_ms);
         file.missed_ms.take_if(|missed_ms| *missed_ms >= SHARE * costs.transfer_ms(length)).is_some()
     }
 }

@@ -211,6 +211,27 @@ impl<T: Default> Policy<T> {
 
         let missing = self.missing(request.spans);
         let is_miss = !missing.is_empty();
+        if let (&Subject::File { object, ref blocks, length }, Asker::Program(_), [first, ..]) =
+            (&request.subject, request.asker, request.spans)
+        {
+            let along =
+                streams::Along { object, blocks, length, spans: request.spans, time_s: request.time_s };
+            plan.coming = self
+                .streams
+                .along_file(&self.costs, self.buffer.most_blocks, &along)
+                .filter(|_| !is_in_chain);
+            if is_in_chain {
+                self.dense.note_chained(object, request.time_s);
+            } else if self.is_dense(&along, is_miss) {
+                if length <= self.costs.depth() {
+                    // It likely lies in one run, and the drive is still reading on from its start.
+                    wider = Some(Span::new(Block(first.start.0.saturating_sub(blocks.start)), length));
+                } else {
+                    let lane = Lane::patient(object.rotate_left(32));
+                    plan.coming = Some(Coming { object, near: 0..length, far: None, lane, is_whole: true });
+                }
+            }
+        }
         if let Some(last) = missing.last() {
             self.head = last.end();
             if let Some(wider) = wider.and_then(|wider| wider.overlap(self.usable)) {
@@ -225,38 +246,25 @@ impl<T: Default> Policy<T> {
             plan.held.extend(parts.filter_map(|held| Some(held.narrowed(held.home.overlap(span)?))));
             plan.held[before..].sort_unstable_by_key(|held| held.home.start);
         }
-        if let (&Subject::File { object, ref blocks, length }, Asker::Program(_), [first, ..]) =
+        if let (Subject::File { .. }, Asker::Program(_), [first, ..]) =
             (&request.subject, request.asker, request.spans)
+            && !is_in_chain
+            && self.streams.is_at_start(&self.costs)
         {
-            let along =
-                streams::Along { object, blocks, length, spans: request.spans, time_s: request.time_s };
-            plan.coming = self
-                .streams
-                .along_file(&self.costs, self.buffer.most_blocks, &along)
-                .filter(|_| !is_in_chain);
-            if is_in_chain {
-                self.dense.note_chained(object, request.time_s);
-            } else if is_miss && self.is_dense(&along, advice.cost.overhead_ms) {
-                let lane = Lane::patient(object.rotate_left(32));
-                plan.coming = Some(Coming { object, near: 0..length, far: None, lane, is_whole: true });
-            }
-            if !is_in_chain && self.streams.is_at_start(&self.costs) {
-                let ahead = self.streams.across_files(&self.costs, *first);
-                let ahead = Span::between(Block(ahead.start), Block(ahead.end)).overlap(self.usable);
-                plan.later.extend(self.fetch_homes(ahead.into_iter().collect(), Reason::Near));
-            }
+            let ahead = self.streams.across_files(&self.costs, *first);
+            let ahead = Span::between(Block(ahead.start), Block(ahead.end)).overlap(self.usable);
+            plan.later.extend(self.fetch_homes(ahead.into_iter().collect(), Reason::Near));
         }
         plan
     }
 
-    /// Notes a miss, and returns whether its file should be read whole. The kernel reads well around a
+    /// Notes a read, and returns whether its file should be read whole. The kernel reads well around a
     /// fault, so short reads are none: they are a database's, which knows what it wants.
-    fn is_dense(&mut self, miss: &streams::Along, cost_ms: f64) -> bool {
-        let asked = miss.blocks.end - miss.blocks.start;
-        asked >= self.costs.guess() / 4
-            && (self.costs.guess()..=self.parked.most_blocks).contains(&miss.length)
-            && !self.streams.has_continued(asked)
-            && self.dense.note_miss(&self.costs, miss.object, miss.length, miss.time_s, cost_ms)
+    fn is_dense(&mut self, read: &streams::Along, is_miss: bool) -> bool {
+        let asked = read.blocks.end - read.blocks.start;
+        let is_fault = is_miss && asked >= self.costs.guess() / 4 && !self.streams.has_continued(asked);
+        (self.costs.guess() / 2..=self.parked.most_blocks).contains(&read.length)
+            && self.dense.note(&self.costs, read.object, read.length, read.time_s, is_fault)
     }
 
     /// The reads for what a stream is coming to. `pieces` are those of the file from the start of

@@ -153,10 +153,10 @@ impl Streams {
         let far = far_end.filter(|_| meets_strays).map(|end| stream.next..end);
         self.in_files.truncate(MOST_STREAMS - 1);
         self.in_files.insert(0, stream);
-        let lane = Lane {
-            patience_ms: costs.transfer_ms(BOLDNESS * stream.read),
-            ..Lane::patient(object.rotate_left(32) ^ stream.start)
-        };
+        // Among many it waits for their seeks anyway, and shorter turns would serve nobody.
+        let patience_ms =
+            costs.transfer_ms(BOLDNESS * stream.read).max((others / 2) as f64 * costs.reaching_ms);
+        let lane = Lane { patience_ms, ..Lane::patient(object.rotate_left(32) ^ stream.start) };
         let is_coming = near.start < near.end.min(length) || far.is_some();
         is_coming.then_some(Coming { object, near, far, lane, is_whole: false })
     }

@@ -259,3 +259,11 @@ fn a_file_whose_zones_were_filled_in_no_order_is_read_at_nearly_the_platters_rat
     let slowness = slowness(reads, length);
     assert!(slowness < 1.3, "{slowness}");
 }
+
+#[test]
+fn a_library_is_read_whole_once_its_loader_has_jumped_to_its_end() {
+    let mut traced = with_parking();
+    let mut reads = |blocks| serve(&mut traced, 1, blocks, 400, |block| FILE + block).len();
+    assert!(reads(0..4) > 0 && reads(383..400) > 0);
+    assert_eq!([4..32, 250..282, 120..121].map(reads), [0; 3]);
+}
