@@ -13,6 +13,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+use zstd::bulk::Decompressor;
 
 /// Long enough to pack nearly as well as a whole chain, and unpacked in a small part of a turn.
 pub(in crate::volume) const FRAME_BLOCKS: u64 = 128;
@@ -20,6 +21,7 @@ pub(in crate::volume) const FRAME_BLOCKS: u64 = 128;
 const LEVEL: i32 = 5;
 /// Reads end in the middle of frames, so the last of each chain that is being read is kept unpacked.
 const MOST_UNPACKED: usize = 8;
+const MOST_KITS: usize = 4;
 
 /// Both spans are logical blocks of the hot area.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -172,28 +174,36 @@ impl Frames {
     ) -> Result<(), E> {
         let part = |part: Span| bytes(part.start - slots.start)..bytes(part.end() - slots.start);
         let (frames, mut next) = (self.of(slots), slots.start);
-        let (mut stored, mut at) = (Buffer::default(), Span::default());
+        let (mut at, mut kit) = (Span::default(), None);
         for (index, frame) in frames.iter().enumerate() {
             let (wanted, place) = (frame.slots.overlap(slots).unwrap_or_default(), frame.place());
             let plain = Span::between(std::mem::replace(&mut next, wanted.end()), wanted.start);
             if !plain.is_empty() {
                 read(plain, &mut buffer[part(plain)])?;
             }
-            let known = self.recall(frame);
-            if known.is_none() && !at.encloses(place) {
+            let (into, skipped) = (&mut buffer[part(wanted)], bytes(wanted.start - frame.slots.start));
+            if let Some(copies) = self.recall(frame) {
+                into.copy_from_slice(&copies[skipped..][..into.len()]);
+                continue;
+            }
+            let kit = kit.get_or_insert_with(Kit::borrow);
+            if !at.encloses(place) {
                 // Frames that follow one another are read together.
                 let follow = |end: Block, it: &Frame| if it.start == end { it.place().end() } else { end };
                 at = Span::between(place.start, frames[index..].iter().fold(place.start, follow));
-                read(at, stored.scratch(bytes(at.len)))?;
+                read(at, kit.stored.scratch(bytes(at.len)))?;
             }
-            let into = &mut buffer[part(wanted)];
-            match known.or_else(|| self.unpack(frame, &stored[bytes(place.start - at.start)..], slots)) {
-                Some(copies) => {
-                    into.copy_from_slice(&copies[bytes(wanted.start - frame.slots.start)..][..into.len()])
-                }
-                None => into.fill(0),
+            let offset = bytes(place.start - at.start);
+            if wanted == frame.slots {
+                kit.unpack(frame, offset, into);
+                continue;
             }
+            let mut copies = self.room_for_frame();
+            kit.unpack(frame, offset, copies.scratch(bytes(frame.slots.len)));
+            into.copy_from_slice(&copies[skipped..][..into.len()]);
+            self.unpacked.lock().push_front((frame.slots.start, Arc::new(copies)));
         }
+        kit.into_iter().for_each(Kit::give_back);
         let plain = Span::between(next, slots.end());
         if plain.is_empty() { Ok(()) } else { read(plain, &mut buffer[part(plain)]) }
     }
@@ -211,19 +221,43 @@ impl Frames {
             .map(|(_, copies)| copies.clone())
     }
 
-    fn unpack(&self, frame: &Frame, stored: &[u8], wanted: Span) -> Option<Arc<Buffer>> {
-        let (stored, mut copies) = (&stored[..frame.bytes as usize], Buffer::zeroed(bytes(frame.slots.len)));
+    /// That of the oldest unpacked frame, once there are enough.
+    fn room_for_frame(&self) -> Buffer {
+        let mut unpacked = self.unpacked.lock();
+        unpacked.truncate(MOST_UNPACKED);
+        let oldest = (unpacked.len() == MOST_UNPACKED).then(|| unpacked.pop_back()).flatten();
+        oldest.and_then(|(_, copies)| Arc::into_inner(copies)).unwrap_or_default()
+    }
+}
+
+/// What unpacking needs. Fresh memory would cost as much time as the unpacking, so a few are kept.
+#[derive(Default)]
+struct Kit {
+    stored: Buffer,
+    unpacker: Decompressor<'static>,
+}
+
+static KITS: Mutex<Vec<Kit>> = Mutex::new(Vec::new());
+
+impl Kit {
+    fn borrow() -> Self {
+        KITS.lock().pop().unwrap_or_default()
+    }
+
+    fn give_back(self) {
+        let mut kits = KITS.lock();
+        if kits.len() < MOST_KITS && self.stored.len() <= bytes(4 * FRAME_BLOCKS) {
+            kits.push(self);
+        }
+    }
+
+    /// Fills `copies` from the frame that is stored at `offset`, or with zeros.
+    fn unpack(&mut self, frame: &Frame, offset: usize, copies: &mut [u8]) {
+        let stored = &self.stored[offset..][..frame.bytes as usize];
         if frame.is_plain() {
             copies.copy_from_slice(stored);
-        } else if zstd::bulk::decompress_to_buffer(stored, &mut copies[..]).ok()? != copies.len() {
-            return None;
+        } else if self.unpacker.decompress_to_buffer(stored, copies).ok() != Some(copies.len()) {
+            copies.fill(0);
         }
-        let copies = Arc::new(copies);
-        if frame.slots.end() > wanted.end() {
-            let mut unpacked = self.unpacked.lock();
-            unpacked.truncate(MOST_UNPACKED - 1);
-            unpacked.push_front((frame.slots.start, copies.clone()));
-        }
-        Some(copies)
     }
 }

@@ -38,9 +38,11 @@ impl Fetched {
 }
 
 fn room(bytes: usize) -> Buffer {
+    // Those of a chain differ a little in length, and still serve for each other.
+    let bytes =
+        if bytes < LARGE_BYTES { bytes } else { bytes.next_multiple_of(bytes.next_power_of_two() / 8) };
     let mut spares = SPARES.lock();
-    let spare = spares.iter().position(|spare| (bytes..bytes + bytes / 8).contains(&spare.len()));
-    let spare = spare.map(|index| spares.swap_remove(index));
+    let spare = spares.iter().position(|spare| spare.len() == bytes).map(|index| spares.swap_remove(index));
     drop(spares);
     spare.unwrap_or_else(|| Buffer::zeroed(bytes))
 }
