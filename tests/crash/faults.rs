@@ -5,6 +5,8 @@ use crate::rig::operations::*;
 use crate::rig::{Cuts, Request, Session, Tape, for_seeds, open, recover};
 use crate::scenarios::{furnished, metadata};
 use annealfs::address::{Block, Cylinder, Span};
+use annealfs::device::Device;
+use annealfs::fs::store::Anchor;
 use annealfs::fs::{self, Error, Seek, Update};
 use annealfs::volume::{self, Record, SPARE};
 
@@ -124,6 +126,34 @@ fn an_unreadable_end_of_the_journal_is_damage_and_not_taken_for_a_cut() {
     tape.disk.spoil(offset_of(&session, metadata(&session)[1].start));
     let refusal = open(tape.clone(), true).map(drop);
     assert!(matches!(refusal, Err(Error::Volume(volume::Error::Damaged(_)))), "{refusal:?}");
+}
+
+#[test]
+fn syncs_of_names_write_ahead_of_the_head_and_the_loss_of_any_of_their_blocks_is_noticed() {
+    let mut session = furnished(0);
+    session.run(["a", "b", "c"].into_iter().flat_map(|name| [create(name), Operation::Sync]));
+    let volume = session.filesystem.volume();
+    let is_written = |offset: &u64| {
+        let mut block = [0; 4096];
+        session.tape.disk.read_at(*offset, &mut block).is_ok() && block != [0; 4096]
+    };
+    let journal = Anchor::read(volume).unwrap().journal(volume);
+    let blocks = journal.blocks().map(|block| offset_of(&session, block));
+    let last: Vec<u64> = blocks.filter(is_written).collect::<Vec<_>>().into_iter().rev().take(3).collect();
+    assert!(last.windows(2).all(|pair| pair[0] - pair[1] > 4096), "{last:?}");
+    for (index, &offset) in last.iter().enumerate() {
+        // The last block only says that the others were flushed.
+        for is_silent in [false, index > 0] {
+            let disk = session.tape.disk.copy();
+            if is_silent {
+                disk.write_at(offset, &[0; 4096]).unwrap()
+            } else {
+                disk.spoil(offset)
+            }
+            let refusal = open(std::sync::Arc::new(disk), true).map(drop);
+            assert!(matches!(refusal, Err(Error::Volume(volume::Error::Damaged(_)))), "{index}: {refusal:?}");
+        }
+    }
 }
 
 #[test]

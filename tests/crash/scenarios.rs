@@ -26,6 +26,7 @@ scenarios!(
     overwriting,
     appending,
     renaming_over,
+    syncing_after_each_rename,
     restarting_after_a_kill,
     moving_through_the_hot_area,
     compressing_a_chain,
@@ -82,6 +83,22 @@ fn renaming_over(session: &mut Session) {
     session.run([create("new"), write("new", 0, 15_000, 3), rename("new", "old", Rename::Replace)]);
     session.run([rename("old", "other", Rename::Exchange), Sync]);
     session.checkpoint();
+}
+
+/// The journal leaps at each of these flushes, also over the end of its ring.
+fn syncing_after_each_rename(session: &mut Session) {
+    let there_and_back =
+        || [rename("old", "new", Rename::Replace), Sync, rename("new", "old", Rename::Replace), Sync];
+    let anchor = |session: &Session| Anchor::read(session.filesystem.volume()).unwrap();
+    while anchor(session).start.get() < anchor(session).journal_bytes() - 6 * BLOCK {
+        session.prepare(there_and_back());
+        session.checkpoint();
+    }
+    session.prepare([]);
+    session.run(there_and_back().into_iter().chain(there_and_back()));
+    session.checkpoint();
+    assert!(anchor(session).start.get() > anchor(session).journal_bytes());
+    session.run(there_and_back().into_iter().chain([write("old", 0, 9000, 3), Sync]));
 }
 
 fn restarting_after_a_kill(session: &mut Session) {

@@ -35,6 +35,8 @@ struct Tail {
     totals: Totals,
     /// Appended and not yet written.
     fresh: Vec<u8>,
+    /// The end of the last record that points at new data.
+    with_data: u64,
 }
 
 struct Writer {
@@ -63,6 +65,7 @@ impl Journal {
                 salt: anchor.salt.get(),
                 totals: anchor.totals,
                 fresh: Vec::new(),
+                with_data: start,
             }),
             writer: Mutex::new(Writer { blocks: Vec::new(), written: start }),
             flushing: Mutex::default(),
@@ -78,7 +81,7 @@ impl Journal {
     }
 
     /// Adds a record in memory and returns its end, or `None` if the journal is full.
-    pub(super) fn append(&self, body: &[u8], totals: Totals) -> Option<u64> {
+    pub(super) fn append(&self, body: &[u8], totals: Totals, has_data: bool) -> Option<u64> {
         let mut tail = self.tail.lock();
         if tail.marks.end + record::size(body) as u64 - tail.marks.start > self.capacity() {
             return None;
@@ -86,6 +89,9 @@ impl Journal {
         tail.totals = totals;
         tail.push(body);
         tail.marks.changed = tail.marks.end;
+        if has_data {
+            tail.with_data = tail.marks.end;
+        }
         Some(tail.marks.end)
     }
 
@@ -128,14 +134,29 @@ impl Journal {
         let mut tail = self.tail.lock();
         tail.marks.durable = before.end;
         tail.marks.settled = tail.marks.settled.max(before.announced);
-        // Says so on disk, so that recovery takes bad data before this point for damage, not for a cut.
-        let has_room = tail.marks.end + 2 * BLOCK_BYTES - tail.marks.start <= self.ring.len * BLOCK_BYTES;
-        if tail.marks.announced < before.changed && has_room {
-            tail.push(&[]);
-        }
-        let end = tail.marks.end;
         drop(tail);
+        let end = self.announce(before);
         self.write_through(volume, end)
+    }
+
+    /// Adds a record which says that a flush has ended, so that recovery takes bad data before this point
+    /// for damage, not for a cut. `before` are the marks at the start of that flush. Returns the journal's end.
+    ///
+    /// After a flush of records alone, the head has just passed the last block, and would take a whole turn
+    /// to write it again. So the journal leaps ahead of the head.
+    fn announce(&self, before: Marks) -> u64 {
+        let (writer, tail) = (&mut *self.writer.lock(), &mut *self.tail.lock());
+        let (Marks { start, announced, end, .. }, ring_bytes) = (tail.marks, self.ring.len * BLOCK_BYTES);
+        if announced < before.changed && end + 2 * BLOCK_BYTES - start <= ring_bytes {
+            tail.push(&[]);
+            let landing = record::landing(end, ring_bytes);
+            if end == before.end && tail.with_data <= before.durable && landing - start < self.capacity() {
+                // The flush has left nothing unwritten, so this record is all that moves.
+                tail.marks.end += landing - end;
+                *writer = Writer { blocks: Vec::new(), written: landing };
+            }
+        }
+        tail.marks.end
     }
 
     /// Notes that the anchor on disk now starts at `start`.

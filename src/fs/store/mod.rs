@@ -354,7 +354,7 @@ impl Store {
         let appended = finished.and_then(|(result, body)| match body.len() as u64 {
             0 => Ok(Some((result, 0))),
             bytes if bytes > self.journal.capacity() * 3 / 4 => Err(Error::NoSpace.into()),
-            _ => Ok(self.journal.append(&body, totals).map(|end| (result, end))),
+            _ => Ok(self.journal.append(&body, totals, !changes.written.is_empty()).map(|end| (result, end))),
         });
         let space = &mut *self.space.lock();
         let Ok(Some((_, end @ 1..))) = appended else {

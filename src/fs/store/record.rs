@@ -3,8 +3,8 @@
 //! Patches hold new bytes only, so replaying them over any mix of a node's later versions gives
 //! the same result.
 
-use super::Totals;
-use crate::address::BLOCK_SIZE;
+use super::{Anchor, Totals};
+use crate::address::{BLOCK_BYTES, BLOCK_SIZE};
 use crate::fs::tree::{Node, Pointer};
 use crate::volume::checksum;
 use zerocopy::little_endian::{U16, U32, U64};
@@ -12,6 +12,8 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 /// Records start at multiples of this.
 pub(super) const ALIGNMENT: usize = 8;
+/// In the largest journal a leap is a sixth of a turn, in which a program can ask for its next flush.
+const LEAPS_PER_RING: u64 = 256;
 const PATCH: u8 = 1;
 const FRESH: u8 = 2;
 const FREED: u8 = 3;
@@ -25,7 +27,7 @@ pub(super) struct Header {
     /// Of the whole record, in bytes.
     pub length: U32,
     pub salt: U64,
-    /// How many bytes had been appended to the journal before it, ever.
+    /// Where the record before it ended. It lies there, or else at that place's [`landing`].
     pub position: U64,
     /// Records before this position were known to be durable, with their data.
     pub durable: U64,
@@ -110,10 +112,16 @@ pub(super) fn size(body: &[u8]) -> usize {
     (HEADER_SIZE + body.len()).next_multiple_of(ALIGNMENT)
 }
 
-/// The header at the start of `bytes`, if it says that it belongs there.
-pub(super) fn header(bytes: &[u8], salt: u64, position: u64) -> Option<&Header> {
-    let (header, _) = Header::ref_from_prefix(bytes).ok()?;
-    (header.salt.get() == salt && header.position.get() == position).then_some(header)
+/// Where a journal of `ring_bytes` goes on if it leaps from `position`.
+pub(super) fn landing(position: u64, ring_bytes: u64) -> u64 {
+    (position.div_ceil(BLOCK_BYTES) + ring_bytes / BLOCK_BYTES / LEAPS_PER_RING).saturating_mul(BLOCK_BYTES)
+}
+
+/// The header at the start of `bytes`, if it says that it belongs there, at `place`.
+pub(super) fn header<'a>(bytes: &'a [u8], anchor: &Anchor, place: u64) -> Option<&'a Header> {
+    let (header, _) = Header::ref_from_prefix(bytes).ok().filter(|(it, _)| it.salt == anchor.salt)?;
+    let position = header.position.get();
+    (position == place || landing(position, anchor.journal_bytes()) == place).then_some(header)
 }
 
 /// The body of the record that `bytes` start with, if it is whole.

@@ -55,20 +55,24 @@ fn read_ring(volume: &Volume, seat: Seat, anchor: &Anchor) -> Ring {
     Ring { seat, bytes, unreadable }
 }
 
-/// The blocks that hold `bytes` of the journal from the anchor's position on.
-fn blocks_from(volume: &Volume, anchor: &Anchor, bytes: u64) -> impl Iterator<Item = Block> + use<> {
-    let ring = anchor.journal(volume);
-    Span::covering(anchor.start.get(), bytes).blocks().map(move |block| ring.start + block.0 % ring.len)
+/// The blocks that hold `bytes` of the journal from `place` on.
+fn blocks_from(ring: Span, place: u64, bytes: u64) -> impl Iterator<Item = Block> {
+    Span::covering(place, bytes).blocks().map(move |block| ring.start + block.0 % ring.len)
 }
 
-/// The blocks that would hold the record at the anchor's position, with which `rest` starts.
-fn next_record(volume: &Volume, anchor: &Anchor, rest: &[u8]) -> impl Iterator<Item = Block> + use<> {
-    let header = record::header(rest, anchor.salt.get(), anchor.start.get());
-    let claimed = header.map_or(0, |it| it.length.get() as usize);
-    blocks_from(volume, anchor, claimed.min(rest.len()).max(record::HEADER_SIZE) as u64)
+/// The blocks that would hold the record after the anchor's position, with which `rest` starts.
+fn next_record(ring: Span, anchor: &Anchor, rest: &[u8]) -> impl Iterator<Item = Block> + use<> {
+    let start = anchor.start.get();
+    let claimed = record::header(rest, anchor, start).map_or(0, |it| it.length.get() as usize);
+    blocks_from(ring, start, claimed.min(rest.len()).max(record::HEADER_SIZE) as u64).chain(blocks_from(
+        ring,
+        record::landing(start, anchor.journal_bytes()),
+        1,
+    ))
 }
 
 struct Found<'a> {
+    place: u64,
     header: &'a Header,
     body: &'a [u8],
     /// The disk that has it, unless all do.
@@ -78,14 +82,14 @@ struct Found<'a> {
 /// The unbroken run of records that the rings start with, and the latest position that any record,
 /// also one after a gap, says was durable.
 fn parse<'a>(rings: &'a [Ring], anchor: &Anchor) -> (Vec<Found<'a>>, u64) {
-    let (mut records, mut durable, mut is_unbroken) = (Vec::new(), 0, true);
+    let (mut records, mut durable, mut end) = (Vec::new(), 0, anchor.start.get());
     let size = anchor.journal_bytes() as usize;
     // Each byte is checksummed a bounded number of times, whatever the headers claim.
     let (mut at, mut budget) = (0, 4 * size * rings.len());
     while at < size && budget > 0 {
+        let place = anchor.start.get() + at as u64;
         let mut whole = rings.iter().filter_map(|ring| {
-            let header =
-                record::header(&ring.bytes[at..], anchor.salt.get(), anchor.start.get() + at as u64)?;
+            let header = record::header(&ring.bytes[at..], anchor, place)?;
             budget = budget.saturating_sub((header.length.get() as usize).min(size / 8));
             Some((ring.seat, header, record::body(&ring.bytes[at..], header)?))
         });
@@ -93,10 +97,13 @@ fn parse<'a>(rings: &'a [Ring], anchor: &Anchor) -> (Vec<Found<'a>>, u64) {
             Some((seat, header, body)) => {
                 let only_on = (1 + whole.count() < rings.len()).then_some(seat);
                 durable = header.durable.get().max(durable);
-                records.extend(is_unbroken.then_some(Found { header, body, only_on }));
+                if header.position.get() == end {
+                    records.push(Found { place, header, body, only_on });
+                    end = place + u64::from(header.length.get());
+                }
                 at += header.length.get() as usize;
             }
-            None => (at, is_unbroken) = (at + ALIGNMENT, false),
+            None => at += ALIGNMENT,
         }
     }
     (records, durable)
@@ -183,14 +190,14 @@ pub fn recover(volume: &Volume) -> Result<Recovered> {
     volume.note_unflushed(anchor.journal(volume));
     let mut histories = BTreeMap::<Block, History>::new();
     let (mut buffer, mut replayed) = (Buffer::default(), 0);
-    for Found { header, body, only_on } in records {
+    for Found { place, header, body, only_on } in records {
         if header.position.get() >= durable {
             let Some(lopsided) = check_data(volume, &rings, body, &mut buffer) else { break };
             // A block that is written again keeps what it had, so the disk with the later write has both.
             lopsided.into_iter().for_each(|(seat, span)| volume.note_only_on(seat, span));
         }
         if let Some(seat) = only_on {
-            let blocks = blocks_from(volume, &anchor, header.length.get().into());
+            let blocks = blocks_from(anchor.journal(volume), place, header.length.get().into());
             blocks.for_each(|block| volume.note_only_on(seat, Span::new(block, 1)));
         }
         for change in record::changes(body) {
@@ -212,7 +219,7 @@ pub fn recover(volume: &Volume) -> Result<Recovered> {
             return Err(Error::damaged("the journal changes more nodes than any mount does"));
         }
         anchor.totals = header.totals;
-        anchor.start += u64::from(header.length.get());
+        anchor.start = (place + u64::from(header.length.get())).into();
         replayed += 1;
     }
     let area = anchor.area(volume);
@@ -223,7 +230,7 @@ pub fn recover(volume: &Volume) -> Result<Recovered> {
     // What cannot be read may have been flushed, with no later record to say so.
     let ends_unreadable = rings.iter().all(|ring| {
         let rest = &ring.bytes[(anchor.start.get() - first) as usize..];
-        next_record(volume, &anchor, rest).any(|block| ring.unreadable.contains(&block))
+        next_record(anchor.journal(volume), &anchor, rest).any(|block| ring.unreadable.contains(&block))
     });
     let is_damaged = ends_unreadable || durable > anchor.start.get() || nodes.len() < histories.len();
     if is_damaged {
