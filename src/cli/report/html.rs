@@ -23,7 +23,8 @@ svg { width: 100%; height: auto }
 .wide { overflow-x: auto; margin-top: 1em }
 .wide svg { min-width: 720px }
 table { border-collapse: collapse; width: 100%; font-size: .9em; font-variant-numeric: tabular-nums }
-th, td { padding: .2em .5em; text-align: right; white-space: nowrap; border-bottom: 1px solid #e8ebee }
+th, td { padding: .2em .5em; text-align: right; border-bottom: 1px solid #e8ebee }
+td { white-space: nowrap }
 th:first-child, td:first-child { text-align: left; white-space: normal; overflow-wrap: anywhere; min-width: 9em }
 .words td, .words th { text-align: left; white-space: normal; overflow-wrap: anywhere; vertical-align: top }
 dl { display: grid; grid-template-columns: max-content 1fr; gap: .25em 1.5em; font-size: 1.15em; margin: .8em 0 }

@@ -110,7 +110,7 @@ impl Volume {
         page.section(
             "Programs' starts",
             &format!(
-                "How long each spent reading. The model is the drive {}, from cold, and leaves out a program's own work.",
+                "How long each spent reading. The model starts cold, on the drive profile \"{}\", and leaves out a program's own work.",
                 self.gains.drive
             ),
         );

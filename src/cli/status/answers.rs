@@ -89,12 +89,12 @@ impl Summary {
             format!("{name} read for {first} at its first start, {latest} at its latest (measured)")
         });
         let (saving, habits) = (format_ms(status.modelled_saving_ms), count(status.sequences, "habit"));
-        let each = if status.sequences == 1 { "" } else { "each of " };
+        let starts = if status.sequences == 1 { "on a cold start of" } else { "in all on cold starts of" };
         let modelled = those([
-            (status.sequences > 0, format!("up to {saving} on a cold start of {each}{habits} (modelled)")),
+            (status.sequences > 0, format!("up to {saving} {starts} {habits} (modelled)")),
             (
                 status.age.moved_bytes > 0,
-                format!("{} of edited files were put back in order", format_size(status.age.moved_bytes)),
+                format!("{} of files and metadata were put in order", format_size(status.age.moved_bytes)),
             ),
             (status.displaced_cylinders > 0, "busy parts of the disk were moved closer together".into()),
         ]);
