@@ -122,10 +122,15 @@ fn offset_of(session: &Session, block: Block) -> u64 {
 fn an_unreadable_end_of_the_journal_is_damage_and_not_taken_for_a_cut() {
     let mut session = furnished(0);
     session.run([create("new"), Operation::Sync]);
-    let tape = Tape::new(session.tape.disk.copy());
-    tape.disk.spoil(offset_of(&session, metadata(&session)[1].start));
-    let refusal = open(tape.clone(), true).map(drop);
-    assert!(matches!(refusal, Err(Error::Volume(volume::Error::Damaged(_)))), "{refusal:?}");
+    let volume = session.filesystem.volume();
+    let anchor = Anchor::read(volume).unwrap();
+    let record = anchor.journal(volume).start + anchor.start.get() % anchor.journal_bytes() / 4096;
+    // Some cuts keep the later record, which says that this one was flushed, and some lose it.
+    for disk in (0..8).map(|outcome| session.tape.disk.after_power_cut(outcome)) {
+        disk.spoil(offset_of(&session, record));
+        let refusal = open(std::sync::Arc::new(disk), true).map(drop);
+        assert!(matches!(refusal, Err(Error::Volume(volume::Error::Damaged(_)))), "{refusal:?}");
+    }
 }
 
 #[test]
