@@ -5,6 +5,7 @@ use crate::daemon::control::Target;
 use crate::device::FileDevice;
 use crate::fuse::mounts::Listed;
 use crate::fuse::{GET_LABEL, LABEL_BYTES, SET_LABEL};
+use crate::system::udev;
 use crate::volume::Superblock;
 use anyhow::{Context, Result, bail, ensure};
 use std::fs::File;
@@ -52,10 +53,8 @@ fn on_mount(mount: &Listed, options: &Options) -> Result<(String, Option<[u8; 16
     );
     if let Some(label) = &options.label {
         exchange(mount, SET_LABEL, label)?;
-        // udev notices only that a writer has closed the device. Its links are a convenience.
-        if let Some(number) = mount.image.metadata().ok().filter(|_| mount.holds_device).map(|it| it.rdev()) {
-            let (major, minor) = (rustix::fs::major(number), rustix::fs::minor(number));
-            let _ = std::fs::write(format!("/sys/dev/block/{major}:{minor}/uevent"), "change");
+        if let Some(device) = mount.image.metadata().ok().filter(|_| mount.holds_device) {
+            udev::announce_change(device.rdev());
         }
     }
     let stored = FileDevice::peek(&mount.image).ok().and_then(|device| Superblock::read(&device).ok());

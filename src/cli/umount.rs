@@ -11,7 +11,7 @@ use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::os::fd::OwnedFd;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Command, ExitCode};
 use std::time::Duration;
 
@@ -19,8 +19,6 @@ use std::time::Duration;
 const PASSING_USE: Timespec = Timespec { tv_sec: 2, tv_nsec: 0 };
 /// A daemon that has not made all durable in this time is one for which `umount -f` is meant.
 const BEFORE_FORCE: Duration = Duration::from_secs(10);
-/// A rule of udev's that unmounts would wait for itself.
-const UDEV_PATIENCE: &str = "--timeout=5";
 /// umount(8)'s exit code.
 const FAILURE: u8 = 32;
 
@@ -70,15 +68,7 @@ impl Leaving {
         Ok(has_ended(None)?)
     }
 
-    /// udev opens a device when its writer closes it. Until that is over, no mapping or array can be removed.
-    fn await_udev(&self) {
-        if self.mount.holds_device && Path::new("/run/udev/control").exists() {
-            _ = Command::new("udevadm").args(["settle", UDEV_PATIENCE]).output();
-        }
-    }
-
     fn outcome(self) -> Result<()> {
-        self.await_udev();
         let name = self.mount.directory.display();
         self.synced.with_context(|| {
             format!("{name} is unmounted, but its last changes may be lost; see the daemon's log")

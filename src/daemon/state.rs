@@ -9,6 +9,7 @@ use super::opening::Opening;
 use super::options::MountOptions;
 use crate::fuse::mounts::{self, Listed};
 use crate::fuse::{self, Deputy, Errand, Flags, Mount, Walks};
+use crate::system::udev;
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
 use std::os::fd::OwnedFd;
@@ -157,6 +158,10 @@ impl fuse::Daemon for Daemon {
             let closed = self.freeze(&options.flags);
             *outcome =
                 Some(closed.and(self.opening.held.each(|drive| drive.file.release()).map_err(Into::into)));
+            // Root's umount(8) runs no helper for an absolute path, so this cannot be left to one.
+            if self.listed.holds_device {
+                udev::settle();
+            }
         }
     }
 }

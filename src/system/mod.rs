@@ -1,8 +1,9 @@
-//! Other processes: what /proc shows of them, and those that work for the daemon.
+//! Other processes: what /proc shows of them, those that work for the daemon, and udev.
 
 mod caller;
 mod deputy;
 pub mod procfs;
+pub mod udev;
 
 pub use caller::Caller;
 pub use deputy::{Deputy, Runner, receive_file};

@@ -125,6 +125,25 @@ fn the_udev_rule_gives_a_device_its_links_also_while_it_is_mounted() {
 }
 
 #[test]
+fn an_unmount_without_helpers_waits_until_udev_has_looked_at_the_released_device() {
+    let steps = r#"
+        mkfs-annealfs -q --size 16M disk.img
+        device=$(losetup --find --show disk.img)
+        trap 'losetup --detach $device' EXIT
+        mkdir bin files
+        printf '%s\n' '#!/bin/sh' "sleep 0.2; readlink /proc/\$PPID/fd/* >$PWD/open; echo \$1 >$PWD/asked" >bin/udevadm
+        chmod +x bin/udevadm
+        mount -t tmpfs none /run; mkdir /run/udev; touch /run/udev/control
+        PATH=$PWD/bin:$PATH annealfs mount -o log=log $device files
+        umount -i "$PWD/files"
+        [ $(<asked) = settle ]
+        grep -qx /dev/fuse open
+        exits 1 '' grep -x $device open
+    "#;
+    script(&[LoopDevices, Fuse], steps);
+}
+
+#[test]
 fn the_udev_rule_does_not_read_a_suspended_device_and_keeps_its_links() {
     let steps = r#"
         annealfs install-helpers --prefix .
