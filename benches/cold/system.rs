@@ -13,7 +13,7 @@ use std::time::Instant;
 
 const CHROMIUM: &str = "mount -t proc proc proc && mount --rbind /dev dev && exec chroot . env -i HOME=/root \
     PATH=/usr/bin chromium --headless --no-sandbox --disable-gpu --no-first-run --disable-background-networking \
-    --disable-component-update --dump-dom about:blank";
+    --disable-component-update --user-data-dir=/root/profile --dump-dom about:blank";
 
 /// The time until the system is ready for users. It is then powered off.
 fn boot(root: &Path) -> Result<f64> {
