@@ -68,7 +68,9 @@ impl Lineage {
     /// A program keeps the name that it was started under, whatever title it gives itself.
     fn is_outdated(&self) -> bool {
         let own = &self.own;
-        let may_have_changed = self.is_fork || relative::executable(own.id) != self.executable;
+        // A shell that becomes a script keeps its executable.
+        let may_have_changed =
+            self.is_fork || is_launcher(&own.name) || relative::executable(own.id) != self.executable;
         may_have_changed
             .then(|| relative::name(own.id))
             .is_some_and(|name| name != own.name && !name.is_empty())
@@ -98,12 +100,20 @@ impl Processes {
             .collect()
     }
 
+    /// The application of an ancestor that has made requests. It may have become another program since.
+    fn application_of(&self, it: &Relative, teacher: Option<u32>) -> Option<Arc<Application>> {
+        let mut lineage =
+            self.known(it.id).filter(|known| known.own.user == it.user || known.own.parent == it.parent)?;
+        if lineage.own.name != it.name && lineage.is_outdated() {
+            lineage = self.trace(it.clone(), teacher, Some(&lineage));
+            self.threads.lock().entry(it.id).and_modify(|known| known.lineage = lineage.clone());
+        }
+        Some(lineage.application.clone())
+    }
+
     fn trace(&self, own: Relative, teacher: Option<u32>, earlier: Option<&Lineage>) -> Arc<Lineage> {
-        let known = |it: &Relative| {
-            self.known(it.id).filter(|known| known.own.user == it.user || known.own.parent == it.parent)
-        };
         let (mut application, launcher, parent_name) =
-            self.applications.trace(&own, &|it| Some(known(it)?.application.clone()));
+            self.applications.trace(&own, &|it| self.application_of(it, teacher));
         // An init that runs itself anew is not booting again.
         if let Some(earlier) = earlier.filter(|it| it.own.is_init() && own.is_init()) {
             application = earlier.application.clone();

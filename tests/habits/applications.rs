@@ -18,9 +18,9 @@ cksum $(echo \"$@\" | cut -d' ' -f61-)
 true
 ";
 
-fn script(image: &Image, name: &str) -> std::path::PathBuf {
+fn script(image: &Image, name: &str, content: &str) -> std::path::PathBuf {
     let (text, path) = (image.scratch.join("text"), image.scratch.join(name));
-    fs::write(&text, SCRIPT).unwrap();
+    fs::write(&text, content).unwrap();
     // Were it written from here, another test's child could still have it open.
     Command::new("install").args([&text, &path]).succeeds();
     path
@@ -50,7 +50,7 @@ fn rows(image: &Path) -> Vec<String> {
 fn an_application_of_many_processes_has_one_habit_that_counts_its_starts() {
     needs!();
     let image = installed();
-    let suite = script(&image, "suite");
+    let suite = script(&image, "suite", SCRIPT);
     for starts in 1..=3 {
         run(&image, Command::new(&suite));
         annealfs("optimize").arg(&image.path).succeeds();
@@ -62,11 +62,28 @@ fn an_application_of_many_processes_has_one_habit_that_counts_its_starts() {
 }
 
 #[test]
+fn a_shell_that_has_become_an_application_owns_its_children() {
+    needs!();
+    // In the second, the script itself reads nothing.
+    for text in [SCRIPT.to_owned(), SCRIPT.replace("read -r", "# ")] {
+        let image = installed();
+        let suite = script(&image, "suite", &text);
+        for starts in 1..=2 {
+            let mut shell = Command::new("sh");
+            shell.args(["-c", r#"read -r line <"$2"; exec "$0" "$@""#]).arg(&suite);
+            run(&image, shell);
+            annealfs("optimize").arg(&image.path).succeeds();
+            assert_eq!(rows(&image.path), [format!("suite {starts}")]);
+        }
+    }
+}
+
+#[test]
 fn all_that_an_init_starts_is_the_boot() {
     needs!(Root);
     let image = installed();
     let mut container = Command::new("unshare");
-    container.args(["--pid", "--fork"]).arg(script(&image, "init"));
+    container.args(["--pid", "--fork"]).arg(script(&image, "init", SCRIPT));
     run(&image, container);
     assert_eq!(rows(&image.path), ["boot 1"]);
 }
