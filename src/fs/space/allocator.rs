@@ -9,10 +9,10 @@
 
 use super::bitmap::{self, Bitmap, GROUP_BLOCKS};
 use super::search::{LONG_RUN_BLOCKS, Search, TRACK_BLOCKS};
-use super::windows::{Purpose, Window, Windows};
+use super::windows::{MOST_WINDOWS, Purpose, Window, Windows};
 use crate::address::{Block, Span};
 use crate::fs::tree::{Attempt, Nodes};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
 /// Half of what is read around a node, so that such a read brings mostly nodes.
 const NODE_CLUSTER_BLOCKS: u64 = 16;
@@ -38,6 +38,8 @@ pub struct Allocator {
     area: Span,
     windows: Windows,
     takes: u64,
+    /// Where the latest takes for small files ended, the last one first.
+    small_ends: VecDeque<Block>,
     /// Blocks that are free in the bitmaps and must not be handed out: those being written, and
     /// those that recovery could still need. No span crosses a group.
     held: BTreeMap<Block, u64>,
@@ -51,6 +53,7 @@ impl Allocator {
             area,
             windows: Windows::default(),
             takes: 0,
+            small_ends: VecDeque::new(),
             held: BTreeMap::new(),
             held_blocks: 0,
             search: Search::new(area),
@@ -177,6 +180,10 @@ impl Allocator {
         };
         (window.span, window.used) = (Span::new(left, len - count), self.takes);
         let taken = Span::new(taken, count);
+        if purpose == Purpose::SmallFiles {
+            self.small_ends.truncate(MOST_WINDOWS - 1);
+            self.small_ends.push_front(taken.end());
+        }
         self.hold(taken);
         Ok(Some(taken))
     }
@@ -188,12 +195,14 @@ impl Allocator {
         let behind =
             small.zip(goal).and_then(|(small, goal)| self.windows.0[small].span.start.0.checked_sub(goal.0));
         let open = |index: Option<usize>| index.filter(|&index| !self.windows.0[index].span.is_empty());
+        // The small files' window may have gone on to another hole since.
+        let is_cut_off = || {
+            matches!(behind, Some(1..GROUP_BLOCKS))
+                || self.small_ends.iter().skip(1).any(|&end| Some(end) == goal)
+        };
         match purpose {
             // It leaves the small files only if one of them has just cut it off.
-            _ if purpose.is_undecided()
-                && own.is_none()
-                && (is_tight(free, self.area) || !matches!(behind, Some(1..GROUP_BLOCKS))) =>
-            {
+            _ if purpose.is_undecided() && own.is_none() && (is_tight(free, self.area) || !is_cut_off()) => {
                 (Purpose::SmallFiles, open(small))
             }
             Purpose::Zone { ino, first, blocks } if own.is_none() && self.spare_territory(free) < blocks => {

@@ -142,6 +142,22 @@ fn many_uploads_at_once_lie_in_a_few_long_runs_each() {
 }
 
 #[test]
+fn uploads_leave_the_small_files_also_where_those_go_from_hole_to_hole() {
+    let (mut tree, mut allocator) = (MemoryTree::new(), Allocator::new(DISK));
+    for group in 0..64 {
+        bitmap::mark(&mut tree, Span::new(Block(group * GROUP_BLOCKS + 64), GROUP_BLOCKS - 64), true)
+            .unwrap();
+    }
+    let mut ends = [None; 8];
+    for (piece, ino) in (0..5).flat_map(|piece| (0..8).map(move |ino| (piece, ino))) {
+        let span = allocator.take(&tree, growing(ino, piece).0, ends[ino], 16, DISK.len).unwrap().unwrap();
+        // Nobody has cut the last one off.
+        assert_eq!(span.start.0 >= 64 * GROUP_BLOCKS, piece == 4 && ino < 7);
+        ends[ino] = Some(span.end());
+    }
+}
+
+#[test]
 fn files_that_are_written_one_after_another_leave_no_gaps() {
     let files = runs_of((0..64).flat_map(|ino| (0..13).map(move |piece| growing(ino, piece))), DISK);
     let runs = files.concat();

@@ -5,7 +5,7 @@ use super::search::TRACK_BLOCKS;
 use crate::address::{Block, Span};
 
 /// Enough for the streams of a busy server. Zones are counted apart, since one file has many.
-const MOST_WINDOWS: usize = 72;
+pub(super) const MOST_WINDOWS: usize = 72;
 const MOST_ZONES: usize = 1024;
 /// A large file has stopped growing once every window could have had two turns.
 const STALE_TAKES: u64 = 2 * MOST_WINDOWS as u64;
