@@ -74,12 +74,12 @@ impl Mount {
 
     /// Runs a request on its program's behalf.
     pub(super) fn handle(&self, request: &Request, work: impl FnOnce(&Serving)) {
-        self.run(request, || on_behalf(self.server.read(), request, work));
+        self.run(request, || on_behalf(self.server.read(), request, false, work));
     }
 
     /// The kernel forgets in batches, so this thread is not parked with the rest of one in hand.
     pub(super) fn handle_part(&self, request: &Request, work: impl FnOnce(&Serving)) {
-        self.workers.run_part(|| on_behalf(self.server.read(), request, work));
+        self.workers.run_part(|| on_behalf(self.server.read(), request, false, work));
     }
 
     /// Runs a request that changes these inodes, and in a directory the name that is given with it.
@@ -97,7 +97,7 @@ impl Mount {
                 may_write = self.daemon.get().is_some_and(|daemon| daemon.make_writable());
                 server = self.server.read();
             }
-            on_behalf(server, request, |it| {
+            on_behalf(server, request, true, |it| {
                 let was_sound = it.fs.volume().check_writable().is_ok();
                 work(it);
                 if was_sound && it.fs.volume().check_writable().is_err() {
@@ -113,13 +113,19 @@ impl Mount {
         self.run(request, || {
             workers::step_aside();
             self.daemon.get().inspect(|daemon| daemon.before_sync());
-            on_behalf(self.server.read(), request, work);
+            on_behalf(self.server.read(), request, false, work);
         });
     }
 }
 
-fn on_behalf(server: RwLockReadGuard<Server>, request: &Request, work: impl FnOnce(&Serving)) {
+fn on_behalf(
+    server: RwLockReadGuard<Server>,
+    request: &Request,
+    is_change: bool,
+    work: impl FnOnce(&Serving),
+) {
     let context = Context {
+        is_change,
         before_waiting: workers::step_aside,
         before_waiting_briefly: workers::step_aside_if_wanted,
         ..server.observer.context(request.pid())

@@ -13,6 +13,8 @@ pub struct Context {
     pub asker: Asker,
     /// Whether a program waits for the work, even if it is not to be observed.
     pub is_for_program: bool,
+    /// Whether that program has asked for a change.
+    pub is_change: bool,
     /// The disk of a mirror that is to be read, or rearranged. Writes go to both all the same.
     pub disk: Option<Seat>,
     /// Called before the thread waits for the disk, so that another can take the next request.
@@ -26,6 +28,7 @@ impl Default for Context {
         Self {
             asker: Asker::Upkeep,
             is_for_program: false,
+            is_change: false,
             disk: None,
             before_waiting: || {},
             before_waiting_briefly: || {},
@@ -40,7 +43,11 @@ impl Context {
     }
 
     pub(super) fn class(&self) -> Class {
-        if self.is_for_program { Class::Wait } else { Class::Upkeep }
+        match (self.is_for_program, self.is_change) {
+            (false, _) => Class::Upkeep,
+            (true, false) => Class::Wait,
+            (true, true) => Class::Change,
+        }
     }
 
     /// For what the filesystem reads for itself while the same program waits.

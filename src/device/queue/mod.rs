@@ -38,6 +38,9 @@ const MOST_SLOWNESS: u8 = 8;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Class {
     Wait,
+    /// The wait of a program that is changing something. Write-back is not slowed for its reads, since
+    /// it waits for that too.
+    Change,
     /// Also the filesystem's own bookkeeping. Work that can wait calls [`Queue::await_turn`] between
     /// its pieces, where it holds no lock, so its requests are not held up here.
     Upkeep,
@@ -88,14 +91,17 @@ impl Shared {
 
 impl State {
     /// Notes the end of a read that was modelled at `cost_ms`.
-    fn note_read(&mut self, is_for_program: bool, cost_ms: f64, began_ms: f64, now_ms: f64) {
+    fn note_read(&mut self, class: Class, cost_ms: f64, began_ms: f64, now_ms: f64) {
         self.reading_ms -= cost_ms;
         let is_slow = now_ms - began_ms >= cost_ms / 2.0;
         self.slowness =
             if is_slow { MOST_SLOWNESS.min(self.slowness + 1) } else { self.slowness.saturating_sub(1) };
-        if is_for_program {
-            (self.served_at_ms, self.read_at_ms) = (now_ms, now_ms);
+        if class != Class::Upkeep {
+            self.served_at_ms = now_ms;
             self.for_programs -= 1;
+        }
+        if class == Class::Wait {
+            self.read_at_ms = now_ms;
         }
     }
 
@@ -151,7 +157,7 @@ impl Queue {
         let cost_ms = shared.costs.revolution_ms / 2.0 + shared.costs.transfer_ms(bytes / BLOCK_BYTES);
         let mut state = shared.state.lock();
         state.turns.begin_wait();
-        state.for_programs += u32::from(class == Class::Wait);
+        state.for_programs += u32::from(class != Class::Upkeep);
         (state.reading_ms, state.head) = (state.reading_ms + cost_ms, offset + bytes);
         drop(state);
 
@@ -159,7 +165,7 @@ impl Queue {
         let result = shared.in_order(offset, bytes, || shared.device.read_at(offset, buffer));
         let (now_ms, mut state) = (shared.now_ms(), shared.state.lock());
         state.turns.end_wait(now_ms, now_ms - began_ms);
-        state.note_read(class == Class::Wait, cost_ms, began_ms, now_ms);
+        state.note_read(class, cost_ms, began_ms, now_ms);
         if !state.turns.is_empty() {
             shared.has_work.notify_one();
         }

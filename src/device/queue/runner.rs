@@ -2,7 +2,7 @@
 //!
 //! There is one, because a drive may serve two reads of a stream out of order and lose a turn on each.
 
-use super::{Queue, Shared, State};
+use super::{Class, Queue, Shared, State};
 use crate::address::BLOCK_BYTES;
 use crate::device::Device;
 use crate::drive::Next;
@@ -59,7 +59,7 @@ impl Shared {
         state.for_programs += 1;
         MutexGuard::unlocked(state, || self.in_order(offset, bytes, || has_read = supply(&*self.device)));
         if has_read {
-            state.note_read(true, cost_ms, began_ms, self.now_ms());
+            state.note_read(Class::Wait, cost_ms, began_ms, self.now_ms());
         } else {
             (state.reading_ms, state.for_programs) = (state.reading_ms - cost_ms, state.for_programs - 1);
         }

@@ -122,6 +122,21 @@ fn a_writer_is_held_to_what_a_flush_could_write_in_time_and_goes_on_when_the_dri
 }
 
 #[test]
+fn an_idle_drive_is_sent_a_short_run_and_a_busy_one_is_not() {
+    let (gate, queue) = gated(Duration::ZERO, None);
+    queue.0.state.lock().writing.written_at_ms = f64::MAX;
+    queue.write(Class::Wait, 64 * MIB, &vec![0; 2 * MIB as usize], || {}).unwrap();
+    queue.flush(Class::Wait).unwrap();
+    queue.write(Class::Wait, 32 * MIB, &vec![0; 2 * MIB as usize], || {}).unwrap();
+    queue.0.has_progressed.wait_while_for(
+        &mut queue.0.state.lock(),
+        |_| gate.events.lock().len() < 2,
+        Duration::from_secs(60),
+    );
+    assert_eq!(*gate.events.lock(), [Event::Flush, Event::Sent(32 * MIB..34 * MIB)]);
+}
+
+#[test]
 fn beside_a_reader_a_flush_first_sends_what_has_gathered_in_short_pieces() {
     let (gate, queue) = gated(Duration::from_millis(5), None);
     (1..4).for_each(|place| queue.read(Class::Wait, place * MIB, &mut [0; 4096]).unwrap());
@@ -134,6 +149,16 @@ fn beside_a_reader_a_flush_first_sends_what_has_gathered_in_short_pieces() {
         .filter_map(|it| if let Event::Sent(run) = it { Some(run.end - run.start) } else { None });
     assert!(sent.clone().sum::<u64>() == 6 * MIB && sent.max() < Some(2 * MIB), "{events:?}");
     assert_eq!(events.last(), Some(&Event::Flush));
+}
+
+#[test]
+fn a_writer_s_own_reads_do_not_slow_its_write_back() {
+    for (class, is_contended) in [(Class::Change, false), (Class::Wait, true)] {
+        let (_, queue) = gated(Duration::from_millis(5), None);
+        (1..4).for_each(|place| queue.read(class, place * MIB, &mut [0; 4096]).unwrap());
+        let state = queue.0.state.lock();
+        assert_eq!(state.is_contended(state.served_at_ms), is_contended);
+    }
 }
 
 #[test]

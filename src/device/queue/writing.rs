@@ -26,6 +26,8 @@ pub(super) struct Writing {
     /// How many the device is making. Pieces that came between would only cost them seeks.
     flushes: u32,
     head: u64,
+    /// When the drive should have written all that it has been sent.
+    pub written_at_ms: f64,
 }
 
 impl Writing {
@@ -45,11 +47,14 @@ impl Shared {
         self.costs.turn_ms() / 2.0
     }
 
-    fn wants_write_back(&self, writing: &Writing) -> bool {
-        let (dirty, costs) = (&writing.dirty, &self.costs);
+    fn wants_write_back(&self, state: &State) -> bool {
+        let (writing, costs, now_ms) = (&state.writing, &self.costs, self.now_ms());
+        // A drive with nothing to do seeks for nothing, and has begun by the time that a flush is asked for.
+        let is_idle = now_ms >= writing.written_at_ms && !state.is_contended(now_ms);
+        let least_ms = if is_idle { costs.transfer_ms(costs.track) } else { self.gathering_ms() };
+        let dirty = &writing.dirty;
         let is_ripe = |all_ms| {
-            all_ms >= MOST_DIRTY_MS / 2.0
-                || (all_ms >= self.gathering_ms() && dirty.longest_ms(costs) >= self.gathering_ms())
+            all_ms >= MOST_DIRTY_MS / 2.0 || (all_ms >= least_ms && dirty.longest_ms(costs) >= least_ms)
         };
         !writing.due.is_empty() || (writing.flushes == 0 && is_ripe(dirty.cost_ms(costs)))
     }
@@ -63,10 +68,7 @@ impl Shared {
     }
 
     fn ensure_write_back(self: &Arc<Self>, state: &mut State) {
-        if !state.writing.is_queued
-            && self.wants_write_back(&state.writing)
-            && self.start_runner(state).is_ok()
-        {
+        if !state.writing.is_queued && self.wants_write_back(state) && self.start_runner(state).is_ok() {
             self.queue_write_back(state);
         }
     }
@@ -82,12 +84,13 @@ impl Shared {
         let from = if writing.is_sending_due { &mut writing.due } else { &mut writing.dirty };
         let (runs, cost_ms) = from.take(&self.costs, writing.head, most_ms);
         writing.head = runs.last().map_or(writing.head, |last| last.end);
+        writing.written_at_ms = writing.written_at_ms.max(began_ms + self.costs.reaching_ms) + cost_ms;
         MutexGuard::unlocked(state, || self.device.write_back(&runs));
         if is_contended {
             state.turns.keep_busy(began_ms + cost_ms);
         }
         (state.writing.is_sending_due, state.writing.is_queued) = (false, false);
-        if self.wants_write_back(&state.writing) {
+        if self.wants_write_back(state) {
             self.queue_write_back(state);
         }
     }
@@ -108,7 +111,7 @@ impl Queue {
         let (shared, bytes) = (&self.0, data.len() as u64);
         shared.device.write_at(offset, data)?;
         let mut state = shared.state.lock();
-        if class == Class::Wait {
+        if class != Class::Upkeep {
             state.served_at_ms = shared.now_ms();
         } else {
             state.unflushed.add(&shared.costs, Span::covering(offset, bytes));
@@ -129,7 +132,7 @@ impl Queue {
     pub fn flush(&self, class: Class) -> io::Result<()> {
         let (shared, mut state) = (&self.0, self.0.state.lock());
         let (dirty, for_program) =
-            (std::mem::take(&mut state.writing.dirty), u32::from(class == Class::Wait));
+            (std::mem::take(&mut state.writing.dirty), u32::from(class != Class::Upkeep));
         state.for_programs += for_program;
         state.unflushed = <_>::default();
         if state.is_contended(shared.now_ms()) && dirty.cost_ms(&shared.costs) > shared.costs.reaching_ms {
@@ -144,9 +147,10 @@ impl Queue {
         let mut state = shared.state.lock();
         state.for_programs -= for_program;
         state.writing.flushes -= 1;
+        state.writing.written_at_ms = 0.0;
         shared.ensure_write_back(&mut state);
         shared.has_progressed.notify_all();
-        if class == Class::Wait {
+        if class != Class::Upkeep {
             state.served_at_ms = shared.now_ms();
         }
         flushed
