@@ -40,8 +40,7 @@ impl Kind {
             Self::Ext4 => {
                 (Command::new("mkfs.ext4"), &["-q", "-E", "nodiscard,lazy_itable_init=1,lazy_journal_init=1"])
             }
-            // Two copies of metadata are its default on a disk that rotates, and annealfs keeps two as well.
-            Self::Btrfs => (Command::new("mkfs.btrfs"), &["-q", "--nodiscard", "-m", "dup"]),
+            Self::Btrfs => (Command::new("mkfs.btrfs"), &["-q", "--nodiscard"]),
         };
         command.args(arguments);
         command
@@ -89,6 +88,9 @@ impl<'a> Contender<'a> {
                 &["-d", "raid1", "-m", "raid1"]
             })
             .arg(second.path());
+        } else if kind == Kind::Btrfs {
+            // Two copies of metadata are its default on a disk that rotates, and annealfs keeps two as well.
+            mkfs.args(["-m", "dup"]);
         }
         run(mkfs.arg(disk.path()))?;
         Ok(Self { kind, disk, second, interruption, root: Scratch::default() })
