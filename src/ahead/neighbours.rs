@@ -3,13 +3,15 @@
 //! Reading a little more costs a fraction of a positioning, and saves a whole one if a neighbour is
 //! wanted later. Whether it will be depends on the workload, so a ghost for each size of window
 //! follows every request on a modelled drive of its own. The real drive does as the ghost that has
-//! lately been quickest.
+//! lately been quickest. Ghosts go by where blocks really lie: once cylinders have moved together, a
+//! positioning is cheap, and so is saving one.
 
 use super::ghost_buffer::GhostBuffer;
 use super::{Asker, HomeCost, Request};
 use crate::address::{BLOCK_BYTES, Block, Span};
 use crate::drive::Costs;
 use crate::drive::{Drive, Profile};
+use crate::layout::Placement;
 use crate::trace::Op;
 
 /// A ghost falls behind by at most this many revolutions, so a change of workload is soon followed.
@@ -54,14 +56,14 @@ pub(super) fn widened(span: Span, window: u64) -> Span {
 }
 
 impl Ghost {
-    fn serve(&mut self, costs: &Costs, now_ms: f64, op: Op, span: Span) -> Advice {
+    fn serve(&mut self, costs: &Costs, now_ms: f64, op: Op, span: Span, placement: &Placement) -> Advice {
         let is_small = (1..self.window).contains(&span.len);
         let wider = (op == Op::Read && is_small).then(|| widened(span, self.window));
         let mut home_ms = 0.0;
         if wider.is_none() || !self.buffer.holds(span) {
             let read = wider.unwrap_or(span);
-            let service =
-                self.drive.serve(now_ms, read.start.offset(), read.len * BLOCK_BYTES, op == Op::Write);
+            let offset = placement.place_of(read.start).offset();
+            let service = self.drive.serve(now_ms, offset, read.len * BLOCK_BYTES, op == Op::Write);
             home_ms = service.usual_ms(costs.revolution_ms);
             // The extra blocks are charged twice, so that a close race goes to the ghost that reads less.
             self.lag_ms += home_ms + costs.transfer_ms(read.len - span.len);
@@ -88,10 +90,10 @@ impl Neighbours {
     }
 
     /// Takes note of a request, if it is a program's.
-    pub fn advise(&mut self, request: &Request) -> Advice {
+    pub fn advise(&mut self, request: &Request, placement: &Placement) -> Advice {
         let mut all = Advice::default();
         for &span in request.spans.iter().filter(|_| matches!(request.asker, Asker::Program(_))) {
-            let advice = self.observe(request.time_s, Op::Read, span);
+            let advice = self.observe(request.time_s, Op::Read, span, placement);
             all.wider = advice.wider.filter(|_| request.spans.len() == 1);
             all.cost += advice.cost;
         }
@@ -99,7 +101,7 @@ impl Neighbours {
     }
 
     /// Takes note of an access, wherever it is served from.
-    pub(super) fn observe(&mut self, time_s: f64, op: Op, span: Span) -> Advice {
+    pub(super) fn observe(&mut self, time_s: f64, op: Op, span: Span, placement: &Placement) -> Advice {
         let costs = &self.costs;
         let now_ms = self.latest.map_or(0.0, |(then_s, then_ms)| then_ms + pause_ms(then_s, time_s));
         self.latest = Some((time_s, now_ms));
@@ -107,7 +109,7 @@ impl Neighbours {
             self.ghosts[*index].lag_ms + *index as f64 * CONVINCING_LEAD * costs.revolution_ms
         };
         let best = (0..self.ghosts.len()).min_by(|a, b| handicapped_ms(a).total_cmp(&handicapped_ms(b)));
-        let advice = self.ghosts.each_mut().map(|ghost| ghost.serve(costs, now_ms, op, span));
+        let advice = self.ghosts.each_mut().map(|ghost| ghost.serve(costs, now_ms, op, span, placement));
         let least_ms = self.ghosts.iter().map(|ghost| ghost.lag_ms).fold(f64::MAX, f64::min);
         for ghost in &mut self.ghosts {
             ghost.lag_ms = (ghost.lag_ms - least_ms).min(LONGEST_LAG * costs.revolution_ms);

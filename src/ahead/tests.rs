@@ -141,6 +141,24 @@ fn neighbours_are_read_where_reads_cluster_and_not_where_they_scatter() {
 }
 
 #[test]
+fn neighbours_that_repay_long_seeks_are_not_read_once_their_cylinders_have_moved_together() {
+    const TABLE: u64 = 1 << 13;
+    let (mut random, far) = (StdRng::seed_from_u64(1), |table: u64| 100 + 3500 * table);
+    let mut pick = |_| Block(far(random.random_range(0..8)) * TABLE + random.random_range(0..TABLE));
+    let reads: Vec<Span> = (0..3000).map(|read| Span::new(pick(read), 1)).collect();
+    let mut map = crate::layout::CylinderMap::default();
+    let cylinder = |number| crate::address::Cylinder(number as u32);
+    (1..8).for_each(|table| map.exchange(cylinder(far(table)), cylinder(far(0) + table)));
+    let [apart, together] = [Arc::default(), Arc::new(map)].map(|map| {
+        let placement =
+            Placement { cylinder_blocks: TABLE, cylinders: 25_000, map, ..with_chains(&[]).placement };
+        let traced = Traced::new(&placement, &Profile::default());
+        cost(&mut Traced { placement, ..traced }, &reads).blocks
+    });
+    assert!(3 * together < apart, "{together} {apart}");
+}
+
+#[test]
 fn a_scan_goes_over_displaced_blocks_and_fetches_them_in_the_order_of_the_disk() {
     let (home, log, mut random) = (Block(1 << 20), Block(1 << 22), StdRng::seed_from_u64(4));
     let mut pieces: Vec<FilePart> =
@@ -148,13 +166,13 @@ fn a_scan_goes_over_displaced_blocks_and_fetches_them_in_the_order_of_the_disk()
     for (block, place) in rand::seq::index::sample(&mut random, pieces.len(), 3000).into_iter().zip(0..) {
         pieces[block].span.start = log + place;
     }
-    let Traced { mut policy, mut neighbours, copies, .. } = with_chains(&[]);
+    let Traced { mut policy, mut neighbours, copies, placement, .. } = with_chains(&[]);
     let (mut drive, mut time_ms) = (Drive::new(&Profile::default()), 0.0);
     for part in pieces.chunks(32) {
         let spans: Vec<Span> = part.iter().map(|piece| piece.span).collect();
         let subject = Subject::File { object: 1, blocks: part[0].first..part[0].first + 32, length: 40_000 };
         let request = Request { time_s: 0.0, asker: Asker::alone(1, 0), subject, spans: &spans };
-        let plan = policy.read(&request, &copies, neighbours.advise(&request));
+        let plan = policy.read(&request, &copies, neighbours.advise(&request, &placement));
         let mut fetches = plan.now;
         if let Some(coming) = plan.coming {
             let wanted = coming.far.clone().unwrap_or(coming.near.clone());
@@ -185,7 +203,8 @@ fn serve(
     let span = Span::new(place(blocks.start), blocks.end - blocks.start);
     let subject = Subject::File { object, blocks, length };
     let request = Request { time_s: 0.0, asker: Asker::alone(1, 0), subject, spans: &[span] };
-    let plan = traced.policy.read(&request, &traced.copies, traced.neighbours.advise(&request));
+    let plan =
+        traced.policy.read(&request, &traced.copies, traced.neighbours.advise(&request, &traced.placement));
     let mut fetches = [plan.now, plan.later].concat();
     if let Some(coming) = plan.coming {
         let end = coming.far.as_ref().map_or(0, |far| far.end).max(coming.near.end).min(length);

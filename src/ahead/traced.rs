@@ -1,7 +1,7 @@
 //! The policy on a trace: from a request to the ranges of the drive that a mount would read for it.
 
 use super::{Asker, CopyIndex, Fetch, FilePart, HomeCost, Neighbours, Policy, Request, Subject};
-use crate::address::{BLOCK_BYTES, Block, Span, SpanSet};
+use crate::address::{BLOCK_BYTES, Block, Physical, Span, SpanSet};
 use crate::drive::Profile;
 use crate::layout::Placement;
 use crate::trace::{Access, Op};
@@ -40,6 +40,8 @@ pub struct Traced {
     pub policy: Policy<()>,
     pub neighbours: Neighbours,
     pub copies: CopyIndex,
+    /// What `neighbours` go by. No cylinder has moved in it, so that two maps are compared on the same reads.
+    pub placement: Placement,
     /// The tag of the program that makes the requests, if that is known.
     pub program: u16,
     /// The blocks that are known to be nodes. All others count as one large file.
@@ -53,6 +55,7 @@ impl Traced {
             policy: Policy::new(profile, whole, placement.hot_area, TRACE_BUFFER_BLOCKS),
             neighbours: Neighbours::new(profile, TRACE_BUFFER_BLOCKS),
             copies: CopyIndex::new(placement.hot.clone()),
+            placement: Placement { origin: Physical(0), map: Arc::default(), ..placement.clone() },
             program: 0,
             nodes: SpanSet::default(),
         }
@@ -62,7 +65,7 @@ impl Traced {
     pub fn route(&mut self, access: Access, route: &mut Route) {
         let (policy, span) = (&mut self.policy, Span::covering(access.offset, access.size.into()));
         if access.op == Op::Write || span.len > TRACE_BUFFER_BLOCKS {
-            self.neighbours.observe(access.time_s, access.op, span);
+            self.neighbours.observe(access.time_s, access.op, span, &self.placement);
             policy.head = span.end();
             if access.op == Op::Write {
                 self.copies.outdate(span);
@@ -79,7 +82,7 @@ impl Traced {
             },
             spans: &[span],
         };
-        let plan = policy.read(&request, &self.copies, self.neighbours.advise(&request));
+        let plan = policy.read(&request, &self.copies, self.neighbours.advise(&request, &self.placement));
         policy.release(Span::between(span.start, Block(access.end() / BLOCK_BYTES)));
         let direct = span.without(plan.held.iter().map(|held| held.home)).into_iter();
         route.direct.extend(

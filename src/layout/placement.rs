@@ -44,6 +44,10 @@ impl Placement {
         self.origin + u64::from(position.0) * self.cylinder_blocks
     }
 
+    pub fn place_of(&self, block: Block) -> Physical {
+        self.start_of(self.map.position(self.cylinder_of(block))) + block.0 % self.cylinder_blocks
+    }
+
     /// The cylinder that lies over `place`, if any does.
     pub fn cylinder_at(&self, place: Physical) -> Option<Cylinder> {
         let position = place.0.checked_sub(self.origin.0)? / self.cylinder_blocks;
@@ -55,9 +59,8 @@ impl Placement {
     pub fn locate_into(&self, span: Span, pieces: &mut Vec<Piece>) {
         let mut rest = span;
         while !rest.is_empty() {
-            let within = rest.start.0 % self.cylinder_blocks;
-            let len = rest.len.min(self.cylinder_blocks - within);
-            let start = self.start_of(self.map.position(self.cylinder_of(rest.start))) + within;
+            let len = rest.len.min(self.cylinder_blocks - rest.start.0 % self.cylinder_blocks);
+            let start = self.place_of(rest.start);
             match pieces.last_mut() {
                 Some(last) if last.start + last.len == start => last.len += len,
                 _ => pieces.push(Piece { start, len }),

@@ -11,7 +11,7 @@ pub(super) use fetched::{Fetch, Fetched};
 use super::Context;
 use super::mirror::{Member, Members};
 use crate::address::{BLOCK_BYTES, Span};
-use crate::ahead::{Asker, Coming, FilePart, Neighbours, Plan, Policy, Reason, Request};
+use crate::ahead::{Advice, Asker, Coming, FilePart, Neighbours, Plan, Policy, Reason, Request};
 use crate::device::Device;
 use crate::drive::Profile;
 use fetched::{Queued, carry_out};
@@ -67,10 +67,15 @@ impl Prefetcher {
         });
     }
 
+    fn advise(&self, request: &Request) -> Advice {
+        let placement = self.members.leader().disk.placement();
+        self.neighbours.lock().advise(request, &placement)
+    }
+
     /// Plans a request, and makes the reads that it must wait for. What is left in the plan's `later`
     /// is to be begun once the request's own reads at home have ended.
     pub fn plan(&self, context: &Context, request: &Request) -> Plan<Fetched> {
-        let advice = self.neighbours.lock().advise(request);
+        let advice = self.advise(request);
         let (planner, heads) = match self.members.choice() {
             // A disk that has only just caught up has no copies yet.
             Ok([first, second]) => (if first.copies.served().is_empty() { second } else { first }, 2),
@@ -101,7 +106,7 @@ impl Prefetcher {
         if !matches!(request.asker, Asker::Program(_)) {
             return Plan::new(<_>::default());
         }
-        let (cost, leader) = (self.neighbours.lock().advise(request).cost, self.members.leader());
+        let (cost, leader) = (self.advise(request).cost, self.members.leader());
         let served = leader.copies.served();
         Plan { following: self.policy.lock().overhear(request, &served, cost), ..Plan::new(cost) }
     }
