@@ -4,6 +4,7 @@ use super::destroy;
 use super::flags::Flags;
 use super::server::{Server, Serving};
 use super::workers::{self, Workers};
+use crate::device::Class;
 use crate::volume::Context;
 use fuser::{INodeNo, Request};
 use parking_lot::{RwLock, RwLockReadGuard};
@@ -68,18 +69,18 @@ impl Mount {
     }
 
     /// Runs a request, including its reply. This thread may be parked afterwards.
-    pub(super) fn run(&self, request: &Request, work: impl FnOnce()) {
-        self.workers.run(request.pid(), || destroy::answering(work));
+    pub(super) fn run(&self, work: impl FnOnce()) {
+        self.workers.run(|| destroy::answering(work));
     }
 
     /// Runs a request on its program's behalf.
     pub(super) fn handle(&self, request: &Request, work: impl FnOnce(&Serving)) {
-        self.run(request, || on_behalf(self.server.read(), request, false, work));
+        self.run(|| on_behalf(self.server.read(), request, Class::Wait, work));
     }
 
     /// The kernel forgets in batches, so this thread is not parked with the rest of one in hand.
     pub(super) fn handle_part(&self, request: &Request, work: impl FnOnce(&Serving)) {
-        self.workers.run_part(|| on_behalf(self.server.read(), request, false, work));
+        self.workers.run_part(|| on_behalf(self.server.read(), request, Class::Wait, work));
     }
 
     /// Runs a request that changes these inodes, and in a directory the name that is given with it.
@@ -89,7 +90,7 @@ impl Mount {
         touched: &[(INodeNo, Option<&OsStr>)],
         work: impl FnOnce(&Serving),
     ) {
-        self.run(request, || {
+        self.run(|| {
             let (mut server, mut may_write) = (self.server.read(), true);
             while server.flags.read_only && may_write {
                 drop(server);
@@ -97,7 +98,7 @@ impl Mount {
                 may_write = self.daemon.get().is_some_and(|daemon| daemon.make_writable());
                 server = self.server.read();
             }
-            on_behalf(server, request, true, |it| {
+            on_behalf(server, request, Class::Change, |it| {
                 let was_sound = it.fs.volume().check_writable().is_ok();
                 work(it);
                 if was_sound && it.fs.volume().check_writable().is_err() {
@@ -110,22 +111,17 @@ impl Mount {
 
     /// Runs a request to make all durable.
     pub(super) fn synchronize(&self, request: &Request, work: impl FnOnce(&Serving)) {
-        self.run(request, || {
+        self.run(|| {
             workers::step_aside();
             self.daemon.get().inspect(|daemon| daemon.before_sync());
-            on_behalf(self.server.read(), request, false, work);
+            on_behalf(self.server.read(), request, Class::Wait, work);
         });
     }
 }
 
-fn on_behalf(
-    server: RwLockReadGuard<Server>,
-    request: &Request,
-    is_change: bool,
-    work: impl FnOnce(&Serving),
-) {
+fn on_behalf(server: RwLockReadGuard<Server>, request: &Request, class: Class, work: impl FnOnce(&Serving)) {
     let context = Context {
-        is_change,
+        class,
         before_waiting: workers::step_aside,
         before_waiting_briefly: workers::step_aside_if_wanted,
         ..server.observer.context(request.pid())

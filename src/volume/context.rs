@@ -11,10 +11,8 @@ use crate::device::Class;
 #[derive(Clone, Copy, Debug)]
 pub struct Context {
     pub asker: Asker,
-    /// Whether a program waits for the work, even if it is not to be observed.
-    pub is_for_program: bool,
-    /// Whether that program has asked for a change.
-    pub is_change: bool,
+    /// Whether a program waits for the work, even if it is not to be observed, and for what.
+    pub class: Class,
     /// The disk of a mirror that is to be read, or rearranged. Writes go to both all the same.
     pub disk: Option<Seat>,
     /// Called before the thread waits for the disk, so that another can take the next request.
@@ -27,8 +25,7 @@ impl Default for Context {
     fn default() -> Self {
         Self {
             asker: Asker::Upkeep,
-            is_for_program: false,
-            is_change: false,
+            class: Class::Upkeep,
             disk: None,
             before_waiting: || {},
             before_waiting_briefly: || {},
@@ -39,15 +36,7 @@ impl Default for Context {
 impl Context {
     /// A process whose name is not known.
     pub fn program(process: u32) -> Self {
-        Self { asker: Asker::alone(process, 0), is_for_program: true, ..Self::default() }
-    }
-
-    pub(super) fn class(&self) -> Class {
-        match (self.is_for_program, self.is_change) {
-            (false, _) => Class::Upkeep,
-            (true, false) => Class::Wait,
-            (true, true) => Class::Change,
-        }
+        Self { asker: Asker::alone(process, 0), class: Class::Wait, ..Self::default() }
     }
 
     /// For what the filesystem reads for itself while the same program waits.

@@ -70,10 +70,10 @@ impl Volume {
         spans.iter().try_for_each(|span| self.span(span.start, bytes(span.len)).map(drop))?;
         let Parts { activity, log, prefetcher, ssd, .. } = &*self.parts;
         let (asker, time_us) = (self.context.asker, self.now_us());
-        let may_use_ssd = self.context.is_for_program || matches!(subject, Subject::Node { .. });
+        let may_use_ssd = self.context.class.is_for_program() || matches!(subject, Subject::Node { .. });
         let on_ssd = ssd.in_use().filter(|_| may_use_ssd).and_then(|it| {
             let runs = it.copies_of(spans);
-            self.context.is_for_program.then(|| ssd.count_read(runs.is_some()));
+            self.context.class.is_for_program().then(|| ssd.count_read(runs.is_some()));
             Some((it, runs?))
         });
         let in_flight = (asker != Asker::Upkeep && on_ssd.is_none()).then(|| activity.begin());

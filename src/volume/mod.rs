@@ -220,7 +220,7 @@ impl Volume {
     /// Writes whole blocks. They are durable after the next [`Volume::flush`].
     pub fn write(&self, start: Block, data: &[u8]) -> Result<()> {
         let span = self.span(start, data.len())?;
-        let _in_flight = self.context.is_for_program.then(|| self.activity().begin());
+        let _in_flight = self.context.class.is_for_program().then(|| self.activity().begin());
         self.parts.log.gather_write(span);
         let _writing = self.parts.writers.read();
         let written = self.parts.members.write(&self.context, span, data);
@@ -238,7 +238,7 @@ impl Volume {
 
     #[track_caller]
     pub fn flush(&self) -> Result<()> {
-        let _in_flight = self.context.is_for_program.then(|| self.activity().begin());
+        let _in_flight = self.context.class.is_for_program().then(|| self.activity().begin());
         self.before_waiting();
         self.parts.flushes.fetch_add(1, Relaxed);
         self.parts.log.record_gathered(self.now_us());

@@ -30,7 +30,6 @@ mod programs;
 mod random;
 mod refusals;
 mod remounting;
-mod scheduling;
 mod space;
 mod surroundings;
 mod times;

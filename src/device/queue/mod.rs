@@ -46,6 +46,12 @@ pub enum Class {
     Upkeep,
 }
 
+impl Class {
+    pub fn is_for_program(self) -> bool {
+        self != Self::Upkeep
+    }
+}
+
 struct State {
     turns: Turns<runner::Job>,
     writing: writing::Writing,
@@ -96,7 +102,7 @@ impl State {
         let is_slow = now_ms - began_ms >= cost_ms / 2.0;
         self.slowness =
             if is_slow { MOST_SLOWNESS.min(self.slowness + 1) } else { self.slowness.saturating_sub(1) };
-        if class != Class::Upkeep {
+        if class.is_for_program() {
             self.served_at_ms = now_ms;
             self.for_programs -= 1;
         }
@@ -157,7 +163,7 @@ impl Queue {
         let cost_ms = shared.costs.revolution_ms / 2.0 + shared.costs.transfer_ms(bytes / BLOCK_BYTES);
         let mut state = shared.state.lock();
         state.turns.begin_wait();
-        state.for_programs += u32::from(class != Class::Upkeep);
+        state.for_programs += u32::from(class.is_for_program());
         (state.reading_ms, state.head) = (state.reading_ms + cost_ms, offset + bytes);
         drop(state);
 

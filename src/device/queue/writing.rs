@@ -111,7 +111,7 @@ impl Queue {
         let (shared, bytes) = (&self.0, data.len() as u64);
         shared.device.write_at(offset, data)?;
         let mut state = shared.state.lock();
-        if class != Class::Upkeep {
+        if class.is_for_program() {
             state.served_at_ms = shared.now_ms();
         } else {
             state.unflushed.add(&shared.costs, Span::covering(offset, bytes));
@@ -132,7 +132,7 @@ impl Queue {
     pub fn flush(&self, class: Class) -> io::Result<()> {
         let (shared, mut state) = (&self.0, self.0.state.lock());
         let (dirty, for_program) =
-            (std::mem::take(&mut state.writing.dirty), u32::from(class != Class::Upkeep));
+            (std::mem::take(&mut state.writing.dirty), u32::from(class.is_for_program()));
         state.for_programs += for_program;
         state.unflushed = <_>::default();
         if state.is_contended(shared.now_ms()) && dirty.cost_ms(&shared.costs) > shared.costs.reaching_ms {
@@ -150,7 +150,7 @@ impl Queue {
         state.writing.written_at_ms = 0.0;
         shared.ensure_write_back(&mut state);
         shared.has_progressed.notify_all();
-        if class != Class::Upkeep {
+        if class.is_for_program() {
             state.served_at_ms = shared.now_ms();
         }
         flushed

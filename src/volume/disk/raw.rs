@@ -70,13 +70,13 @@ impl RawDisk {
     }
 
     pub fn read(&self, context: &Context, start: Physical, buffer: &mut [u8]) -> Result<()> {
-        if !context.is_for_program {
-            return Ok(self.queue.read(context.class(), start.offset(), buffer)?);
+        if !context.class.is_for_program() {
+            return Ok(self.queue.read(context.class, start.offset(), buffer)?);
         }
         let is_proven = self.shows_no_seeks();
         (if is_proven { context.before_waiting_briefly } else { context.before_waiting })();
         let began = Instant::now();
-        let result = self.queue.read(context.class(), start.offset(), buffer);
+        let result = self.queue.read(context.class, start.offset(), buffer);
         if began.elapsed() >= SEEK {
             self.quick_reads.store(0, Relaxed);
         } else if !is_proven {
@@ -88,14 +88,14 @@ impl RawDisk {
     pub fn write(&self, context: &Context, start: Physical, data: &[u8]) -> Result<()> {
         let _writing = self.writing.read();
         self.check_writable()?;
-        self.watch(self.queue.write(context.class(), start.offset(), data, context.before_waiting))
+        self.watch(self.queue.write(context.class, start.offset(), data, context.before_waiting))
     }
 
     #[track_caller]
     pub fn flush(&self, context: &Context) -> Result<()> {
         let _flushing = self.flushing.lock();
         self.check_writable()?;
-        self.watch(self.queue.flush(context.class()))?;
+        self.watch(self.queue.flush(context.class))?;
         // A write may have failed meanwhile.
         self.check_writable()
     }
