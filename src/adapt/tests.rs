@@ -84,7 +84,11 @@ impl Rig {
                 Block(volume.usable().start.0 + step * 5 % 12 * 5000 + step * 7 % 100),
                 1,
             );
-            let subject = crate::ahead::Subject::Node { with_cluster: false };
+            let subject = crate::ahead::Subject::File {
+                object: 0,
+                blocks: span.start.0..span.end().0,
+                length: u64::MAX,
+            };
             volume.demand(subject, &[span]).unwrap().read(span, &mut block).unwrap();
         }
     }

@@ -47,8 +47,8 @@ pub enum Asker {
 /// What the blocks are.
 #[derive(Clone, Debug)]
 pub enum Subject {
-    /// A node of the tree, and whether its neighbours would be kept long enough to be of use.
-    Node { with_cluster: bool },
+    /// A node of the tree.
+    Node,
     /// These blocks of a file of `length` blocks. A block trace is one endless file.
     File { object: u64, blocks: Range<u64>, length: u64 },
 }
@@ -187,9 +187,7 @@ impl<T: Default> Policy<T> {
         let mut plan = Plan::new(advice.cost);
         let (mut wider, home_ms) = (advice.wider, advice.cost.transfer_ms + advice.cost.overhead_ms);
         wider = match (&request.subject, request.spans) {
-            (Subject::Node { with_cluster: true }, &[span]) => {
-                wider.or(Some(neighbours::widened(span, CLUSTER_BLOCKS)))
-            }
+            (Subject::Node, &[span]) => wider.or(Some(neighbours::widened(span, CLUSTER_BLOCKS))),
             // A reader that asks for this much of a file's start wants the rest, if that is little.
             (Subject::File { blocks, length, .. }, &[span])
                 if blocks.start == 0

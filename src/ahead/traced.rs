@@ -77,7 +77,7 @@ impl Traced {
             time_s: access.time_s,
             asker: Asker::alone(access.stream, self.program),
             subject: match !self.nodes.is_empty() && self.nodes.missing(span).is_empty() {
-                true => Subject::Node { with_cluster: true },
+                true => Subject::Node,
                 false => Subject::File { object: 0, blocks: span.start.0..span.end().0, length: u64::MAX },
             },
             spans: &[span],

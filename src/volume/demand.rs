@@ -31,9 +31,8 @@ impl Drop for Demand<'_> {
 }
 
 impl Demand<'_> {
-    /// Fills `buffer` with `span`, one of the request's. Blocks that one fetch has all brought are
-    /// returned instead, which saves a copy.
-    pub fn read(&self, span: Span, buffer: &mut [u8]) -> Result<Option<Held>> {
+    /// Fills `buffer` with `span`, one of the request's.
+    pub fn read(&self, span: Span, buffer: &mut [u8]) -> Result<()> {
         let part = |part: Span| bytes(part.start - span.start)..bytes(part.end() - span.start);
         let (volume, mut next) = (self.volume, span.start);
         if let Some((ssd, runs)) = &self.on_ssd {
@@ -41,13 +40,12 @@ impl Demand<'_> {
             for run in runs.iter().filter_map(|run| Some(run.narrowed(run.home.overlap(span)?))) {
                 ssd.read(&run, &mut buffer[part(run.home)])?;
             }
-            return Ok(None);
+            return Ok(());
         }
         for held in self.held.iter().filter_map(|held| Some(Held(held.narrowed(held.home.overlap(span)?)))) {
             let (home, prefetcher) = (held.0.home, &volume.parts.prefetcher);
             prefetcher.wait_for(&volume.context, &held, &self.later);
             match held.wait() {
-                Some(_) if home == span => return Ok(Some(held)),
                 Some(data) => buffer[part(home)].copy_from_slice(data),
                 None if prefetcher.collect(&held, &mut buffer[part(home)]) => {}
                 None => continue,
@@ -55,7 +53,7 @@ impl Demand<'_> {
             volume.read_once(next, &mut buffer[part(Span::between(next, home.start))])?;
             next = next.max(home.end());
         }
-        volume.read_once(next, &mut buffer[part(Span::between(next, span.end()))]).map(|()| None)
+        volume.read_once(next, &mut buffer[part(Span::between(next, span.end()))])
     }
 }
 
@@ -70,7 +68,7 @@ impl Volume {
         spans.iter().try_for_each(|span| self.span(span.start, bytes(span.len)).map(drop))?;
         let Parts { activity, log, prefetcher, ssd, .. } = &*self.parts;
         let (asker, time_us) = (self.context.asker, self.now_us());
-        let may_use_ssd = self.context.class.is_for_program() || matches!(subject, Subject::Node { .. });
+        let may_use_ssd = self.context.class.is_for_program() || matches!(subject, Subject::Node);
         let on_ssd = ssd.in_use().filter(|_| may_use_ssd).and_then(|it| {
             let runs = it.copies_of(spans);
             self.context.class.is_for_program().then(|| ssd.count_read(runs.is_some()));

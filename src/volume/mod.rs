@@ -45,7 +45,6 @@ pub use format::Format;
 pub use health::{Counts, Damage, DamagedFile, DeviceHealth, DeviceId, DeviceState, Health, Loss, Role};
 pub use mirror::{Disk, Disks, Membership, Relation, Seat, Seated, Standing, shown};
 pub use open::{Clock, Options};
-pub use prefetch::Held;
 pub use ssd::{Rank, SMALLEST_SSD_BYTES, SsdLabel, SsdLink, SsdStatus};
 pub use superblock::{FORMAT_VERSION, Record, Superblock};
 pub use sweep::Swept;
@@ -150,11 +149,6 @@ impl Volume {
             placement.hot.clone()
         };
         Placement { hot, ..Placement::clone(&placement) }
-    }
-
-    /// Whether the device has long answered every read sooner than a head could move.
-    pub fn shows_no_seeks(&self) -> bool {
-        self.leader().disk.raw.shows_no_seeks()
     }
 
     pub fn set_logging(&self, logging: bool) {

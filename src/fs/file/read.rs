@@ -9,8 +9,6 @@ use crate::ahead::Subject;
 use crate::device::Buffer;
 use crate::fs::tree::Kind;
 use crate::fs::{Filesystem, Ino, Inode, Result, blob};
-use crate::volume::Held;
-use std::ops::Range;
 
 /// What a range of a file consists of.
 #[derive(PartialEq)]
@@ -25,41 +23,22 @@ struct Content {
 impl Filesystem {
     /// Reads up to `length` bytes at `offset`, using `buffer` for them.
     pub fn read<'a>(&self, ino: Ino, offset: u64, length: usize, buffer: &'a mut Buffer) -> Result<&'a [u8]> {
-        let (bytes, lent) = self.read_or_lend(ino, offset, length, buffer)?;
-        if let Some(blocks) = lent.as_ref().and_then(Held::wait) {
-            buffer[..blocks.len()].copy_from_slice(blocks);
-        }
-        Ok(&buffer[bytes])
-    }
-
-    /// Like [`Filesystem::read`], and saves a copy: the bytes are that range of the blocks that are
-    /// returned, or else of `buffer`.
-    pub fn read_or_lend(
-        &self,
-        ino: Ino,
-        offset: u64,
-        length: usize,
-        buffer: &mut Buffer,
-    ) -> Result<(Range<usize>, Option<Held>)> {
         let first = offset / BLOCK_BYTES;
         let mut content = self.content(ino, offset, length)?;
-        let lent = loop {
+        loop {
             if content.end <= offset {
-                return Ok((0..0, None));
+                return Ok(&[]);
             }
             let blocks = buffer.scratch((content.end.div_ceil(BLOCK_BYTES) - first) as usize * BLOCK_SIZE);
-            let error = match self.fill(ino, &content, first, blocks) {
-                Ok(lent) => break lent,
-                Err(error) => error,
-            };
+            let Err(error) = self.fill(ino, &content, first, blocks) else { break };
             let again = self.content(ino, offset, length)?;
             if (Content { size: again.size, ..content }) == again {
                 return Err(error);
             }
             content = again;
-        };
+        }
         let start = (offset % BLOCK_BYTES) as usize;
-        Ok((start..start + (content.end - offset) as usize, lent))
+        Ok(&buffer[start..start + (content.end - offset) as usize])
     }
 
     fn content(&self, ino: Ino, offset: u64, length: usize) -> Result<Content> {
@@ -85,11 +64,10 @@ impl Filesystem {
         })
     }
 
-    /// Fills `blocks`, which start at block `first` of the file, or returns them from elsewhere.
-    fn fill(&self, ino: Ino, content: &Content, first: u64, blocks: &mut [u8]) -> Result<Option<Held>> {
+    /// Fills `blocks`, which start at block `first` of the file.
+    fn fill(&self, ino: Ino, content: &Content, first: u64, blocks: &mut [u8]) -> Result<()> {
         let mut filled = content.inline.len();
         blocks[..filled].copy_from_slice(&content.inline);
-        let mut lent = None;
         if !content.extents.is_empty() {
             let spans: Vec<Span> = content.extents.iter().map(|extent| extent.span).collect();
             let subject = Subject::File {
@@ -99,20 +77,14 @@ impl Filesystem {
             };
             let mut demand = self.volume().demand(subject, &spans)?;
             for extent in &content.extents {
-                let (start, is_all) =
-                    ((extent.first - first) as usize * BLOCK_SIZE, extent.bytes() == blocks.len());
+                let start = (extent.first - first) as usize * BLOCK_SIZE;
                 blocks[filled..start].fill(0);
                 filled = start + extent.bytes();
                 let own = &mut blocks[start..][..extent.span.len as usize * BLOCK_SIZE];
-                let read = demand.read(extent.span, own);
-                let held = read.as_ref().ok().and_then(Option::as_ref).and_then(Held::wait);
                 let is_good = |(index, block)| extent.verifies(index, block);
-                if read.is_err() || !held.unwrap_or(own).chunks(BLOCK_SIZE).enumerate().all(is_good) {
+                if demand.read(extent.span, own).is_err() || !own.chunks(BLOCK_SIZE).enumerate().all(is_good)
+                {
                     self.recover_extent(ino, extent, own)?;
-                } else if is_all {
-                    lent = read?;
-                } else if let Some(held) = held {
-                    own.copy_from_slice(held);
                 }
             }
             let coming = demand.coming.take();
@@ -120,6 +92,6 @@ impl Filesystem {
             coming.iter().for_each(|coming| self.unobserved().read_ahead(coming));
         }
         blocks[filled..].fill(0);
-        Ok(lent)
+        Ok(())
     }
 }

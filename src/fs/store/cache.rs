@@ -73,10 +73,6 @@ impl Cache {
         }
     }
 
-    pub(super) fn is_full(&self) -> bool {
-        self.entries.len() >= self.most
-    }
-
     pub(super) fn is_dirty(&self, home: Block) -> bool {
         self.entries.get(&home).is_some_and(|entry| entry.is_dirty)
     }

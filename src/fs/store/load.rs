@@ -6,15 +6,13 @@ use crate::ahead::Subject;
 use crate::device::Buffer;
 use crate::fs::tree::{Node, Pointer};
 use crate::fs::{Error, Result};
-use crate::volume::{Demand, Held};
+use crate::volume::Demand;
 use std::sync::Arc;
 
 impl Store {
     /// Brings a node into the cache. If a checkpoint has passed since it was missed, what was read
     /// may be out of date, and the caller simply tries again.
     pub(super) fn load(&self, pointer: Pointer, checkpoints: u64) -> Result<Option<Arc<Node>>> {
-        // Neighbours may be gone again before they are wanted, which only a disk that seeks makes up for.
-        let with_cluster = !(self.volume.shows_no_seeks() && self.state.read().cache.is_full());
         if !pointer.copies().iter().all(|&copy| self.area.contains(copy)) {
             let home = pointer.home();
             return Err(Error::damaged(format!(
@@ -22,7 +20,7 @@ impl Store {
             )));
         }
         // Until this ends, which is once the node is cached, others who miss it share its read.
-        let demand = self.volume.demand(Subject::Node { with_cluster }, &[Span::new(pointer.home(), 1)])?;
+        let demand = self.volume.demand(Subject::Node, &[Span::new(pointer.home(), 1)])?;
         let read =
             self.read_node(pointer, &demand).map_or_else(|| self.recover_node(pointer, checkpoints), Ok);
         let mut state = self.state.write();
@@ -44,7 +42,7 @@ impl Store {
 
     fn read_node(&self, pointer: Pointer, demand: &Demand) -> Option<Arc<Node>> {
         let mut block = Buffer::zeroed(BLOCK_SIZE);
-        let held = demand.read(Span::new(pointer.home(), 1), &mut block).ok()?;
-        self.decode(pointer, held.as_ref().and_then(Held::wait).unwrap_or(&block)).cloned().map(Arc::new)
+        demand.read(Span::new(pointer.home(), 1), &mut block).ok()?;
+        self.decode(pointer, &block).cloned().map(Arc::new)
     }
 }

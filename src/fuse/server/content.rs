@@ -5,7 +5,6 @@ use crate::device::Buffer;
 use crate::fs::habit::Asked;
 use crate::fs::{self, Error, Ino, Seek, Update};
 use crate::fuse::{privileges, workers};
-use crate::volume::Held;
 use fuser::{INodeNo, OpenFlags, ReplyData, ReplyWrite, Request, WriteFlags};
 use rustix::thread::CapabilitySet;
 use std::cell::RefCell;
@@ -29,13 +28,13 @@ impl Serving<'_> {
         flags: OpenFlags,
         reply: ReplyData,
     ) {
-        BUFFER.with_borrow_mut(|buffer| match self.fs.read_or_lend(file, offset, size as usize, buffer) {
-            Ok((bytes, lent)) => {
+        BUFFER.with_borrow_mut(|buffer| match self.fs.read(file, offset, size as usize, buffer) {
+            Ok(bytes) => {
                 self.saw(request, Asked::Read { file, bytes: offset..offset + bytes.len() as u64 });
                 if flags.0 & libc::O_NOATIME == 0 {
                     self.note_access(file);
                 }
-                reply.data(&lent.as_ref().and_then(Held::wait).unwrap_or(buffer)[bytes]);
+                reply.data(bytes);
             }
             Err(error) => reply.error(self.failed(INodeNo(file.0), &error)),
         });

@@ -44,10 +44,6 @@ impl RawDisk {
         self.queue.device()
     }
 
-    pub fn shows_no_seeks(&self) -> bool {
-        self.quick_reads.load(Relaxed) >= PROVING_READS
-    }
-
     pub fn check_writable(&self) -> Result<()> {
         match (self.writable.load(SeqCst), self.failed.load(SeqCst)) {
             (false, _) => Err(Error::ReadOnly),
@@ -73,7 +69,7 @@ impl RawDisk {
         if !context.class.is_for_program() {
             return Ok(self.queue.read(context.class, start.offset(), buffer)?);
         }
-        let is_proven = self.shows_no_seeks();
+        let is_proven = self.quick_reads.load(Relaxed) >= PROVING_READS;
         (if is_proven { context.before_waiting_briefly } else { context.before_waiting })();
         let began = Instant::now();
         let result = self.queue.read(context.class, start.offset(), buffer);

@@ -5,8 +5,7 @@ mod route;
 #[cfg(test)]
 mod tests;
 
-pub use fetched::Held;
-pub(super) use fetched::{Fetch, Fetched};
+pub(super) use fetched::{Fetch, Fetched, Held};
 
 use super::Context;
 use super::mirror::{Member, Members};

@@ -55,8 +55,8 @@ fn read<'a>(volume: &'a Volume, object: u64, spans: &[Span]) -> Demand<'a> {
     let demand = volume.demand(Subject::File { object, blocks, length: u64::MAX }, spans).unwrap();
     for &span in spans {
         let mut buffer = Buffer::zeroed(bytes(span.len));
-        let held = demand.read(span, &mut buffer).unwrap();
-        assert!(held.as_ref().and_then(Held::wait).unwrap_or(&buffer) == content(span));
+        demand.read(span, &mut buffer).unwrap();
+        assert!(buffer[..] == content(span));
     }
     demand
 }
