@@ -15,8 +15,6 @@ use std::ops::Range;
 /// A habit counts as begun once the chain has served a file's data, or this many requests. Every
 /// habit begins with the same few nodes.
 const PROVING_HITS: u32 = 3;
-/// A program that comes back after this long for what it has had is doing the same work again.
-const RETURN_S: f64 = 1.0;
 
 /// The number of a chain: the tag of its program, and a serial number among that program's.
 pub fn chain_number(program: u16, serial: u16) -> u32 {
@@ -41,8 +39,6 @@ pub type Claimants = [(u32, u16); 6];
 pub struct Following {
     pub chain: u32,
     pub process: u32,
-    /// It changes when the process begins the habit again.
-    pub start: u64,
     /// How many blocks of the chain it has passed.
     pub passed: u64,
 }
@@ -51,15 +47,10 @@ pub struct Following {
 #[derive(Default)]
 struct Visit {
     process: u32,
-    /// How often a process has come back to it.
-    start: u64,
-    last_s: f64,
     credit_ms: f64,
     hits: u32,
-    /// The number of the latest request that had a copy in it, and the slot after that copy.
-    latest: Option<(u64, Slot)>,
-    /// How many requests in a row have had one.
-    streak: u32,
+    /// The slot after the latest copy that a program asked for.
+    latest: Option<Slot>,
     /// Slots that were read, as blocks of that number. They are not read ahead again.
     fetched: SpanSet,
 }
@@ -67,15 +58,12 @@ struct Visit {
 /// A request, as far as chains care.
 pub(super) struct Sighted<'a> {
     pub asker: Asker,
-    pub time_s: f64,
     pub is_data: bool,
     /// Its first blocks that are not held or, if all are, its last ones.
     pub span: Span,
     pub is_missing: bool,
     /// Whether it is held, as a copy.
     pub is_served: bool,
-    /// Whether its home comes shortly after that of the request before.
-    pub is_sequential: bool,
     pub home_ms: f64,
     pub head: Block,
     pub hot_area: Span,
@@ -125,9 +113,9 @@ impl Hit<'_> {
             + costs.transfer_ms(self.guess().end - self.copy.slots().end)
     }
 
-    /// A scan stays at home, also where it has just lost a turn there.
+    /// A scan stays at home.
     fn is_worthwhile(&self) -> bool {
-        !self.request.is_sequential && self.saved_ms() >= self.request.costs.revolution_ms / 4.0
+        self.saved_ms() >= self.request.costs.revolution_ms / 4.0
     }
 }
 
@@ -143,7 +131,6 @@ pub(super) struct Reading {
 pub(super) struct Chains {
     visits: FxHashMap<u32, Visit>,
     purse: Purse,
-    requests: u64,
 }
 
 fn as_span(slots: Range<Slot>) -> Span {
@@ -176,7 +163,7 @@ impl Chains {
     fn choose(&self, request: &Sighted) -> Option<HotRun> {
         let rank = |run: &HotRun| {
             let latest = self.visits.get(&run.chain).and_then(|visit| visit.latest);
-            let from = latest.map_or(request.copies.extent(run.chain).start, |(_, slot)| slot);
+            let from = latest.unwrap_or(request.copies.extent(run.chain).start);
             let (is_walked, is_own) =
                 (request.asker == Asker::Walker(run.chain), request.asker.owner(run.chain).is_some());
             let distance = run.slot.0.abs_diff(from.0);
@@ -192,24 +179,22 @@ impl Chains {
 
     pub fn follow(&mut self, request: &Sighted) -> Option<Reading> {
         let (costs, is_program) = (request.costs, matches!(request.asker, Asker::Program(_)));
-        self.requests += u64::from(is_program);
         self.purse.refill(request.home_ms, costs);
         let copy = self.choose(request)?;
         let (extent, owner) = (request.copies.extent(copy.chain), request.asker.owner(copy.chain));
         let hit = Hit { request, copy, extent: extent.clone(), owner };
         let (visit, purse) = (self.visits.entry(copy.chain).or_default(), &mut self.purse);
-        let is_back = visit.is_begun_again(&hit);
-        let beginner = owner.filter(|&owner| owner != visit.process || is_back);
-        visit.last_s = request.time_s;
+        let beginner = owner.filter(|&owner| owner != visit.process);
         if beginner.is_some() && request.is_missing {
             visit.fetched = SpanSet::default();
         }
-        let was_close = is_program && visit.note(self.requests, &copy, costs);
+        if is_program {
+            visit.latest = Some(copy.slots().end);
+        }
 
         let (now, head) = if request.is_missing {
-            (hit.is_whole() && visit.pay_for_guess(&hit, purse, beginner.is_some(), was_close))
-                .then_some(())?;
-            (visit.take_guess(&hit, purse), request.hot_area.start + hit.guess().end.0)
+            (hit.is_whole() && visit.pay_for_guess(&hit, purse)).then_some(())?;
+            (visit.take_guess(&hit), request.hot_area.start + hit.guess().end.0)
         } else {
             request.is_served.then(|| visit.earn(&hit, purse))?;
             visit.hits += u32::from(is_program);
@@ -218,8 +203,6 @@ impl Chains {
 
         if let Some(process) = beginner {
             (visit.process, visit.hits) = (process, 0);
-            visit.credit_ms += purse.grant(costs);
-            visit.start += u64::from(is_back);
         }
         if owner.is_some() && request.is_data {
             visit.hits = visit.hits.max(PROVING_HITS);
@@ -228,7 +211,6 @@ impl Chains {
         let following = owner.filter(|_| visit.hits >= PROVING_HITS).map(|process| Following {
             chain: copy.chain,
             process,
-            start: visit.start,
             passed: copy.slots().end - extent.start,
         });
         Some(Reading { chain: copy.chain, now, later, following })
@@ -240,33 +222,20 @@ impl Visit {
         self.fetched.missing(as_span(copy.slots())).is_empty()
     }
 
-    /// Whether the same process is back after a pause, for an early part that it has had.
-    fn is_begun_again(&self, Hit { request, copy, extent, owner }: &Hit) -> bool {
-        (request.time_s - self.last_s).abs() >= RETURN_S
-            && request.is_missing
-            && *owner == Some(self.process)
-            && copy.slot - extent.start <= (extent.end - extent.start) / 4
-            && self.latest.is_some_and(|(_, end)| end > copy.slots().end)
-            && self.has_fetched(copy)
-    }
-
     /// Pays from the chain's credit, or else from the purse. Returns whether either would.
-    fn pay_for_guess(&mut self, hit: &Hit, purse: &mut Purse, has_just_begun: bool, was_close: bool) -> bool {
+    fn pay_for_guess(&mut self, hit: &Hit, purse: &mut Purse) -> bool {
         let (costs, cost_ms) = (hit.request.costs, hit.cost_ms());
-        let is_under_way = hit.owner.is_some() && !has_just_begun && self.hits >= PROVING_HITS;
-        let has_credit =
-            self.credit_ms >= cost_ms.max(f64::MIN_POSITIVE) && (hit.is_worthwhile() || is_under_way);
+        let has_credit = self.credit_ms >= cost_ms.max(f64::MIN_POSITIVE) && hit.is_worthwhile();
         if has_credit || hit.request.asker == Asker::Walker(hit.copy.chain) {
             self.credit_ms -= cost_ms.clamp(0.0, self.credit_ms.max(0.0));
             return true;
         }
         let is_head = hit.copy.slot - hit.extent.start < costs.guess() / 4;
-        let has_reason = hit.owner.is_some() || is_head || was_close || self.streak > PROVING_HITS;
-        hit.is_worthwhile() && purse.pay(cost_ms, has_reason, costs)
+        hit.is_worthwhile() && purse.pay(cost_ms, hit.owner.is_some() || is_head, costs)
     }
 
     /// Notes that the guess is read, and returns its slots.
-    fn take_guess(&mut self, hit: &Hit, purse: &mut Purse) -> Range<Slot> {
+    fn take_guess(&mut self, hit: &Hit) -> Range<Slot> {
         let (costs, extent) = (hit.request.costs, &hit.extent);
         if self.has_fetched(&hit.copy) {
             // The reader has lost what it had, and may want what follows again too.
@@ -274,10 +243,6 @@ impl Visit {
             self.credit_ms = self.credit_ms.min(costs.transfer_ms(costs.guess()));
         }
         self.fetched.insert(as_span(hit.guess()));
-        // Request after request in one chain, in no order: all of it is likely to be wanted.
-        if self.streak > PROVING_HITS && extent.end - extent.start <= hit.request.buffer_blocks {
-            self.credit_ms += purse.lend(hit.saved_ms() / 2.0, costs);
-        }
         hit.guess()
     }
 
@@ -285,17 +250,6 @@ impl Visit {
     fn earn(&mut self, hit: &Hit, purse: &mut Purse) {
         self.credit_ms += 2.0 * hit.transfer_ms() + hit.saved_ms() / 2.0;
         purse.earn(hit.saved_ms() / 2.0);
-    }
-
-    /// Notes a program's request, and returns whether it follows close behind the one before.
-    fn note(&mut self, number: u64, copy: &HotRun, costs: &Costs) -> bool {
-        let before = self.latest.replace((number, copy.slots().end));
-        self.streak = if before.is_some_and(|(last, _)| last + 1 == number) {
-            self.streak.saturating_add(1)
-        } else {
-            1
-        };
-        before.is_some_and(|(_, end)| (end..end + costs.guess() / 4).contains(&copy.slot))
     }
 
     /// Spends credit on the first of `rest` that were not read yet.

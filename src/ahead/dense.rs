@@ -14,7 +14,7 @@ const PAUSE_S: f64 = 10.0;
 struct File {
     object: u64,
     latest_s: f64,
-    /// `None` once it has been read whole, or has been served from a chain.
+    /// `None` once it has been read whole.
     missed_ms: Option<f64>,
 }
 
@@ -30,11 +30,6 @@ impl Dense {
         self.0.drain(..self.0.len().saturating_sub(MOST_FILES - 1));
         let missed_ms = known.as_ref().map_or(Some(0.0), |file| file.missed_ms);
         (self.0.push_mut(File { object, latest_s: time_s, missed_ms }), known.is_none())
-    }
-
-    /// Notes that a chain has what the file's reader needs of it.
-    pub fn note_chained(&mut self, object: u64, time_s: f64) {
-        self.file(object, time_s).0.missed_ms = None;
     }
 
     /// Notes a read of a file of `length` blocks, and returns whether to read all of it now. The way to

@@ -109,8 +109,6 @@ pub struct Policy<T> {
     streams: streams::Streams,
     /// The block after the last that was to be read.
     head: Block,
-    /// The block after the last that was asked for.
-    asked_to: Block,
 }
 
 impl<T: Default> Policy<T> {
@@ -127,7 +125,6 @@ impl<T: Default> Policy<T> {
             chains: <_>::default(),
             streams: <_>::default(),
             head: Block(0),
-            asked_to: Block(0),
         }
     }
 
@@ -165,12 +162,10 @@ impl<T: Default> Policy<T> {
         }
         let sighted = chains::Sighted {
             asker: request.asker,
-            time_s: request.time_s,
             is_data: matches!(request.subject, Subject::File { .. }),
             span,
             is_missing: false,
             is_served: true,
-            is_sequential: false,
             home_ms: cost.transfer_ms + cost.overhead_ms,
             head: self.head,
             hot_area: self.hot_area,
@@ -185,31 +180,22 @@ impl<T: Default> Policy<T> {
     pub fn read(&mut self, request: &Request, copies: &CopyIndex, advice: Advice) -> Plan<T> {
         self.adopt(copies);
         let mut plan = Plan::new(advice.cost);
-        let (mut wider, home_ms) = (advice.wider, advice.cost.transfer_ms + advice.cost.overhead_ms);
-        wider = match (&request.subject, request.spans) {
-            (Subject::Node, &[span]) => wider.or(Some(neighbours::widened(span, CLUSTER_BLOCKS))),
-            // A reader that asks for this much of a file's start wants the rest, if that is little.
-            (Subject::File { blocks, length, .. }, &[span])
-                if blocks.start == 0
-                    && span.len >= self.costs.guess() / 2
-                    && *length <= span.len + self.costs.guess() =>
-            {
-                let (whole, wider) = (Span::new(span.start, *length), wider.unwrap_or(span));
-                Some(Span::between(wider.start, wider.end().max(whole.end())))
-            }
+        let home_ms = advice.cost.transfer_ms + advice.cost.overhead_ms;
+        let wider = match (&request.subject, request.spans) {
+            (Subject::Node, &[span]) => advice.wider.or(Some(neighbours::widened(span, CLUSTER_BLOCKS))),
             (Subject::File { object, blocks, .. }, _)
                 if self.streams.expects(&self.costs, *object, blocks) =>
             {
                 None
             }
-            _ => wider,
+            _ => advice.wider,
         };
         let is_in_chain =
             request.asker != Asker::Upkeep && self.follow_chain(request, copies, home_ms, &mut plan);
 
         let missing = self.missing(request.spans);
         let is_miss = !missing.is_empty();
-        if let (&Subject::File { object, ref blocks, length }, Asker::Program(_), [first, ..]) =
+        if let (&Subject::File { object, ref blocks, length }, Asker::Program(_), [_, ..]) =
             (&request.subject, request.asker, request.spans)
         {
             let along =
@@ -218,25 +204,15 @@ impl<T: Default> Policy<T> {
                 .streams
                 .along_file(&self.costs, self.buffer.most_blocks, &along)
                 .filter(|_| !is_in_chain);
-            if is_in_chain {
-                self.dense.note_chained(object, request.time_s);
-            } else if self.is_dense(&along, is_miss) {
-                if length <= self.costs.depth() {
-                    // It likely lies in one run, and the drive is still reading on from its start.
-                    wider = Some(Span::new(Block(first.start.0.saturating_sub(blocks.start)), length));
-                } else {
-                    let lane = Lane::patient(object.rotate_left(32));
-                    plan.coming = Some(Coming { object, near: 0..length, far: None, lane, is_whole: true });
-                }
+            if !is_in_chain && self.is_dense(&along, is_miss) {
+                let lane = Lane::patient(object.rotate_left(32));
+                plan.coming = Some(Coming { object, near: 0..length, far: None, lane, is_whole: true });
             }
         }
         if let Some(last) = missing.last() {
             self.head = last.end();
-            if let Some(wider) = wider.and_then(|wider| wider.overlap(self.usable)) {
-                plan.now.extend(self.fetch_homes(vec![wider], Reason::Near));
-            } else if missing.len() > 1 {
-                plan.now.extend(self.fetch_homes(missing, Reason::Near));
-            }
+            let wider = wider.and_then(|wider| wider.overlap(self.usable));
+            plan.now.extend(self.fetch_homes(wider.into_iter().collect(), Reason::Near));
         }
         for &span in request.spans {
             let (parts, before) =
@@ -305,11 +281,8 @@ impl<T: Default> Policy<T> {
     ) -> bool {
         let missing = self.missing(request.spans).first().copied();
         let Some(span) = missing.or(request.spans.last().copied()) else { return false };
-        let before = std::mem::replace(&mut self.asked_to, request.spans[request.spans.len() - 1].end());
-        let is_sequential = Span::new(before, self.costs.guess() / 2).contains(request.spans[0].start);
         let Some(reading) = self.chains.follow(&chains::Sighted {
             asker: request.asker,
-            time_s: request.time_s,
             is_data: matches!(request.subject, Subject::File { .. }),
             span,
             is_missing: missing.is_some(),
@@ -317,7 +290,6 @@ impl<T: Default> Policy<T> {
                 .buffer
                 .overlapping(span)
                 .any(|held| matches!(held.fetch.reason, Reason::Chain(_))),
-            is_sequential,
             home_ms,
             head: self.head,
             hot_area: self.hot_area,

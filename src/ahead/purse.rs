@@ -7,8 +7,6 @@ use crate::drive::Costs;
 const ALLOWANCE: f64 = 0.01;
 /// It holds this many revolutions, and may owe as many for a guess that has a reason.
 const MOST_REVOLUTIONS: f64 = 16.0;
-/// A program's own chain starts with credit for this many revolutions.
-const GRANT_REVOLUTIONS: f64 = 2.0;
 
 #[derive(Default)]
 pub(super) struct Purse {
@@ -36,19 +34,5 @@ impl Purse {
             self.held_ms -= cost_ms.max(0.0);
         }
         can_pay
-    }
-
-    /// Gives `wanted_ms`, or nothing if it owes all that it may.
-    pub fn lend(&mut self, wanted_ms: f64, costs: &Costs) -> f64 {
-        let lent_ms = if self.held_ms > -most_ms(costs) { wanted_ms } else { 0.0 };
-        self.held_ms -= lent_ms;
-        lent_ms
-    }
-
-    /// Gives the first credit of a chain that its program has begun.
-    pub fn grant(&mut self, costs: &Costs) -> f64 {
-        let grant_ms = (GRANT_REVOLUTIONS * costs.revolution_ms).min(self.held_ms + most_ms(costs)).max(0.0);
-        self.held_ms -= grant_ms;
-        grant_ms
     }
 }

@@ -9,7 +9,6 @@ use std::ops::Range;
 const MOST_STREAMS: usize = 128;
 /// A stream that has asked for nothing for this long has given up its share of the buffer.
 const PAUSE_S: f64 = 30.0;
-const BEGINNING_S: f64 = 1.0;
 /// A file that is read from its start is mostly read to its end, so its stream runs this many times as
 /// far ahead as it has come. Any stream lets others have the head for as long as that takes to read.
 const BOLDNESS: u64 = 4;
@@ -73,16 +72,9 @@ pub(super) struct Stream {
 }
 
 impl Stream {
-    /// Whether it reads ahead, or has only just begun and soon will.
+    /// Whether it is reading ahead.
     fn needs_room(&self, time_s: f64) -> bool {
-        let pause_s = if self.next < self.requested_to {
-            PAUSE_S
-        } else if self.start == 0 {
-            BEGINNING_S
-        } else {
-            0.0
-        };
-        self.next < self.length && time_s - self.latest_s < pause_s
+        self.next < self.requested_to.min(self.length) && time_s - self.latest_s < PAUSE_S
     }
 
     /// How far to run ahead if the buffer had room for any length.
@@ -143,8 +135,7 @@ impl Streams {
         let useful = if others + self.further_heads == 0 { costs.depth() } else { turns };
         // A read stays in the buffer until the last of it is used.
         let share = buffer_blocks * 7 / 8 / (others + 1);
-        let share = share - (share / 3).min(costs.track);
-        let near = stream.advance(blocks, (stream.ambition(costs) * (1 + others / 2)).min(useful).min(share));
+        let near = stream.advance(blocks, stream.ambition(costs).min(useful).min(share));
         let shift = spans[0].start.0.wrapping_sub(blocks.start);
         let has_jumped = std::mem::replace(&mut stream.shift, shift) != shift || spans.len() > 1;
         let meets_strays = has_jumped && stream.read >= costs.track && near.end >= stream.gathers_at;

@@ -63,10 +63,6 @@ impl Dirty {
         let first = if self.runs.contains_key(&head) { head } else { self.longest().start };
         let (mut taken, mut cost_ms) = (Vec::new(), 0.0);
         while let Some((&start, &end)) = self.runs.range(first..).next().filter(|_| cost_ms < most_ms) {
-            // A long run is worth a piece of its own.
-            if !taken.is_empty() && end - start >= costs.track * BLOCK_BYTES {
-                break;
-            }
             let room = ((most_ms - cost_ms) / costs.block_ms) as u64 + 1;
             let stop = end.min(start + room.max(costs.guess()) * BLOCK_BYTES);
             self.runs.remove(&start);
@@ -99,7 +95,7 @@ mod tests {
             sent.extend(runs);
         }
         let files = sent.chunk_by(|a, b| a.end == b.start).map(|run| run[0].start..run[run.len() - 1].end);
-        assert!(files.eq([2, 0, 1, 3].map(|file| file << 30..(file << 30) + (16 << 20))));
+        assert!(files.eq([2, 3, 0, 1].map(|file| file << 30..(file << 30) + (16 << 20))));
         assert_eq!(dirty.cost_ms(&costs), 0.0);
     }
 }

@@ -40,8 +40,8 @@ const FIRST_TRUST: i32 = 6;
 /// The kernel must keep all that is walked, so the lead is at most one part in this many of the memory to spare.
 const MEMORY_SHARE: u64 = 2;
 
-/// A chain, a process, and the number of its start.
-type Key = (u32, u32, u64);
+/// A chain and a process.
+type Key = (u32, u32);
 
 /// One start of one habit.
 struct Start {
@@ -115,7 +115,7 @@ impl Walks {
 
     /// Notes that a request has sent the head elsewhere than along the chain that it is `following`, if any.
     pub(super) fn doubt(&self, claimants: Claimants, following: Option<Following>) {
-        for (&(chain, process, _), start) in &mut self.state.lock().starts {
+        for (&(chain, process), start) in &mut self.state.lock().starts {
             if claimants.iter().any(|it| it.0 == process) && following.is_none_or(|it| it.chain != chain) {
                 start.trust = (start.trust - 1).max(-FIRST_TRUST);
             }
@@ -123,8 +123,8 @@ impl Walks {
     }
 
     pub(super) fn follow(self: &Arc<Self>, following: Following, processes: &Arc<Processes>) {
-        let Following { chain, process, passed, .. } = following;
-        let (key, mut state) = ((chain, process, following.start), self.state.lock());
+        let Following { chain, process, passed } = following;
+        let (key, mut state) = ((chain, process), self.state.lock());
         if state.starts.len() >= MOST_REMEMBERED_STARTS {
             state.starts.retain(|_, start| start.is_walking);
         }
