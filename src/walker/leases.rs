@@ -41,10 +41,6 @@ impl Leases {
         Ok(leases)
     }
 
-    pub fn are_known(&self) -> bool {
-        self.first_reading.is_completed()
-    }
-
     pub fn include(&self, inode: u64) -> bool {
         self.first_reading.wait();
         self.inodes.lock().contains(&inode)

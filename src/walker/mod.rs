@@ -12,14 +12,13 @@ use crate::learn::{Ask, Habit, Path, Step};
 use crate::system::procfs;
 use leases::Leases;
 use parking_lot::Mutex;
-use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 use rustix::fs::{
     Advice, AtFlags, Mode, OFlags, RawDir, ResolveFlags, StatxFlags, fadvise, fstat, openat2, readlinkat,
     statx,
 };
 use std::collections::VecDeque;
 use std::fs::File;
-use std::hash::BuildHasher;
 use std::mem::MaybeUninit;
 use std::num::NonZeroU64;
 use std::ops::Range;
@@ -42,7 +41,7 @@ pub fn walk(root: BorrowedFd, packed_steps: &[u8], blocks: Range<u64>) -> std::i
     let status = statx(root, "", AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, StatxFlags::empty())?;
     let leases = Leases::follow((status.stx_dev_major, status.stx_dev_minor))?;
     let (mut walker, mut passed, mut names) = (Walker::new(root, &leases), 0, Vec::new());
-    let (mut steps, mut put_off) = (Habit::unpack(packed_steps).peekable(), Vec::new());
+    let mut steps = Habit::unpack(packed_steps).peekable();
     while let Some(step) = steps.next_if(|_| passed < blocks.end) {
         let is_due = passed >= blocks.start;
         passed += step.weight();
@@ -50,19 +49,12 @@ pub fn walk(root: BorrowedFd, packed_steps: &[u8], blocks: Range<u64>) -> std::i
             _ if !is_due => {}
             Ask::Read { .. } => {
                 walker.take_names(&std::mem::take(&mut names));
-                // Names can be looked up while it is not yet known which files may be opened.
-                if leases.are_known() {
-                    put_off.drain(..).chain([step]).for_each(|step| _ = walker.take(&step));
-                } else {
-                    walker.take(&Step { path: step.path.clone(), ask: Ask::Look });
-                    put_off.push(step);
-                }
+                walker.take(&step);
             }
             _ => names.push(step),
         }
     }
     walker.take_names(&names);
-    put_off.iter().for_each(|step| _ = walker.take(step));
     walker.settle(0);
     Ok(steps.peek().is_some())
 }
@@ -72,8 +64,6 @@ struct Walker<'a> {
     leases: &'a Leases,
     /// The directory of the latest step.
     directory: Option<(Vec<u8>, OwnedFd)>,
-    /// Hashes of the names that a listing of it has given the kernel.
-    listed: FxHashSet<u64>,
     /// Files that the kernel is reading, each with the offset of the last block that it was asked for.
     reading: VecDeque<(Rc<Opened>, u64)>,
 }
@@ -94,7 +84,7 @@ fn place(step: &Step) -> (&[u8], &[u8]) {
 
 impl<'a> Walker<'a> {
     fn new(root: BorrowedFd<'a>, leases: &'a Leases) -> Self {
-        Self { root, leases, directory: None, listed: FxHashSet::default(), reading: VecDeque::new() }
+        Self { root, leases, directory: None, reading: VecDeque::new() }
     }
 
     /// Takes steps that read no file, a directory at a time. The kernel serves threads in turn, so only
@@ -132,13 +122,11 @@ impl<'a> Walker<'a> {
             let flags = OFlags::PATH | OFlags::DIRECTORY;
             let directory = openat2(self.root, [b".", above].concat(), flags, Mode::empty(), inside).ok()?;
             self.directory = Some((above.to_vec(), directory));
-            self.listed.clear();
         }
         let directory = &self.directory.as_ref()?.1;
         let open = |flags| openat2(directory, name, flags, Mode::empty(), inside).ok();
         let (here, cached) = (AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT, AtFlags::STATX_DONT_SYNC);
         match step.ask {
-            Ask::Look if self.listed.contains(&FxBuildHasher.hash_one(name)) => Some(()),
             Ask::Look => statx(directory, name, here | cached, StatxFlags::TYPE).ok().map(drop),
             Ask::Stat => statx(directory, name, here, StatxFlags::ALL).ok().map(drop),
             Ask::Link(_) => readlinkat(directory, name, Vec::new()).ok().map(drop),
@@ -146,9 +134,7 @@ impl<'a> Walker<'a> {
                 let (listed, mut room) =
                     (open(OFlags::DIRECTORY | OFlags::NOATIME)?, [MaybeUninit::uninit(); 32 << 10]);
                 let mut entries = RawDir::new(&listed, &mut room);
-                while let Some(Ok(entry)) = entries.next() {
-                    self.listed.insert(FxBuildHasher.hash_one(entry.file_name().to_bytes()));
-                }
+                while let Some(Ok(_)) = entries.next() {}
                 fstat(&listed).ok().map(drop)
             }
             Ask::Read { .. } => {
@@ -179,15 +165,11 @@ impl<'a> Walker<'a> {
         }
     }
 
-    /// Waits until at most `most` reads are on their way. After a read the kernel doubts the time of
-    /// access, and would ask again at the program's next `stat`.
+    /// Waits until at most `most` reads are on their way.
     fn settle(&mut self, most: usize) {
         for (opened, last) in self.reading.drain(..self.reading.len().saturating_sub(most)) {
             // SAFETY: with no buffer the call waits for the page and then fails, so no watcher hears of a read.
             unsafe { libc::pread64(opened.file.as_raw_fd(), std::ptr::null_mut(), 1, last as i64) };
-            if let Some(Opened { file, .. }) = Rc::into_inner(opened) {
-                _ = fstat(&file);
-            }
         }
     }
 }
