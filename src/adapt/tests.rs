@@ -171,10 +171,10 @@ fn a_stopped_plan_is_finished_by_the_next_mount() {
     let rig = Rig::new(None);
     rig.start(1);
     rig.wander();
-    let planned = rig.adapter.optimize(DRY_RUN, &|_| true).unwrap();
-    let stopped = rig
-        .adapter
-        .optimize(Task::default(), &|stage| !matches!(stage, Stage::Exchanging { total: 1.., .. }));
+    let forced = Task { force: true, ..Task::default() };
+    let planned = rig.adapter.optimize(Task { dry_run: true, ..forced }, &|_| true).unwrap();
+    let stopped =
+        rig.adapter.optimize(forced, &|stage| !matches!(stage, Stage::Exchanging { total: 1.., .. }));
     assert!(matches!(stopped, Err(Error::Stopped)) && rig.adapter.status().interrupted, "{planned:?}");
 
     let rig = Rig::open(Arc::new(rig.device.after_power_cut(1)), Some(Duration::from_millis(30)));

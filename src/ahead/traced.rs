@@ -1,7 +1,7 @@
 //! The policy on a trace: from a request to the ranges of the drive that a mount would read for it.
 
 use super::{Asker, CopyIndex, Fetch, FilePart, HomeCost, Neighbours, Policy, Request, Subject};
-use crate::address::{BLOCK_BYTES, Block, Physical, Span, SpanSet};
+use crate::address::{BLOCK_BYTES, Block, Span, SpanSet};
 use crate::drive::Profile;
 use crate::layout::Placement;
 use crate::trace::{Access, Op};
@@ -40,7 +40,6 @@ pub struct Traced {
     pub policy: Policy<()>,
     pub neighbours: Neighbours,
     pub copies: CopyIndex,
-    /// What `neighbours` go by. No cylinder has moved in it, so that two maps are compared on the same reads.
     pub placement: Placement,
     /// The tag of the program that makes the requests, if that is known.
     pub program: u16,
@@ -55,7 +54,7 @@ impl Traced {
             policy: Policy::new(profile, whole, placement.hot_area, TRACE_BUFFER_BLOCKS),
             neighbours: Neighbours::new(profile, TRACE_BUFFER_BLOCKS),
             copies: CopyIndex::new(placement.hot.clone()),
-            placement: Placement { origin: Physical(0), map: Arc::default(), ..placement.clone() },
+            placement: placement.clone(),
             program: 0,
             nodes: SpanSet::default(),
         }

@@ -15,9 +15,9 @@ use std::sync::Arc;
 
 /// A round plans from this many of the latest accesses, which bounds its memory and its time.
 pub const PLANNED_ACCESSES: usize = 1 << 18;
-/// The shares of the log to fit to, in the order in which they are tried. The late ones find a
+/// The shares of the log to fit to, in the order in which they are tried. The late one finds a
 /// workload that has only just begun.
-const CUTS: [f64; 4] = [2.0 / 3.0, 7.0 / 8.0, 1.0 / 2.0, 31.0 / 32.0];
+const CUTS: [f64; 2] = [2.0 / 3.0, 31.0 / 32.0];
 /// The whole log is one use of a map, which lasts longer than other moves do: no write undoes it.
 const USES: Uses = Uses(2.0 * Uses::PRESUMED.0).and_seen(1.0);
 /// The annealer's effort: enough to settle, and under a second in all.
@@ -60,8 +60,6 @@ pub fn plan_cylinder_tier(
         &Placement { hot: Arc::new(HotTable::new(runs).unwrap_or_default()), ..placement.clone() };
 
     let mut verdict = if accesses.len() > 1 { Verdict::Settled } else { Verdict::TooLittleSeen };
-    // The cuts are several tries at one question, so a gain must outweigh the harm that another showed.
-    let mut harm_ms: f64 = 0.0;
     for share in CUTS.into_iter().take_while(|_| !(settings.stop)()) {
         let (earlier, later) = accesses.split_at((accesses.len() as f64 * share) as usize);
         let trial = Placement { map: fit(earlier, placement, settings), ..placement.clone() };
@@ -69,11 +67,10 @@ pub fn plan_cylinder_tier(
             continue;
         }
         let prediction = predict(later, placement, &trial, settings.profile);
-        if prediction.is_convincing() && prediction.saved_ms() > harm_ms {
+        if prediction.is_convincing() {
             verdict = Verdict::Gain(prediction);
             break;
         }
-        harm_ms = harm_ms.max(prediction.harm_ms());
         verdict = Verdict::NoGain(verdict.prediction().unwrap_or(prediction));
     }
     if !verdict.moves() && !settings.force {

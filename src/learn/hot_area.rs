@@ -13,6 +13,8 @@ use std::sync::Arc;
 const MOST_KEPT_SPANS: usize = 1 << 17;
 /// One that saves less than this many revolutions is within the error of the model.
 const LEAST_REVOLUTIONS: f64 = 2.0;
+/// One that was seen once, and takes less than this many times as long at home, is taken for a scan.
+const LEAST_RATIO: f64 = 1.25;
 
 /// Where the steps of a habit lie today.
 #[derive(Default)]
@@ -72,8 +74,6 @@ impl HotPlan {
 struct Chain {
     runs: Vec<HotRun>,
     is_new: bool,
-    /// Where it began until now.
-    old_start: Option<Slot>,
 }
 
 fn length(runs: &[HotRun]) -> u64 {
@@ -133,10 +133,7 @@ pub fn plan_hot_area<E>(
         let resolved = resolve(habit)?;
         habit.price(&resolved, placement, profile);
         let Figures { before_ms, after_ms, bytes, .. } = habit.figures.unwrap_or_default();
-        // What has been seen once, goes along the disk and would spend most of its time on transfer anyway is a scan.
-        let backwards = resolved.homes.windows(2).filter(|pair| pair[1].start < pair[0].start).count();
-        let least_ratio = if 8 * backwards < resolved.homes.len() { 2.0 } else { 1.25 };
-        let is_scan = habit.starts == 1 && before_ms < least_ratio * after_ms;
+        let is_scan = habit.starts == 1 && before_ms < LEAST_RATIO * after_ms;
         if (before_ms - after_ms >= least_ms && !is_scan) || habit.is_pinned || settings.force {
             spans += resolved.homes.len();
             let share = f64::max(
@@ -177,7 +174,6 @@ pub fn plan_hot_area<E>(
         let best = fitting(homes, habit.chain, slots, most_runs);
         let own = HotTable::new(best.clone()).unwrap_or_default();
         let old = present.runs().iter().filter(|run| run.chain == habit.chain);
-        let old_start = old.clone().next().map(|run| run.slot);
         let kept = HotRun::joined(
             old.flat_map(|run| own.within(run.home).map(|part| run.narrowed(part.home))).collect(),
         );
@@ -200,7 +196,7 @@ pub fn plan_hot_area<E>(
         let runs = if is_new || kept.len() > most_runs { best } else { kept };
         slots = slots.saturating_sub(runs.iter().map(|run| run.home.len).sum());
         most_runs -= runs.len();
-        chains.extend((!runs.is_empty()).then_some(Chain { runs, is_new, old_start }));
+        chains.extend((!runs.is_empty()).then_some(Chain { runs, is_new }));
     }
     let has_habits = !library.habits.is_empty();
     library.habits.retain(|habit| !useless.contains(&habit.chain));
@@ -219,21 +215,16 @@ pub fn plan_hot_area<E>(
     Ok(HotPlan { table: Arc::new(table), verdict, blocks_in, blocks_out, moving_ms })
 }
 
-/// The table in which chains that stay keep their slots, and each new one has a gap to itself: where
-/// it began before if that has room, since what is unchanged from its start on then needs no copying.
+/// The table in which chains that stay keep their slots, and each new one has a gap to itself.
 fn assign(chains: &[Chain], slots: u64) -> Option<HotTable> {
     let (mut taken, mut runs) = (SpanSet::default(), Vec::new());
     for chain in chains.iter().filter(|chain| !chain.is_new) {
         taken.insert(Span::new(Block(chain.runs[0].slot.0), length(&chain.runs)));
         runs.extend_from_slice(&chain.runs);
     }
-    let mut new: Vec<&Chain> = chains.iter().filter(|chain| chain.is_new).collect();
-    new.sort_by_key(|chain| chain.old_start.unwrap_or(Slot(u64::MAX)));
-    for chain in new {
+    for chain in chains.iter().filter(|chain| chain.is_new) {
         let (gaps, needed) = (taken.missing(Span::new(Block(0), slots)), length(&chain.runs));
-        let old = chain.old_start.map(|start| Span::new(Block(start.0), needed));
-        let old = old.filter(|&old| gaps.iter().any(|gap| gap.encloses(old)));
-        let start = old.or_else(|| gaps.into_iter().find(|gap| gap.len >= needed))?.start;
+        let start = gaps.into_iter().find(|gap| gap.len >= needed)?.start;
         taken.insert(Span::new(start, needed));
         runs.extend(chain.runs.iter().map(|run| HotRun { slot: run.slot + start.0, ..*run }));
     }

@@ -5,11 +5,8 @@ use crate::address::{Cylinder, Span};
 use crate::ahead::{Route, Traced};
 use crate::drive::Profile;
 use crate::layout::{Markov, Placement};
-use crate::trace::{Access, Op};
+use crate::trace::Access;
 use rustc_hash::FxHashSet;
-
-/// Writes wait in caches and go out sorted, so their seeks count for less.
-const WRITE_WEIGHT: f64 = 0.25;
 
 /// The model, and how many cylinders it seeks to.
 pub(super) fn model(accesses: &[Access], placement: &Placement, profile: &Profile) -> (Markov, u64) {
@@ -19,7 +16,7 @@ pub(super) fn model(accesses: &[Access], placement: &Placement, profile: &Profil
     let (mut model, mut visited) = (Markov::default(), FxHashSet::default());
     let mut previous: Option<Span> = None;
     for &access in accesses.iter().filter(|access| access.size > 0) {
-        let weight = fade(now_s - access.time_s) * if access.op == Op::Write { WRITE_WEIGHT } else { 1.0 };
+        let weight = fade(now_s - access.time_s);
         traced.route(access, &mut route);
         for span in route.drain().map(|bytes| Span::covering(bytes.start, bytes.end - bytes.start)) {
             let mut first = placement.cylinder_of(span.start);

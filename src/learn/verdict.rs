@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use std::fmt;
 
 /// A gain convinces if it is this share of the time, and this many standard errors from none.
-const EVIDENCE: [(f64, f64); 2] = [(0.05, 2.0), (0.005, STANDARD_ERRORS)];
+const LEAST_GAIN: f64 = 0.005;
 const STANDARD_ERRORS: f64 = 3.0;
 
 /// The modelled time of some accesses, without a plan and with it.
@@ -46,15 +46,8 @@ impl Prediction {
         self.before_ms - self.after_ms
     }
 
-    /// The time that is lost beyond what chance explains.
-    pub(super) fn harm_ms(&self) -> f64 {
-        (-self.saved_ms() - STANDARD_ERRORS * self.standard_error_ms).max(0.0)
-    }
-
     pub(super) fn is_convincing(&self) -> bool {
-        EVIDENCE.iter().any(|&(share, errors)| {
-            self.gain() >= share && self.saved_ms() >= errors * self.standard_error_ms
-        })
+        self.gain() >= LEAST_GAIN && self.saved_ms() >= STANDARD_ERRORS * self.standard_error_ms
     }
 }
 

@@ -25,7 +25,7 @@ pub(super) fn anneal<'a>(
         return start;
     }
     let mut assignment = start.clone();
-    let mut proposer = Proposer::new(&assignment, homes);
+    let mut proposer = Proposer { homes, moves: Vec::new() };
     let mut rises = Vec::new();
     while rises.len() < 512 && search.progress(phase).is_some_and(|progress| progress < 0.05) {
         let rise = proposer.attempt(&mut assignment, 0.0, search);
@@ -47,32 +47,19 @@ pub(super) fn anneal<'a>(
 
 struct Proposer<'a> {
     homes: &'a [u32],
-    /// Nodes to draw from: each once, and the busy ones more often.
-    lottery: Vec<u32>,
     moves: Vec<Move>,
 }
 
-impl<'a> Proposer<'a> {
-    fn new(assignment: &Assignment, homes: &'a [u32]) -> Self {
-        let graph = assignment.rules.graph;
-        let roots: Vec<f64> = graph.nodes().map(|node| graph.strength(node).sqrt()).collect();
-        let mean = roots.iter().sum::<f64>() / roots.len() as f64;
-        let tickets = |node: u32| std::iter::repeat_n(node, 1 + (roots[node as usize] / mean) as usize);
-        Self { homes, lottery: graph.nodes().flat_map(tickets).collect(), moves: Vec::new() }
-    }
-
+impl Proposer<'_> {
     /// Tries one move and returns its rise in energy.
     fn attempt(&mut self, assignment: &mut Assignment, temperature: f64, search: &mut Search) -> f64 {
-        let node = self.lottery[search.below(self.lottery.len())];
+        let node = search.below(self.homes.len()) as u32;
         let from = assignment.position(node);
         self.moves.clear();
         if let Some(to) = self.aim(assignment, node, search).filter(|&to| to != from) {
             match (search.below(16), from.abs_diff(to) <= LONGEST_RUN) {
                 (0 | 1, _) => self.carry_run(assignment, from, to),
                 (2 | 3, true) => self.insert(assignment, from, to),
-                (4, true) => {
-                    self.remap(assignment, from.min(to), from.max(to), |at| from.max(to) - at + from.min(to))
-                }
                 _ => self.swap(assignment, from, to, 1),
             }
         }

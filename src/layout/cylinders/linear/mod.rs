@@ -1,27 +1,23 @@
 //! Minimum Linear Arrangement: the order of nodes with the least total of weight times distance.
 //!
 //! One cycle merges nodes level by level, orders the few that remain, and anneals each level on the
-//! way back, so that large pieces move as one. The search runs quick cycles from nothing, then ever
-//! longer cycles from the best so far, and ends with slow annealing of single nodes.
+//! way back, so that large pieces move as one. The search runs quick cycles from nothing, then longer
+//! cycles from the best so far, and ends with slow annealing of single nodes.
 
 mod level;
 mod line;
-mod relax;
 
 use super::graph::Graph;
 use super::search::{Phase, Search, cooled};
 use level::Level;
-use line::Noise;
+use line::{Line, Noise};
 use rand::RngExt;
-use relax::relax;
 
 /// For cycles from nothing, which differ more by how they merged than by how long they annealed: many
 /// short ones beat one long one.
 const QUICK: Schedule = Schedule { heat: 0.1, sweeps: 10.0 };
 /// The heats that a cycle from the best order draws from. Which one pays differs between graphs.
 const CYCLE_HEATS: [f64; 2] = [0.4, 0.02];
-/// Short cycles soon stop finding anything, so a large budget goes into longer ones and not only more.
-const SWEEP_GROWTH_PER_CYCLE: f64 = 1.05;
 /// A level has about half the nodes of the one below, so it can afford more sweeps.
 const SWEEP_GROWTH_PER_LEVEL: f64 = 1.5;
 /// A budget that pays for this many cycles is also large enough to melt the order and cool it again.
@@ -76,14 +72,14 @@ pub(crate) fn arrange(graph: &Graph, purpose: Use, search: &mut Search, phase: P
     }
 
     let cycles = search.part(phase, 0.85);
-    let (mut count, mut sweeps) = (0, 1.5 * QUICK.sweeps);
+    let (mut count, sweeps) = (0, 1.5 * QUICK.sweeps);
     while search.progress(cycles).is_some_and(|progress| progress < 0.6 || count < AMPLE_CYCLES) {
         let schedule =
             Schedule { heat: cooled(CYCLE_HEATS[0], CYCLE_HEATS[1], search.random.random()), sweeps };
         let other = cycle(&finest, Some(best.order.clone()), schedule, &noise, search, cycles);
         best = best.or_better(other);
         search.record(best.energy);
-        (count, sweeps) = (count + 1, sweeps * SWEEP_GROWTH_PER_CYCLE);
+        count += 1;
     }
 
     let melting = MELTING_HEATS.into_iter().filter(|_| count >= AMPLE_CYCLES).map(|heat| (heat, 0.5));
@@ -134,7 +130,7 @@ fn anneal(
 ) -> Arrangement {
     let count = order.len();
     search.spend(level.graph.edge_count() + 16 * count + 64);
-    let mut line = relax(level, order, search, search.part(phase, 0.5));
+    let mut line = Line::new(level, order);
     let hot = schedule.heat * line.energy() / count as f64;
     let rest = search.part(phase, 1.0);
     let mut nodes = level.graph.nodes().cycle();
