@@ -8,7 +8,7 @@
 //! the shortest hole that serves, so that long runs stay whole for large files.
 
 use super::bitmap::{self, Bitmap, GROUP_BLOCKS};
-use super::search::{LONG_RUN_BLOCKS, Search, TRACK_BLOCKS};
+use super::search::{Search, TRACK_BLOCKS};
 use super::windows::{MOST_WINDOWS, Purpose, Window, Windows};
 use crate::address::{Block, Span};
 use crate::fs::tree::{Attempt, Nodes};
@@ -162,7 +162,7 @@ impl Allocator {
             None => {
                 if !self.open_window(tree, purpose, goal, most, free)? {
                     // All that is free lies in other windows.
-                    self.close_all_windows();
+                    self.close_where(|_| true);
                     self.search.reconsider(self.area);
                     if !self.open_window(tree, purpose, goal, most, free)? {
                         return Ok(None);
@@ -173,13 +173,8 @@ impl Allocator {
         };
         self.takes += 1;
         let window = &mut self.windows.0[index];
-        let (Span { start, len }, count) = (window.span, most.min(window.span.len));
-        let (taken, left) = match purpose {
-            Purpose::Backwards { .. } => (start + (len - count), start),
-            _ => (start, start + count),
-        };
-        (window.span, window.used) = (Span::new(left, len - count), self.takes);
-        let taken = Span::new(taken, count);
+        let taken = Span::new(window.span.start, most.min(window.span.len));
+        (window.span, window.used) = (Span::between(taken.end(), window.span.end()), self.takes);
         if purpose == Purpose::SmallFiles {
             self.small_ends.truncate(MOST_WINDOWS - 1);
             self.small_ends.push_front(taken.end());
@@ -192,14 +187,9 @@ impl Allocator {
     fn window_for(&self, purpose: Purpose, goal: Option<Block>, free: u64) -> (Purpose, Option<usize>) {
         let own = self.windows.position(|window| window.owner.shares_window_with(purpose));
         let small = self.windows.position(|window| window.owner == Purpose::SmallFiles);
-        let behind =
-            small.zip(goal).and_then(|(small, goal)| self.windows.0[small].span.start.0.checked_sub(goal.0));
+        let is_last = small.is_some_and(|small| Some(self.windows.0[small].span.start) == goal);
         let open = |index: Option<usize>| index.filter(|&index| !self.windows.0[index].span.is_empty());
-        // The small files' window may have gone on to another hole since.
-        let is_cut_off = || {
-            matches!(behind, Some(1..GROUP_BLOCKS))
-                || self.small_ends.iter().skip(1).any(|&end| Some(end) == goal)
-        };
+        let is_cut_off = || self.small_ends.iter().skip(1).any(|&end| Some(end) == goal);
         match purpose {
             // It leaves the small files only if one of them has just cut it off.
             _ if purpose.is_undecided() && own.is_none() && (is_tight(free, self.area) || !is_cut_off()) => {
@@ -209,7 +199,7 @@ impl Allocator {
                 self.window_for(Purpose::LargeFile { ino, blocks: first + blocks }, goal, free)
             }
             Purpose::Zone { .. } => (purpose, open(own)),
-            _ => (purpose, open(own).or(open(small).filter(|_| behind == Some(0)))),
+            _ => (purpose, open(own).or(open(small).filter(|_| is_last))),
         }
     }
 
@@ -240,14 +230,13 @@ impl Allocator {
             Purpose::Moved => (GROUP_BLOCKS, blocks),
             Purpose::LargeFile { blocks, .. } if purpose.is_undecided() => (GROWTH * blocks, GROWTH * blocks),
             Purpose::Zone { blocks, .. } => (blocks.min(GROUP_BLOCKS), blocks),
-            Purpose::LargeFile { .. } | Purpose::Backwards { .. } => (GROUP_BLOCKS, GROUP_BLOCKS),
+            Purpose::LargeFile { .. } => (GROUP_BLOCKS, GROUP_BLOCKS),
         };
-        // While space is scarce, a window takes only a slice of a long run.
-        let (needed, slice) = match purpose {
-            Purpose::Nodes | Purpose::Mirrors => (NODE_CLUSTER_BLOCKS, TRACK_BLOCKS),
+        let needed = match purpose {
+            Purpose::Nodes | Purpose::Mirrors => NODE_CLUSTER_BLOCKS,
             // It is likely to grow by as much again as it has.
-            Purpose::LargeFile { blocks, .. } if blocks >= 2 * TRACK_BLOCKS => (blocks, GROUP_BLOCKS),
-            _ => (blocks, blocks.max(TRACK_BLOCKS)),
+            Purpose::LargeFile { blocks, .. } if blocks >= 2 * TRACK_BLOCKS => blocks,
+            _ => blocks,
         };
         let mut run = match goal.filter(|&goal| self.area.contains(goal)) {
             Some(goal) => {
@@ -267,7 +256,6 @@ impl Allocator {
         }
         self.search = search;
         let Some(run) = run else { return Ok(false) };
-        let longest = if is_tight && run.len >= LONG_RUN_BLOCKS { longest.min(slice) } else { longest };
         let span = Span::new(run.start, run.len.min(longest.max(1)));
         let room = match (purpose, territory) {
             (_, Some(rest)) if goes_on => rest.len,
@@ -281,10 +269,6 @@ impl Allocator {
         let span = if goes_on && room > 0 { Span::new(span.start, span.len.min(room)) } else { span };
         self.windows.0.push(Window { owner: purpose, span, reach: span.start + room, used: self.takes });
         Ok(true)
-    }
-
-    pub fn close_all_windows(&mut self) {
-        self.close_where(|_| true);
     }
 
     fn close_where(&mut self, is_closed: impl Fn(&Window) -> bool) {

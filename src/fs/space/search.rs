@@ -9,7 +9,7 @@ use crate::fs::tree::{Attempt, Nodes};
 /// of the drive than that, which keeps a layout good when an image moves to another.
 pub const TRACK_BLOCKS: u64 = 256;
 /// A seek adds a quarter to reading this. While space is scarce, such runs are kept for the files that need them.
-pub(super) const LONG_RUN_BLOCKS: u64 = 4 * TRACK_BLOCKS;
+const LONG_RUN_BLOCKS: u64 = 4 * TRACK_BLOCKS;
 
 /// The lengths of free run that a first fit looks for, the best first. Each has a cursor of its own.
 const CLASSES: [u64; 7] = [GROUP_BLOCKS, LONG_RUN_BLOCKS, TRACK_BLOCKS, 64, 16, 4, 1];

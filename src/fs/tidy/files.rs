@@ -44,8 +44,6 @@ pub struct Tidier<'a> {
     pub last_run: Option<Span>,
     /// The blocks that would have moved if there had been a run for them, and their gain.
     pub waiting: (u64, f64),
-    /// Set once no longer runs are to be had.
-    pub takes_second_best: bool,
     /// Blocks dealt with, and blocks known to be due.
     pub progress: (u64, u64),
 }
@@ -145,7 +143,7 @@ impl Tidier<'_> {
             let (mut regions, mut presumed, mut since_ms) = (Vec::new(), 0.0, 0);
             for (region, share) in batch.shares() {
                 let record = store.query(|tree| Record::load(tree, region))?;
-                let own = record.presumed_reads(now_ms, directories.contains(&region.ino()));
+                let own = record.presumed_reads(now_ms);
                 (presumed, since_ms) = (presumed + share * own, since_ms.max(record.last_tidied_ms(now_ms)));
                 regions.push((region, share, own));
             }
@@ -216,23 +214,11 @@ impl Tidier<'_> {
                 }
             }
         } else {
-            // The new place ends most of the loss and, if possible, is not worth leaving again.
-            let bearable_ms = if self.takes_second_best {
-                f64::MAX
-            } else {
-                Uses::PRESUMED.share_ms(reader.costs.copying_ms(batch.blocks()))
-            };
+            // The new place ends most of the loss, and is not worth leaving again.
+            let bearable_ms = Uses::PRESUMED.share_ms(reader.costs.copying_ms(batch.blocks()));
             let most_runs = 1 + (bearable_ms.min(batch.gain_ms / 4.0) / reader.costs.reaching_ms) as usize;
-            let mut runs =
+            let runs =
                 loan.extend(Purpose::Moved, self.last_run.map(Span::end), batch.blocks(), most_runs)?;
-            if runs.is_none() {
-                // What earlier batches have left may serve, or what is set aside for files to grow into.
-                drop(loan);
-                reader.filesystem.store.close_windows();
-                reader.filesystem.store.reclaim()?;
-                loan = reader.filesystem.store.lend()?;
-                runs = loan.extend(Purpose::Moved, None, batch.blocks(), most_runs)?;
-            }
             let Some(runs) = runs else { return Ok(None) };
             self.last_run = runs.last().copied();
             let mut places = runs.iter().flat_map(|run| run.blocks());

@@ -56,7 +56,7 @@ impl Tidier<'_> {
         for (span, used) in space.windows(reader.filesystem.store.area(), &counts) {
             if used > 0 && (due + used <= most_blocks || self.job.force) {
                 due += used;
-                spans.push(slide::up_to_last_gap(&reader, span)?);
+                spans.push(span);
             }
         }
         let moved = if self.job.dry_run { due } else { self.slide(spans)? };

@@ -93,23 +93,10 @@ fn homes(fragments: &[Fragment], is_free: &mut dyn FnMut(Span) -> bool) -> Vec<S
         if (layout.first..=layout.last).filter(is_in_place).any(|index| homes[index].is_some()) {
             continue;
         }
-        let mut settle = |index: usize| {
+        for index in layout.first..=layout.last {
             let home = Span::new(Block(origin.wrapping_add(offsets[index])), fragments[index].span.len);
-            let settles = homes[index].is_none() && (is_in_place(&index) || is_free(home));
-            homes[index] = homes[index].or(settles.then_some(home));
-            settles
-        };
-        (layout.first..=layout.last).for_each(|index| _ = settle(index));
-        // Beyond its ends, only what is far smaller is taken for a part of it.
-        let outwards: [&mut dyn Iterator<Item = usize>; 2] =
-            [&mut (0..layout.first).rev(), &mut (layout.last + 1..fragments.len())];
-        for indices in outwards {
-            let mut taken = 0;
-            for index in indices {
-                taken += fragments[index].span.len;
-                if taken.max(layouts[&origin_of(index)].blocks) * SPARSEST > layout.blocks || !settle(index) {
-                    break;
-                }
+            if homes[index].is_none() && (is_in_place(&index) || is_free(home)) {
+                homes[index] = Some(home);
             }
         }
     }

@@ -27,7 +27,6 @@ pub fn tidy(filesystem: &Filesystem, job: &Job) -> Result<Tidying> {
         tidied: <_>::default(),
         last_run: None,
         waiting: (0, 0.0),
-        takes_second_best: false,
         progress: (0, 0),
     };
     tidier.tidy_unrecorded()?;
@@ -37,10 +36,10 @@ pub fn tidy(filesystem: &Filesystem, job: &Job) -> Result<Tidying> {
     for turn in 1..=MOST_TURNS {
         tidier.waiting = (0, 0.0);
         tidier.tidy_recorded(turn > 1 || has_more_room)?;
-        if tidier.waiting.0 == 0 || tidier.takes_second_best || turn == MOST_TURNS {
+        let may_gather = tidier.waiting.0 > 0 && turn < MOST_TURNS;
+        if !may_gather || reader.tolerate(tidier.gather_for_files())?.unwrap_or(0) == 0 {
             break;
         }
-        tidier.takes_second_best = reader.tolerate(tidier.gather_for_files())?.unwrap_or(0) == 0;
     }
     reader.tolerate(tidier.gather_for_new_files())?;
     if !job.dry_run && filesystem.store.has_unsynced() {
@@ -74,7 +73,7 @@ impl Tidier<'_> {
             for (region, record) in records.0 {
                 if record.state != Record::SURVEYED
                     || (record.lacks_room != 0 && has_more_room)
-                    || (record.excess_us > 0 && self.has_come_to_pay(region, &record))
+                    || (record.excess_us > 0 && self.has_come_to_pay(&record))
                 {
                     due.push(region);
                 } else if record.excess_us > 0 {
@@ -96,14 +95,10 @@ impl Tidier<'_> {
         Ok(())
     }
 
-    fn has_come_to_pay(&self, region: Region, record: &Record) -> bool {
+    fn has_come_to_pay(&self, record: &Record) -> bool {
         let samples = record.samples.map(|block| Block(block.get()));
         let reads = self.read_counts.reads(samples, record.last_tidied_ms(self.now_ms));
         let wanted = f64::from(record.break_even.get()) / 1000.0;
-        let pays = |is_directory| record.presumed_reads(self.now_ms, is_directory) + reads >= wanted;
-        // The inode is read only where its kind decides.
-        let is_directory =
-            || self.mover.reader.filesystem.inode(region.ino()).is_ok_and(|it| it.is_directory());
-        self.job.force || pays(false) || (pays(true) && is_directory())
+        self.job.force || record.presumed_reads(self.now_ms) + reads >= wanted
     }
 }

@@ -6,7 +6,6 @@ use super::nodes::{self, Link};
 use super::reader::Reader;
 use crate::address::{Block, Span};
 use crate::fs::file::extent::Extent;
-use crate::fs::space::bitmap;
 use crate::fs::tree::{Key, Kind, Pointer};
 use crate::fs::{Ino, Result};
 use std::collections::{BTreeMap, VecDeque};
@@ -24,14 +23,6 @@ pub struct Window {
     extents: VecDeque<(Span, Ino, u64)>,
     /// Each at its first copy in the stretch.
     nodes: VecDeque<(Block, Link)>,
-}
-
-/// What lies behind the last free block of a stretch is in nobody's way.
-pub fn up_to_last_gap(reader: &Reader, span: Span) -> Result<Span> {
-    let Some((group, part)) = bitmap::groups(span).last() else { return Ok(span) };
-    let last =
-        reader.filesystem.store.occupied(group)?.runs(group, false).filter_map(|it| it.overlap(part)).last();
-    Ok(last.map_or(span, |gap| Span::between(span.start, gap.end())))
 }
 
 /// Finds what lies in the first of `spans`, and in as many more as memory allows.
