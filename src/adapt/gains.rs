@@ -39,9 +39,7 @@ impl Adapter {
         self.learner.digest(true);
         let (profile, now) = (&self.settings.profile, self.volume.current_placement());
         let placements = [Placement { map: <_>::default(), hot: <_>::default(), ..now.clone() }, now];
-        let device_offset = |placement: &Placement, span: Span| {
-            placement.locate(Span::new(span.start, 1)).first().map_or(0, |piece| piece.start.offset())
-        };
+        let device_offset = |placement: &Placement, span: Span| placement.place_of(span.start).offset();
         let mut gains = Gains { drive: profile.name.clone(), ..Gains::default() };
         let (pace, habits) =
             (Pace::aside(self, Urgency::Requested), self.keeper.memory().library.habits.clone());

@@ -158,6 +158,7 @@ impl fuse::Daemon for Daemon {
             let closed = self.freeze(&options.flags);
             *outcome =
                 Some(closed.and(self.opening.held.each(|drive| drive.file.release()).map_err(Into::into)));
+            drop(options);
             // Root's umount(8) runs no helper for an absolute path, so this cannot be left to one.
             if self.listed.holds_device {
                 udev::settle();

@@ -6,7 +6,7 @@ use rustc_hash::FxHashMap;
 use std::collections::BTreeMap;
 
 #[derive(Default)]
-struct Asked {
+struct Covered {
     /// The first step that looks the path up, lists it, reads its link, and asks when it was born.
     whole: [Option<usize>; 4],
     blocks: SpanSet,
@@ -15,7 +15,7 @@ struct Asked {
 }
 
 #[derive(Default)]
-pub(super) struct Coverage(FxHashMap<Path, Asked>);
+pub(super) struct Coverage(FxHashMap<Path, Covered>);
 
 enum Part {
     Whole(usize),
@@ -47,13 +47,13 @@ impl Coverage {
 
     /// Returns whether `step` asks for anything new.
     pub fn add(&mut self, step: &Step, position: usize) -> bool {
-        let asked = self.0.entry(step.path.clone()).or_default();
+        let covered = self.0.entry(step.path.clone()).or_default();
         match part(step) {
-            Part::Whole(kind) if asked.whole[kind].is_some() => false,
-            Part::Whole(kind) => asked.whole[kind].replace(position).is_none(),
+            Part::Whole(kind) if covered.whole[kind].is_some() => false,
+            Part::Whole(kind) => covered.whole[kind].replace(position).is_none(),
             Part::Blocks(span) => {
-                let new = asked.blocks.insert(span);
-                asked.readers.extend(new.iter().map(|new| (new.start, position)));
+                let new = covered.blocks.insert(span);
+                covered.readers.extend(new.iter().map(|new| (new.start, position)));
                 !new.is_empty() || span.is_empty()
             }
         }
@@ -61,12 +61,12 @@ impl Coverage {
 
     /// The position of the step that first asks for all of what `step` does, or of its start.
     pub fn position(&self, step: &Step) -> Option<usize> {
-        let asked = self.0.get(&step.path)?;
+        let covered = self.0.get(&step.path)?;
         match part(step) {
-            Part::Whole(kind) => asked.whole[kind],
-            Part::Blocks(span) if !asked.blocks.missing(span).is_empty() => None,
+            Part::Whole(kind) => covered.whole[kind],
+            Part::Blocks(span) if !covered.blocks.missing(span).is_empty() => None,
             Part::Blocks(span) => {
-                asked.readers.range(..=span.start).next_back().map(|(_, &position)| position)
+                covered.readers.range(..=span.start).next_back().map(|(_, &position)| position)
             }
         }
     }

@@ -42,7 +42,7 @@ pub fn forecast_mirror<'a>(
         let (mut served, is_write) = (Served::default(), access.op == Op::Write);
         for bytes in route.drain().filter(|bytes| !bytes.is_empty()) {
             let prospect = |disk: usize| {
-                let place = disks[disk].locate(Span::covering(bytes.start, 1))[0].start;
+                let place = disks[disk].place_of(Block(bytes.start / BLOCK_BYTES));
                 Prospect { backlog_ms: 0.0, head: drives[disk].1, place: Block(place.0) }
             };
             let reader = (!is_write)

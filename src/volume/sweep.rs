@@ -43,7 +43,7 @@ impl MappedDisk {
         let placement = self.placement();
         let mapped = Span::between(Block(0), self.usable.end());
         let place = |span: Span| match mapped.encloses(span) && !span.is_empty() {
-            true => placement.locate(Span::new(span.start, 1))[0].start.0,
+            true => placement.place_of(span.start).0,
             false => 0,
         };
         let mut things: Vec<(u64, Span, T)> =

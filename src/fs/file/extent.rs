@@ -3,7 +3,7 @@
 use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Block, Span};
 use crate::fs::inode::LARGEST_FILE_BYTES;
 use crate::fs::space::bitmap::GROUP_BLOCKS;
-use crate::fs::store::{Transaction, Written, digest};
+use crate::fs::store::{Transaction, WrittenData, digest};
 use crate::fs::tree::{Attempt, Key, Kind, Nodes, NodesMut};
 use crate::fs::{Error, Ino, Inode};
 use crate::volume::checksum;
@@ -67,8 +67,8 @@ impl Extent {
     }
 
     /// What recovery must find on the disk before it may point a file at it.
-    pub fn written(&self) -> Option<Written> {
-        self.is_written().then(|| Written {
+    pub fn written(&self) -> Option<WrittenData> {
+        self.is_written().then(|| WrittenData {
             start: self.span.start.0.into(),
             bytes: (self.bytes() as u32).into(),
             digest: digest(self.checksums.iter().copied()).into(),

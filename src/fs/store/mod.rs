@@ -22,7 +22,7 @@ pub use anchor::{Anchor, JOURNAL_BLOCKS, Totals};
 pub use checkpoint::write_back;
 pub use claim::Claim;
 pub use loan::Loan;
-pub use record::Written;
+pub use record::WrittenData;
 pub use recovery::{Recovered, digest, recover};
 pub use transaction::Transaction;
 pub use traversal::{Keys, Met};

@@ -40,7 +40,7 @@ pub(super) const HEADER_SIZE: usize = size_of::<Header>();
 /// checks that it arrived.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
-pub struct Written {
+pub struct WrittenData {
     pub start: U64,
     /// How many bytes from `start` on count.
     pub bytes: U32,
@@ -56,7 +56,7 @@ pub(super) enum Change<'a> {
         patches: &'a [u8],
     },
     Freed(Pointer),
-    Data(Written),
+    Data(WrittenData),
 }
 
 pub(super) fn push_node(body: &mut Vec<u8>, old: Option<&Node>, new: &Node) {
@@ -92,7 +92,7 @@ pub(super) fn push_freed(body: &mut Vec<u8>, pointer: Pointer) {
     body.extend_from_slice(pointer.as_bytes());
 }
 
-pub(super) fn push_data(body: &mut Vec<u8>, written: &Written) {
+pub(super) fn push_data(body: &mut Vec<u8>, written: &WrittenData) {
     body.push(DATA);
     body.extend_from_slice(written.as_bytes());
 }
@@ -142,7 +142,7 @@ pub(super) fn changes(mut body: &[u8]) -> impl Iterator<Item = Change<'_>> {
                 (Change::Node { pointer, is_fresh: tag == FRESH, patches }, rest)
             }
             FREED => Pointer::read_from_prefix(rest).ok().map(|(it, rest)| (Change::Freed(it), rest))?,
-            DATA => Written::read_from_prefix(rest).ok().map(|(it, rest)| (Change::Data(it), rest))?,
+            DATA => WrittenData::read_from_prefix(rest).ok().map(|(it, rest)| (Change::Data(it), rest))?,
             _ => return None,
         };
         body = rest;

@@ -5,7 +5,7 @@
 //! complete the write on the other.
 
 use super::Anchor;
-use super::record::{self, ALIGNMENT, Change, Header, Written};
+use super::record::{self, ALIGNMENT, Change, Header, WrittenData};
 use crate::address::{BLOCK_BYTES, BLOCK_SIZE, Block, Span};
 use crate::device::Buffer;
 use crate::fs::tree::{Node, Pointer};
@@ -115,7 +115,7 @@ pub fn digest(checksums: impl Iterator<Item = u32>) -> u32 {
 }
 
 /// Whether the data is on one disk, or `None` if that cannot be read.
-fn has_arrived(volume: &Volume, seat: Seat, written: &Written, buffer: &mut Buffer) -> Option<bool> {
+fn has_arrived(volume: &Volume, seat: Seat, written: &WrittenData, buffer: &mut Buffer) -> Option<bool> {
     let bytes = written.bytes.get().min(MOST_WRITTEN_BYTES) as usize;
     let blocks = buffer.scratch(bytes.next_multiple_of(BLOCK_SIZE));
     let start = Block(written.start.get());
@@ -126,7 +126,7 @@ fn has_arrived(volume: &Volume, seat: Seat, written: &Written, buffer: &mut Buff
     }
 }
 
-fn span_of(Written { start, bytes, .. }: &Written) -> Span {
+fn span_of(WrittenData { start, bytes, .. }: &WrittenData) -> Span {
     Span::covering(start.get().saturating_mul(BLOCK_BYTES), bytes.get().into())
 }
 

@@ -1,6 +1,6 @@
 //! A change to the tree, made on private copies of nodes so that it can be dropped at any point.
 
-use super::record::{self, Written};
+use super::record::{self, WrittenData};
 use super::{State, Store, Totals};
 use crate::address::Span;
 use crate::fs::region::Region;
@@ -19,7 +19,7 @@ pub(super) struct Changes {
     /// Blocks held for new nodes, to be given back if the transaction is dropped.
     pub node_blocks: Vec<Span>,
     pub data_blocks: Vec<Span>,
-    pub written: Vec<Written>,
+    pub written: Vec<WrittenData>,
 }
 
 pub struct Transaction<'a> {
@@ -74,7 +74,7 @@ impl<'a> Transaction<'a> {
     }
 
     /// Notes file data that this transaction is the first to point at.
-    pub fn depend_on(&mut self, written: Written) {
+    pub fn depend_on(&mut self, written: WrittenData) {
         self.changes.written.push(written);
     }
 

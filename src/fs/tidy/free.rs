@@ -92,7 +92,7 @@ impl FreeSpace {
 
     /// The stretches whose free blocks would make the long runs, each with its used blocks. Those
     /// with the fewest come first.
-    pub fn windows(&self, area: Span, counts: &[u16]) -> Vec<(Span, u64)> {
+    pub fn stretches(&self, area: Span, counts: &[u16]) -> Vec<(Span, u64)> {
         let start_of = |index: usize| bitmap::group_span(area.start.0 / GROUP_BLOCKS + index as u64).start;
         let (mut candidates, mut end, mut free) = (Vec::new(), 0, 0);
         // Programs may have taken some since the runs were planned.

@@ -53,7 +53,7 @@ impl Tidier<'_> {
         let reader = self.mover.reader;
         let Some(counts) = space.scattered(&reader)? else { return Ok(0) };
         let (mut due, mut spans) = (0, Vec::new());
-        for (span, used) in space.windows(reader.filesystem.store.area(), &counts) {
+        for (span, used) in space.stretches(reader.filesystem.store.area(), &counts) {
             if used > 0 && (due + used <= most_blocks || self.job.force) {
                 due += used;
                 spans.push(span);
@@ -73,18 +73,18 @@ impl Tidier<'_> {
             let mut split = Vec::new();
             self.advance(0, spans.iter().map(|span| span.len).sum());
             while !spans.is_empty() {
-                for mut window in slide::windows(&reader, &spans)? {
+                for mut stretch in slide::stretches(&reader, &spans)? {
                     let (mut left, before) = (spans.remove(0).len, moved);
-                    while let Some(blocks) = window.slide(&mut self.mover)? {
+                    while let Some(blocks) = stretch.slide(&mut self.mover)? {
                         moved += blocks;
-                        self.advance(std::mem::replace(&mut left, window.span.len) - window.span.len, 0);
+                        self.advance(std::mem::replace(&mut left, stretch.span.len) - stretch.span.len, 0);
                     }
                     self.advance(left, 0);
-                    let first = reader.filesystem.store.first_free(window.span, u64::MAX)?;
+                    let first = reader.filesystem.store.first_free(stretch.span, u64::MAX)?;
                     split.extend(
                         first
-                            .filter(|run| moved > before && run.end() < window.span.end())
-                            .map(|_| window.span),
+                            .filter(|run| moved > before && run.end() < stretch.span.end())
+                            .map(|_| stretch.span),
                     );
                 }
             }

@@ -17,7 +17,7 @@ const MOST_STEPS: u64 = 64;
 
 /// A stretch, and what lies in it in order. Only the tree knows that.
 #[derive(Default)]
-pub struct Window {
+pub struct Stretch {
     pub span: Span,
     /// Each with its file, and its first block in that.
     extents: VecDeque<(Span, Ino, u64)>,
@@ -26,8 +26,9 @@ pub struct Window {
 }
 
 /// Finds what lies in the first of `spans`, and in as many more as memory allows.
-pub fn windows(reader: &Reader, spans: &[Span]) -> Result<Vec<Window>> {
-    let mut windows: Vec<Window> = spans.iter().map(|&span| Window { span, ..Window::default() }).collect();
+pub fn stretches(reader: &Reader, spans: &[Span]) -> Result<Vec<Stretch>> {
+    let mut stretches: Vec<Stretch> =
+        spans.iter().map(|&span| Stretch { span, ..Stretch::default() }).collect();
     let by_start: BTreeMap<Block, usize> = spans.iter().map(|span| span.start).zip(0..).collect();
     let around = |block: Block| {
         by_start.range(..=block).next_back().map(|it| *it.1).filter(|&it| spans[it].contains(block))
@@ -37,9 +38,9 @@ pub fn windows(reader: &Reader, spans: &[Span]) -> Result<Vec<Window>> {
         let siblings = reader.scan_siblings(first, last, |key, value| {
             if key.kind == Kind::Extent as u8
                 && let Some(extent) = Extent::decode(key.offset, value)
-                && let Some(window) = around(extent.span.start).and_then(|index| windows.get_mut(index))
+                && let Some(stretch) = around(extent.span.start).and_then(|index| stretches.get_mut(index))
             {
-                window.extents.push_back((extent.span, Ino(key.object), extent.first));
+                stretch.extents.push_back((extent.span, Ino(key.object), extent.first));
             }
         })?;
         let Some(siblings) = siblings else { break };
@@ -48,28 +49,29 @@ pub fn windows(reader: &Reader, spans: &[Span]) -> Result<Vec<Window>> {
         {
             for copy in link.pointer.copies() {
                 around(copy)
-                    .and_then(|it| windows.get_mut(it))
+                    .and_then(|it| stretches.get_mut(it))
                     .into_iter()
                     .for_each(|it| it.nodes.push_back((copy, link)));
             }
         }
-        let count =
-            |windows: &[Window]| windows.iter().map(|it| it.extents.len() + it.nodes.len()).sum::<usize>();
-        while windows.len() > 1 && count(&windows) > MOST_OCCUPANTS {
-            windows.pop();
+        let count = |stretches: &[Stretch]| {
+            stretches.iter().map(|it| it.extents.len() + it.nodes.len()).sum::<usize>()
+        };
+        while stretches.len() > 1 && count(&stretches) > MOST_OCCUPANTS {
+            stretches.pop();
         }
         next = siblings.high.filter(|&high| high > first);
     }
-    for Window { extents, nodes, .. } in &mut windows {
+    for Stretch { extents, nodes, .. } in &mut stretches {
         extents.make_contiguous().sort_unstable();
         nodes.make_contiguous().sort_unstable_by_key(|(copy, _)| *copy);
         let mut seen = rustc_hash::FxHashSet::default();
         nodes.retain(|(_, link)| seen.insert(link.pointer.home()));
     }
-    Ok(windows)
+    Ok(stretches)
 }
 
-impl Window {
+impl Stretch {
     /// Fills the next gap, and returns how many blocks that wrote, or `None` once all is done. What
     /// cannot move is passed by.
     pub fn slide(&mut self, mover: &mut Mover) -> Result<Option<u64>> {

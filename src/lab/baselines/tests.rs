@@ -3,7 +3,7 @@
 use super::*;
 use crate::address::{Cylinder, Position};
 use crate::drive::Profile;
-use crate::layout::tests::{cylinders, walk};
+use crate::layout::tests::{cylinders, visits_by};
 use crate::layout::*;
 
 const EFFORT: Effort = Effort::new(200_000, 5);
@@ -11,7 +11,7 @@ const EFFORT: Effort = Effort::new(200_000, 5);
 /// Sixty scattered cylinders, some far busier than others, mostly visited in a ring.
 fn habit() -> Vec<Cylinder> {
     let steps =
-        walk(6000, |[_, last], draw| if draw < 500 { (last + 1) % 60 } else { (draw % 60).pow(2) / 60 });
+        visits_by(6000, |[_, last], draw| if draw < 500 { (last + 1) % 60 } else { (draw % 60).pow(2) / 60 });
     cylinders(steps.iter().map(|step| step.0 * 37 % 61))
 }
 

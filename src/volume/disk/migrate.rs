@@ -144,7 +144,7 @@ impl Copier<'_> {
             return Err(not_moved(block, "its new place is a bad sector"));
         }
         let mut pieces: Vec<Span> = used.into_iter().flat_map(|used| used.chunks(PIECE_BLOCKS)).collect();
-        pieces.sort_by_cached_key(|&piece| self.present.locate(piece)[0].start);
+        pieces.sort_by_cached_key(|&piece| self.present.place_of(piece.start));
         pieces.into_iter().map(|piece| Ok((piece, self.copy_piece(piece)?))).collect()
     }
 
@@ -195,7 +195,7 @@ impl Copier<'_> {
 
     /// Reads the copies back, so that a bad sector at the new place cannot take the only good one.
     fn verify(&mut self, mut copied: Vec<(Span, u32)>) -> Result<()> {
-        copied.sort_by_cached_key(|&(piece, _)| self.transit.next.locate(piece)[0].start);
+        copied.sort_by_cached_key(|&(piece, _)| self.transit.next.place_of(piece.start));
         for (piece, sum) in copied {
             self.proceed()?;
             let (disk, context, to) = (&self.disk.raw, self.context, self.transit.next.locate(piece));
@@ -211,7 +211,7 @@ impl Copier<'_> {
             }
             let mut first = None;
             for (block, data) in piece.chunks(1).zip(data.chunks(BLOCK_SIZE)) {
-                let (place, found) = (self.transit.next.locate(block)[0].start, &mut found[..BLOCK_SIZE]);
+                let (place, found) = (self.transit.next.place_of(block.start), &mut found[..BLOCK_SIZE]);
                 if disk.read(context, place, found).is_err() || found != data {
                     self.disk.faults.note(place, Fault::Write);
                     first = first.or(Some(block.start));

@@ -10,7 +10,7 @@ pub(crate) fn cylinders(numbers: impl IntoIterator<Item = u32>) -> Vec<Cylinder>
 }
 
 /// `len` visits, each chosen by `next` from the two before it and a random number below 1000.
-pub(crate) fn walk(len: usize, next: impl Fn([u32; 2], u32) -> u32) -> Vec<Cylinder> {
+pub(crate) fn visits_by(len: usize, next: impl Fn([u32; 2], u32) -> u32) -> Vec<Cylinder> {
     let mut random = Xoshiro256PlusPlus::seed_from_u64(7);
     let mut last = [0, 0];
     cylinders((0..len).map(|_| {

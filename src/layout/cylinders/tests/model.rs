@@ -1,6 +1,6 @@
 //! The Markov model, its order tests and the costs.
 
-use super::{cylinders, walk};
+use super::{cylinders, visits_by};
 use crate::address::{Cylinder, Position};
 use crate::drive::Profile;
 use crate::lab::baselines::order_tests;
@@ -18,7 +18,7 @@ fn estimates_are_the_observed_frequencies() {
 #[test]
 fn a_generated_workload_has_the_models_probabilities() {
     let model =
-        Markov::fit(&walk(5000, |[_, last], draw| if draw < 700 { (last + 1) % 5 } else { draw % 5 }));
+        Markov::fit(&visits_by(5000, |[_, last], draw| if draw < 700 { (last + 1) % 5 } else { draw % 5 }));
     let again = Markov::fit(&model.generate(3).take(100_000).collect::<Vec<_>>());
     for (from, to, _) in model.transitions() {
         assert!(
@@ -36,7 +36,7 @@ fn generating_survives_a_dead_end_and_an_empty_model() {
 #[test]
 fn the_order_tests_find_the_order_of_a_chain() {
     let rejected =
-        |next: fn([u32; 2], u32) -> u32| order_tests(&walk(20_000, next)).map(|test| test.rejected());
+        |next: fn([u32; 2], u32) -> u32| order_tests(&visits_by(20_000, next)).map(|test| test.rejected());
     assert_eq!(rejected(|_, draw| draw % 8), [false, false]);
     assert_eq!(rejected(|[_, last], draw| if draw < 400 { (last + 1) % 8 } else { draw % 8 }), [true, false]);
     assert!(rejected(|[earlier, _], draw| if draw < 400 { (earlier + 1) % 8 } else { draw % 8 })[1]);
@@ -52,7 +52,7 @@ fn chi_squared_matches_a_table_worked_in_full() {
 
 #[test]
 fn a_short_trace_is_called_too_short() {
-    let too_short = |len| order_tests(&walk(len, |_, draw| draw % 10)).map(|test| test.too_short());
+    let too_short = |len| order_tests(&visits_by(len, |_, draw| draw % 10)).map(|test| test.too_short());
     assert_eq!(
         [0, 100, 1000, 10_000].map(too_short),
         [[true, true], [true, true], [false, true], [false, false]]
