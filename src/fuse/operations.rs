@@ -288,7 +288,6 @@ impl Filesystem for Operations {
                     if let Some(daemon) = self.0.daemon.get() {
                         daemon.clone().accept(stream);
                     }
-
                 }
                 Err(error) => reply.error(error.into()),
             });
