@@ -28,11 +28,20 @@ const MOST_ZONES: u64 = 512;
 pub struct Written {
     /// The ledger counts a piece's worth at a time, which spares small writes a change to its leaf.
     uncounted_blocks: AtomicU64,
+    /// Where the last write to a file began. Files that share an entry only lose a guess.
+    beginnings: [AtomicU64; 32],
 }
 
 impl Written {
     pub fn uncounted_blocks(&self) -> u64 {
         self.uncounted_blocks.load(Relaxed)
+    }
+
+    /// Notes a write, and returns whether it ends where the one before began.
+    fn goes_backwards(&self, ino: Ino, blocks: &Range<u64>) -> bool {
+        let mark = |block: u64| block ^ ino.0.rotate_left(40);
+        let entry = &self.beginnings[(ino.0 % self.beginnings.len() as u64) as usize];
+        entry.swap(mark(blocks.start), Relaxed) == mark(blocks.end)
     }
 
     /// Returns how many blocks the ledger should count now.
@@ -65,10 +74,13 @@ pub(super) fn purpose(ino: Ino, end: u64) -> Purpose {
 ///
 /// Pieces that come in no order are packed as they come, which costs the writer no seek for each, into a
 /// run for each zone of the file, which a reader gets in one sweep.
-fn filling(inode: &Inode, hole: Range<u64>) -> Purpose {
+fn filling(inode: &Inode, hole: Range<u64>, is_backwards: bool) -> Purpose {
     let (ino, length) = (inode.ino.0, inode.size.div_ceil(BLOCK_BYTES));
     if length <= LARGE_BLOCKS || hole.start >= length {
         return purpose(inode.ino, hole.end);
+    }
+    if is_backwards {
+        return Purpose::Backwards { ino };
     }
     let zone = (length / MOST_ZONES).next_power_of_two().max(ZONE_BLOCKS);
     let first = hole.start / zone * zone;
@@ -203,20 +215,21 @@ impl Filesystem {
             Target { spans: in_place.into_iter().collect(), in_place, claim: None, need: Need::Overwrite };
         if start < end {
             let before = old.iter().find_map(|extent| extent.within(&(start.saturating_sub(1)..start)));
+            let is_backwards =
+                self.parts.written.goes_backwards(inode.ino, &(start..end)) && before.is_none();
             let claimed = match is_overwrite {
                 true => {
                     self.store.claim(Need::Replacement, Purpose::SmallFiles, None, end - start, PIECE_SPANS)
                 }
-                false => {
-                    let goal = before.map(|extent| extent.span.end());
-                    self.store.claim(
-                        Need::NewData,
-                        filling(inode, start..end),
-                        goal,
-                        end - start,
-                        PIECE_SPANS,
-                    )
-                }
+                false => match filling(inode, start..end, is_backwards) {
+                    backwards @ Purpose::Backwards { .. } => {
+                        self.store.claim(Need::NewData, backwards, None, end - start, 1)
+                    }
+                    purpose => {
+                        let goal = before.map(|extent| extent.span.end());
+                        self.store.claim(Need::NewData, purpose, goal, end - start, PIECE_SPANS)
+                    }
+                },
             };
             match claimed {
                 Ok(claim) => {

@@ -173,8 +173,13 @@ impl Allocator {
         };
         self.takes += 1;
         let window = &mut self.windows.0[index];
-        let taken = Span::new(window.span.start, most.min(window.span.len));
-        (window.span, window.used) = (Span::between(taken.end(), window.span.end()), self.takes);
+        let (Span { start, len }, count) = (window.span, most.min(window.span.len));
+        let (taken, left) = match purpose {
+            Purpose::Backwards { .. } => (start + (len - count), start),
+            _ => (start, start + count),
+        };
+        (window.span, window.used) = (Span::new(left, len - count), self.takes);
+        let taken = Span::new(taken, count);
         if purpose == Purpose::SmallFiles {
             self.small_ends.truncate(MOST_WINDOWS - 1);
             self.small_ends.push_front(taken.end());
@@ -230,7 +235,7 @@ impl Allocator {
             Purpose::Moved => (GROUP_BLOCKS, blocks),
             Purpose::LargeFile { blocks, .. } if purpose.is_undecided() => (GROWTH * blocks, GROWTH * blocks),
             Purpose::Zone { blocks, .. } => (blocks.min(GROUP_BLOCKS), blocks),
-            Purpose::LargeFile { .. } => (GROUP_BLOCKS, GROUP_BLOCKS),
+            Purpose::LargeFile { .. } | Purpose::Backwards { .. } => (GROUP_BLOCKS, GROUP_BLOCKS),
         };
         let needed = match purpose {
             Purpose::Nodes | Purpose::Mirrors => NODE_CLUSTER_BLOCKS,

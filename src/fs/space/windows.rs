@@ -22,6 +22,10 @@ pub enum Purpose {
         ino: u64,
         blocks: u64,
     },
+    /// A large file that is being written from its end. It fills its window from the end too.
+    Backwards {
+        ino: u64,
+    },
     /// The holes in one stretch of a file whose size is known: `blocks` from the file's block `first` on.
     Zone {
         ino: u64,
@@ -86,7 +90,7 @@ impl Windows {
     /// loses its territory, and while space is scarce its window too.
     pub fn prune(&mut self, takes: u64, is_tight: bool) -> Vec<Span> {
         let is_stale = |window: &Window| {
-            let is_file = matches!(window.owner, Purpose::LargeFile { .. });
+            let is_file = matches!(window.owner, Purpose::LargeFile { .. } | Purpose::Backwards { .. });
             (is_file && window.used + STALE_TAKES < takes) || (is_tight && window.owner.is_zone())
         };
         let mut freed =
