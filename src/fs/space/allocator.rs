@@ -162,7 +162,7 @@ impl Allocator {
             None => {
                 if !self.open_window(tree, purpose, goal, most, free)? {
                     // All that is free lies in other windows.
-                    self.close_where(|_| true);
+                    self.close_all_windows();
                     self.search.reconsider(self.area);
                     if !self.open_window(tree, purpose, goal, most, free)? {
                         return Ok(None);
@@ -274,6 +274,10 @@ impl Allocator {
         let span = if goes_on && room > 0 { Span::new(span.start, span.len.min(room)) } else { span };
         self.windows.0.push(Window { owner: purpose, span, reach: span.start + room, used: self.takes });
         Ok(true)
+    }
+
+    pub fn close_all_windows(&mut self) {
+        self.close_where(|_| true);
     }
 
     fn close_where(&mut self, is_closed: impl Fn(&Window) -> bool) {

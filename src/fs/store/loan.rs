@@ -32,6 +32,11 @@ impl Store {
         Ok(Loan { store: self, spans: Vec::new(), used: BTreeSet::new() })
     }
 
+    /// Lets anybody have the free runs that are set aside for one purpose.
+    pub fn close_windows(&self) {
+        self.space.lock().allocator.close_all_windows();
+    }
+
     /// The first run of at most `most` blocks in `within` that could be lent.
     pub fn first_free(&self, within: Span, most: u64) -> Result<Option<Span>> {
         let mut found: Option<Span> = None;

@@ -217,8 +217,16 @@ impl Tidier<'_> {
             // The new place ends most of the loss, and is not worth leaving again.
             let bearable_ms = Uses::PRESUMED.share_ms(reader.costs.copying_ms(batch.blocks()));
             let most_runs = 1 + (bearable_ms.min(batch.gain_ms / 4.0) / reader.costs.reaching_ms) as usize;
-            let runs =
+            let mut runs =
                 loan.extend(Purpose::Moved, self.last_run.map(Span::end), batch.blocks(), most_runs)?;
+            if runs.is_none() {
+                // What earlier batches have left may serve, or what is set aside for files to grow into.
+                drop(loan);
+                reader.filesystem.store.close_windows();
+                reader.filesystem.store.reclaim()?;
+                loan = reader.filesystem.store.lend()?;
+                runs = loan.extend(Purpose::Moved, None, batch.blocks(), most_runs)?;
+            }
             let Some(runs) = runs else { return Ok(None) };
             self.last_run = runs.last().copied();
             let mut places = runs.iter().flat_map(|run| run.blocks());
