@@ -4,6 +4,7 @@ use crate::copies::make_hot;
 use crate::rig::{Rig, assert_found};
 use crate::support::noise;
 use annealfs::address::Span;
+use annealfs::ahead::Asker;
 use annealfs::fs::{FileKind, Filesystem, Ino, New, Rename};
 use annealfs::scrub::Report;
 use annealfs::volume::{Context, DeviceState, Record};
@@ -126,7 +127,8 @@ fn a_bad_sector_under_a_copy_is_found_although_the_home_serves() {
     let mut rig = rig;
     for counts in [[1, 0, 0, 0], [1, 0, 0, 1]] {
         rig = rig.reopened(true);
-        let program = Rig { fs: rig.fs.serving(Context::program(7)), disk: rig.disk.clone() };
+        let pupil = Context { asker: Asker::alone(7, crate::rounds::PUPIL), ..Context::program(7) };
+        let program = Rig { fs: rig.fs.serving(pupil), disk: rig.disk.clone() };
         assert!((1..300).step_by(7).all(|file| program.is_whole(file)));
         rig.fs.keep_healthy().unwrap();
         assert_eq!(rig.counts(), counts);

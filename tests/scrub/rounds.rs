@@ -3,6 +3,7 @@
 use crate::copies::make_hot;
 use crate::rig::{Between, Rig, assert_found};
 use annealfs::address::{Block, Cylinder, Slot, Span};
+use annealfs::ahead::chain_number;
 use annealfs::fs::{FileKind, Ino, New, Owners};
 use annealfs::layout::{HotRun, HotTable};
 use annealfs::learn::{Ask, Habit, Step};
@@ -13,6 +14,9 @@ fn lay_down(rig: &Rig, runs: Vec<HotRun>, owners: Owners) {
         .rearrange_hot(&HotTable::new(runs).unwrap(), owners, &Between(&rig.fs, &|| true), &|_| {})
         .unwrap();
 }
+
+/// The tag of the program whose habits are taught.
+pub const PUPIL: u16 = 1;
 
 /// Lays down the habit of reading these files, as a round does.
 pub fn teach(rig: &Rig, files: impl Iterator<Item = u64>) {
@@ -26,7 +30,7 @@ pub fn teach(rig: &Rig, files: impl Iterator<Item = u64>) {
     let everything = Owners::of([rig.fs.store().area()]);
     let (resolved, owners) =
         rig.fs.resolve_owners(&mut habit, everything, &Between(&rig.fs, &|| true)).unwrap();
-    let mut runs = HotRun::lay_down(resolved.homes, Slot(0), 1);
+    let mut runs = HotRun::lay_down(resolved.homes, Slot(0), chain_number(PUPIL, 1));
     runs.retain(|run| run.slots().end.0 <= rig.fs.volume().superblock().hot_area().len);
     lay_down(rig, runs, owners);
 }
