@@ -143,7 +143,7 @@ impl Tidier<'_> {
             let (mut regions, mut presumed, mut since_ms) = (Vec::new(), 0.0, 0);
             for (region, share) in batch.shares() {
                 let record = store.query(|tree| Record::load(tree, region))?;
-                let own = record.presumed_reads(now_ms, directories.contains(&region.ino()));
+                let own = record.presumed_reads(now_ms);
                 (presumed, since_ms) = (presumed + share * own, since_ms.max(record.last_tidied_ms(now_ms)));
                 regions.push((region, share, own));
             }

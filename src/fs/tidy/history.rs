@@ -5,6 +5,7 @@ use crate::fs::region::Record;
 
 const DAY_MS: u64 = 86_400_000;
 const MOST_TIDYINGS: u8 = 3;
+const DOUBT: f64 = 16.0;
 
 impl Record {
     /// When it was last tidied. A time to come was read off a wrong clock, and counts as long ago.
@@ -19,10 +20,8 @@ impl Record {
     }
 
     /// The reads to expect beyond those that are seen. Each tidying that was soon undone says that the
-    /// next will not last either. It says more of a large file, which is overwritten in place by
-    /// programs that seldom read it through.
-    pub(super) fn presumed_reads(&self, now_ms: u64, is_directory: bool) -> f64 {
-        let doubt: f64 = if is_directory { 4.0 } else { 16.0 };
-        Uses::PRESUMED.0 / doubt.powi(self.recent_tidyings(now_ms).into())
+    /// next will not last either.
+    pub(super) fn presumed_reads(&self, now_ms: u64) -> f64 {
+        Uses::PRESUMED.0 / DOUBT.powi(self.recent_tidyings(now_ms).into())
     }
 }

@@ -73,7 +73,7 @@ impl Tidier<'_> {
             for (region, record) in records.0 {
                 if record.state != Record::SURVEYED
                     || (record.lacks_room != 0 && has_more_room)
-                    || (record.excess_us > 0 && self.has_come_to_pay(region, &record))
+                    || (record.excess_us > 0 && self.has_come_to_pay(&record))
                 {
                     due.push(region);
                 } else if record.excess_us > 0 {
@@ -95,14 +95,10 @@ impl Tidier<'_> {
         Ok(())
     }
 
-    fn has_come_to_pay(&self, region: Region, record: &Record) -> bool {
+    fn has_come_to_pay(&self, record: &Record) -> bool {
         let samples = record.samples.map(|block| Block(block.get()));
         let reads = self.read_counts.reads(samples, record.last_tidied_ms(self.now_ms));
         let wanted = f64::from(record.break_even.get()) / 1000.0;
-        let pays = |is_directory| record.presumed_reads(self.now_ms, is_directory) + reads >= wanted;
-        // The inode is read only where its kind decides.
-        let is_directory =
-            || self.mover.reader.filesystem.inode(region.ino()).is_ok_and(|it| it.is_directory());
-        self.job.force || pays(false) || (pays(true) && is_directory())
+        self.job.force || record.presumed_reads(self.now_ms) + reads >= wanted
     }
 }
