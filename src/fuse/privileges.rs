@@ -24,6 +24,13 @@ pub(super) fn has(request: &Request, capability: CapabilitySet) -> bool {
     ask(request, |caller| caller.has(capability))
 }
 
+/// Whether setuid and setgid outlast the caller's change of content. overlayfs changes a file in the name of
+/// whoever mounted it, so a caller who can be seen must have that right too.
+pub(super) fn may_keep_bits(request: &Request) -> bool {
+    let caller = Caller::of(request.pid());
+    has(request, CapabilitySet::FSETID) && (caller.user().is_none() || caller.has(CapabilitySet::FSETID))
+}
+
 pub(super) fn may_change_mode(request: &Request, inode: &Inode) -> bool {
     let is_owner = |it: &Caller| {
         it.user() == Some(inode.uid) || it.has_over(CapabilitySet::FOWNER, inode.uid, inode.gid)

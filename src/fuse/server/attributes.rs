@@ -66,7 +66,7 @@ impl Serving<'_> {
         if is_empty || is_unprivileged || update.size.is_some() {
             let inode = self.fs.inode(ino)?;
             // overlayfs writes and truncates with its own rights, so the kernel's word is not enough.
-            let may_keep = || privileges::has(request, CapabilitySet::FSETID);
+            let may_keep = || privileges::may_keep_bits(request);
             update.dropped_privileges = match privileges::lost(request, &inode) {
                 0 => 0,
                 lost if !is_empty => lost * u16::from(is_unprivileged || !may_keep()),

@@ -6,7 +6,6 @@ use crate::fs::habit::Asked;
 use crate::fs::{self, Error, Ino, Seek, Update};
 use crate::fuse::{privileges, workers};
 use fuser::{INodeNo, OpenFlags, ReplyData, ReplyWrite, Request, WriteFlags};
-use rustix::thread::CapabilitySet;
 use std::cell::RefCell;
 use std::ops::Range;
 use std::sync::atomic::Ordering::SeqCst;
@@ -92,7 +91,7 @@ impl Serving<'_> {
         length: u64,
         mode: i32,
     ) -> fs::Result<()> {
-        self.drop_privileges(request, ino, || !privileges::has(request, CapabilitySet::FSETID))?;
+        self.drop_privileges(request, ino, || !privileges::may_keep_bits(request))?;
         let keep_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
         let allocated = self.settled(match mode & !libc::FALLOC_FL_KEEP_SIZE {
             0 => self.fs.reserve(ino, offset, length, keep_size),
