@@ -1,5 +1,6 @@
 //! The adapter between the kernel and `fs`: mounting, the threads that serve, and the operations.
 
+mod colocation;
 pub mod control;
 mod convert;
 mod destroy;

@@ -69,13 +69,13 @@ impl Mount {
     }
 
     /// Runs a request, including its reply. This thread may be parked afterwards.
-    pub(super) fn run(&self, work: impl FnOnce()) {
-        self.workers.run(|| destroy::answering(work));
+    pub(super) fn run(&self, request: &Request, work: impl FnOnce()) {
+        self.workers.run(request.pid(), || destroy::answering(work));
     }
 
     /// Runs a request on its program's behalf.
     pub(super) fn handle(&self, request: &Request, work: impl FnOnce(&Serving)) {
-        self.run(|| on_behalf(self.server.read(), request, Class::Wait, work));
+        self.run(request, || on_behalf(self.server.read(), request, Class::Wait, work));
     }
 
     /// The kernel forgets in batches, so this thread is not parked with the rest of one in hand.
@@ -90,7 +90,7 @@ impl Mount {
         touched: &[(INodeNo, Option<&OsStr>)],
         work: impl FnOnce(&Serving),
     ) {
-        self.run(|| {
+        self.run(request, || {
             let (mut server, mut may_write) = (self.server.read(), true);
             while server.flags.read_only && may_write {
                 drop(server);
@@ -111,7 +111,7 @@ impl Mount {
 
     /// Runs a request to make all durable.
     pub(super) fn synchronize(&self, request: &Request, work: impl FnOnce(&Serving)) {
-        self.run(|| {
+        self.run(request, || {
             workers::step_aside();
             self.daemon.get().inspect(|daemon| daemon.before_sync());
             on_behalf(self.server.read(), request, Class::Wait, work);

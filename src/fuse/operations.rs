@@ -282,12 +282,11 @@ impl Filesystem for Operations {
         reply: ReplyIoctl,
     ) {
         if command == control::TAKE_SOCKET {
-            return self.0.run(|| match control::take_socket(request.pid(), argument) {
+            return self.0.run(request, || match control::take_socket(request.pid(), argument) {
                 Ok((stream, answer)) => {
+                    let daemon = self.0.daemon.get().cloned();
+                    self.0.workers.start(move || daemon.map_or((), |daemon| daemon.accept(stream)));
                     reply.ioctl(0, &answer);
-                    if let Some(daemon) = self.0.daemon.get() {
-                        daemon.clone().accept(stream);
-                    }
                 }
                 Err(error) => reply.error(error.into()),
             });

@@ -28,9 +28,9 @@ impl Session {
         flags: &Flags,
     ) -> io::Result<Self> {
         let (workers, notifier) =
-            (Arc::new(Workers::new(channel.try_clone()?)), Arc::<OnceLock<_>>::default());
+            (Arc::new(Workers::new(channel.try_clone()?)?), Arc::<OnceLock<_>>::default());
         let fs = adapter.filesystem().clone();
-        let observer = Observer::new(adapter.learner().clone(), walks);
+        let observer = Observer::new(adapter.learner().clone(), walks, workers.clone());
         let server = Server::new(fs, observer, flags.clone(), notifier.clone()).into();
         let mount = Arc::new(Mount { server, workers, daemon: OnceLock::new() });
         let mut config = Config::default();
@@ -52,7 +52,7 @@ impl Session {
         });
         let watched = mount.workers.clone();
         let watcher = std::thread::Builder::new().name("watcher".into()).spawn(move || {
-            watched.await_dismissal();
+            watched.colocation.guard();
             daemon.shut_down();
         })?;
         let served = requests.run();

@@ -4,6 +4,7 @@
 //! would wake a cold one. So most are parked, and one is called in whenever the last listening
 //! thread is about to wait for the disk. No request waits behind another's seek.
 
+use super::colocation::Colocation;
 use parking_lot::{Condvar, Mutex};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use std::cell::{Cell, OnceCell};
@@ -16,6 +17,8 @@ pub(super) const THREADS: usize = 40;
 /// A busy program sends its next request within this time, and waking for it would take as long.
 const LINGER: Duration = Duration::from_micros(60);
 const MOST_SKIPS: u32 = 127;
+
+type Chore = Box<dyn FnOnce() + Send>;
 
 struct State {
     /// The members that are neither parked nor waiting for the disk.
@@ -30,7 +33,8 @@ pub(super) struct Workers {
     most_awake: usize,
     lingers: bool,
     connection: OwnedFd,
-    dismissal: Condvar,
+    chores: crossbeam_channel::Sender<Chore>,
+    pub colocation: Colocation,
 }
 
 /// A thread that has served a request. One always listens or is about to, so when the connection
@@ -59,6 +63,7 @@ pub(super) fn step_aside() {
         let Some(Member { workers, .. }) = crew.get().filter(|_| !HAS_STEPPED_ASIDE.replace(true)) else {
             return;
         };
+        workers.colocation.leave();
         let mut state = workers.state.lock();
         state.awake -= 1;
         if state.awake == 0
@@ -70,6 +75,11 @@ pub(super) fn step_aside() {
     });
 }
 
+/// Announces a request that is worth overlapping with its program's own work.
+pub(super) fn share_cores() {
+    CREW.with(|crew| crew.get().iter().for_each(|member| member.workers.colocation.leave()));
+}
+
 /// Before a wait that is hardly longer than waking a thread: steps aside only if a request is waiting.
 pub(super) fn step_aside_if_wanted() {
     if CREW.with(|crew| crew.get().is_some_and(|member| member.workers.has_request())) {
@@ -78,16 +88,35 @@ pub(super) fn step_aside_if_wanted() {
 }
 
 impl Workers {
-    pub(super) fn new(connection: OwnedFd) -> Self {
+    pub(super) fn new(connection: OwnedFd) -> std::io::Result<Self> {
+        let (chores, due) = crossbeam_channel::unbounded::<Chore>();
+        std::thread::Builder::new().name("chores".into()).spawn(move || {
+            for chore in due {
+                // If no thread can be had, the chore is done here.
+                let (theirs, ours) = crossbeam_channel::bounded::<Chore>(1);
+                let (_, waiting) = (theirs.send(chore), ours.clone());
+                if std::thread::Builder::new().spawn(move || waiting.try_iter().for_each(|it| it())).is_err()
+                {
+                    ours.try_iter().for_each(|it| it());
+                }
+            }
+        })?;
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let state = Mutex::new(State { awake: 0, parked: Vec::new(), is_dismissed: false });
-        Self {
+        Ok(Self {
             state,
             most_awake: (cores / 4).clamp(1, 4),
             lingers: cores > 1,
+            colocation: Colocation::new(),
             connection,
-            dismissal: Condvar::new(),
-        }
+            chores,
+        })
+    }
+
+    /// Runs `chore` in a new thread. No listener starts one itself, which would inherit the idle class and
+    /// the single core of a visit, and keep them.
+    pub(super) fn start(&self, chore: impl FnOnce() + Send + 'static) {
+        let _ = self.chores.send(Box::new(chore));
     }
 
     /// Runs part of a request, and returns whether this thread stepped aside for it.
@@ -105,8 +134,8 @@ impl Workers {
         has_waited
     }
 
-    /// Runs a request, including its reply, and returns when this thread should listen again.
-    pub(super) fn run(self: &Arc<Self>, request: impl FnOnce()) {
+    /// Runs a request of the thread `caller`, including its reply, and returns when this thread should listen again.
+    pub(super) fn run(self: &Arc<Self>, caller: u32, request: impl FnOnce()) {
         let has_waited = self.run_part(request);
         CREW.with(|crew| {
             let Some(Member { bell, .. }) = crew.get() else { return };
@@ -117,7 +146,9 @@ impl Workers {
                 bell.wait(&mut state);
             } else if state.awake == 1 && self.lingers && !has_waited {
                 drop(state);
-                self.linger();
+                if !self.colocation.follow(caller) {
+                    self.linger();
+                }
             }
         });
     }
@@ -144,15 +175,11 @@ impl Workers {
         BACKOFF.set((0, penalty / 2));
     }
 
-    pub(super) fn await_dismissal(&self) {
-        self.dismissal.wait_while(&mut self.state.lock(), |state| !state.is_dismissed);
-    }
-
     /// Calls in every parked thread, so that it finds the connection ended.
     pub(super) fn dismiss(&self) {
         let mut state = self.state.lock();
         state.is_dismissed = true;
-        self.dismissal.notify_all();
+        self.colocation.dismiss();
         state.awake += state.parked.len();
         for bell in state.parked.drain(..) {
             bell.notify_one();

@@ -30,6 +30,7 @@ mod programs;
 mod random;
 mod refusals;
 mod remounting;
+mod scheduling;
 mod space;
 mod surroundings;
 mod times;

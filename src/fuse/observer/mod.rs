@@ -4,6 +4,7 @@ mod walks;
 
 pub use walks::Walks;
 
+use super::workers::Workers;
 use crate::adapt::Learner;
 use crate::ahead::Asker;
 use crate::fs::Filesystem;
@@ -20,12 +21,13 @@ pub(super) struct Observer {
     learner: Arc<Learner>,
     processes: Arc<Processes>,
     pub walks: Arc<Walks>,
+    workers: Arc<Workers>,
 }
 
 impl Observer {
-    pub fn new(learner: Arc<Learner>, walks: Arc<Walks>) -> Self {
+    pub fn new(learner: Arc<Learner>, walks: Arc<Walks>, workers: Arc<Workers>) -> Self {
         learner.prepare();
-        Self { learner, processes: Arc::default(), walks }
+        Self { learner, processes: Arc::default(), walks, workers }
     }
 
     pub fn context(&self, thread: u32) -> Context {
@@ -51,14 +53,14 @@ impl Observer {
             let actor = lineage.actor(matches!(asked, Asked::Read { .. }));
             if self.learner.saw(served, &actor, is_pupil, asked, cost, began.elapsed()) {
                 let learner = self.learner.clone();
-                if std::thread::Builder::new().spawn(move || learner.relieve()).is_err() {
-                    self.learner.relieve();
-                }
+                self.workers.start(move || learner.relieve());
             }
         }
         if let (Asker::Program(claimants), true) = (lineage.asker, cost.overhead_ms >= STRAY_MS) {
             self.walks.doubt(claimants, following);
         }
-        following.into_iter().for_each(|following| self.walks.follow(following, &self.processes));
+        following
+            .into_iter()
+            .for_each(|following| self.walks.follow(following, &self.processes, &self.workers));
     }
 }

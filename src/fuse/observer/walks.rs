@@ -12,7 +12,7 @@ use crate::adapt::Learner;
 use crate::address::BLOCK_BYTES;
 use crate::ahead::{Claimants, Following};
 use crate::fuse::errands::{Deputy, Errand};
-use crate::fuse::workers;
+use crate::fuse::workers::{self, Workers};
 use crate::lineage::Processes;
 use crate::system::procfs;
 use parking_lot::{Condvar, Mutex};
@@ -122,7 +122,12 @@ impl Walks {
         }
     }
 
-    pub(super) fn follow(self: &Arc<Self>, following: Following, processes: &Arc<Processes>) {
+    pub(super) fn follow(
+        self: &Arc<Self>,
+        following: Following,
+        processes: &Arc<Processes>,
+        workers: &Workers,
+    ) {
         let Following { chain, process, passed } = following;
         let (key, mut state) = ((chain, process), self.state.lock());
         if state.starts.len() >= MOST_REMEMBERED_STARTS {
@@ -139,8 +144,11 @@ impl Walks {
             return;
         }
         let (walks, processes, first) = (self.clone(), processes.clone(), start.walked);
-        let is_noted = start.is_noted;
-        let guide = std::thread::Builder::new().spawn(move || {
+        let is_noted = std::mem::replace(&mut start.is_noted, true);
+        start.is_walking = true;
+        state.walks += 1;
+        drop(state);
+        workers.start(move || {
             let reached = walks.learner.steps_to_walk(chain).map_or(Ok(Reached::End), |steps| {
                 if !is_noted {
                     walks.learner.note_walk(chain, process);
@@ -163,10 +171,6 @@ impl Walks {
             state.walks -= 1;
             walks.ended.notify_all();
         });
-        if guide.is_ok() {
-            (start.is_walking, start.is_noted) = (true, true);
-            state.walks += 1;
-        }
     }
 
     fn walk(

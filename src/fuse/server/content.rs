@@ -12,6 +12,8 @@ use std::sync::atomic::Ordering::SeqCst;
 
 /// Copying and checksumming this much takes longer than calling in another thread.
 const LONG_REQUEST_BYTES: usize = 256 << 10;
+/// The kernel reads ahead in requests of this size, while its program goes on.
+const READ_AHEAD_BYTES: u32 = 128 << 10;
 
 thread_local! {
     static BUFFER: RefCell<Buffer> = RefCell::default();
@@ -27,6 +29,9 @@ impl Serving<'_> {
         flags: OpenFlags,
         reply: ReplyData,
     ) {
+        if size >= READ_AHEAD_BYTES {
+            workers::share_cores();
+        }
         BUFFER.with_borrow_mut(|buffer| match self.fs.read(file, offset, size as usize, buffer) {
             Ok(bytes) => {
                 self.saw(request, Asked::Read { file, bytes: offset..offset + bytes.len() as u64 });
