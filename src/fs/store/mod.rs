@@ -7,6 +7,7 @@ mod anchor;
 mod cache;
 mod checkpoint;
 mod claim;
+mod hints;
 mod journal;
 mod load;
 mod loan;
@@ -28,7 +29,7 @@ pub use transaction::Transaction;
 pub use traversal::{Keys, Met};
 
 use super::space::{Allocator, Need, bitmap};
-use super::tree::{Abort, Attempt, Node, Nodes, Pointer};
+use super::tree::{Abort, Attempt, Key, Node, Nodes, Pointer, Reach};
 use super::{Error, Result};
 use crate::address::{BLOCK_BYTES, Span, SpanSet};
 use crate::volume::{self, Context, Seal, Volume};
@@ -52,9 +53,18 @@ pub struct State {
     pub totals: Totals,
     cache: cache::Cache,
     checkpoints: u64,
+    shape: hints::Shape,
 }
 
 impl Nodes for State {
+    fn recall(&self, key: Key) -> Option<Reach> {
+        self.shape.recall(key)
+    }
+
+    fn remember(&self, reach: Reach) {
+        self.shape.remember(reach);
+    }
+
     fn root(&self) -> Pointer {
         self.root
     }
@@ -171,7 +181,13 @@ impl Store {
             area,
             most_dirty: (most_nodes * 3 / 4).min(MOST_DIRTY_NODES),
             is_open: AtomicBool::new(false),
-            state: RwLock::new(State { root: anchor.root, totals: anchor.totals, cache, checkpoints: 0 }),
+            state: RwLock::new(State {
+                root: anchor.root,
+                totals: anchor.totals,
+                cache,
+                checkpoints: 0,
+                shape: hints::Shape::new(),
+            }),
             space: Mutex::new(Space {
                 allocator: Allocator::new(area),
                 freed_data: [].into(),
@@ -346,6 +362,9 @@ impl Store {
             return appended;
         };
         state.totals = totals;
+        if changes.is_reshaping() {
+            state.shape = hints::Shape::new();
+        }
         changes
             .node_blocks
             .into_iter()

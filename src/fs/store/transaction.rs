@@ -5,7 +5,7 @@ use super::{State, Store, Totals};
 use crate::address::Span;
 use crate::fs::region::Region;
 use crate::fs::space::{Need, Purpose, bitmap};
-use crate::fs::tree::{Attempt, Key, Kind, Node, Nodes, NodesMut, Pointer};
+use crate::fs::tree::{Attempt, Key, Kind, Node, Nodes, NodesMut, Pointer, Reach};
 use crate::fs::{Error, Ino};
 use std::sync::Arc;
 
@@ -20,6 +20,14 @@ pub(super) struct Changes {
     pub node_blocks: Vec<Span>,
     pub data_blocks: Vec<Span>,
     pub written: Vec<WrittenData>,
+    has_changed_parent: bool,
+}
+
+impl Changes {
+    /// Whether keys have come to belong in other leaves.
+    pub fn is_reshaping(&self) -> bool {
+        self.has_changed_parent || !self.node_blocks.is_empty() || !self.freed_nodes.is_empty()
+    }
 }
 
 pub struct Transaction<'a> {
@@ -125,6 +133,16 @@ impl Nodes for Transaction<'_> {
         self.state.root()
     }
 
+    fn recall(&self, key: Key) -> Option<Reach> {
+        self.state.recall(key).filter(|_| !self.changes.is_reshaping())
+    }
+
+    fn remember(&self, reach: Reach) {
+        if !self.changes.is_reshaping() {
+            self.state.remember(reach);
+        }
+    }
+
     fn node(&self, pointer: Pointer) -> Attempt<&Node> {
         self.changed(pointer)
             .map_or_else(|| self.state.node(pointer), |index| Ok(&self.changes.nodes[index].0))
@@ -146,6 +164,7 @@ impl NodesMut for Transaction<'_> {
                 self.changes.nodes.len() - 1
             }
         };
+        self.changes.has_changed_parent |= !self.changes.nodes[index].0.is_leaf();
         Ok(Arc::make_mut(&mut self.changes.nodes[index].0))
     }
 

@@ -15,7 +15,7 @@ pub(super) mod tests;
 pub use edit::NodesMut;
 pub use key::{Key, Kind};
 pub use node::{MOST_VALUE_BYTES, Node, Pointer};
-pub use search::Nodes;
+pub use search::{Nodes, Reach};
 
 use super::Error;
 

@@ -5,10 +5,23 @@ use crate::fs::Error;
 use std::ops::ControlFlow;
 
 /// A leaf, and the keys that belong in it: from `low` up to, and not including, `high`.
-pub struct Leaf<'a> {
-    pub node: &'a Node,
+#[derive(Clone, Copy)]
+pub struct Reach {
+    leaf: Pointer,
     low: Key,
     high: Option<Key>,
+}
+
+impl Reach {
+    pub fn covers(&self, key: Key) -> bool {
+        !key.precedes(self.low) && self.high.is_none_or(|high| key.precedes(high))
+    }
+}
+
+/// The leaf that a key belongs in.
+pub struct Leaf<'a> {
+    pub node: &'a Node,
+    reach: Reach,
 }
 
 /// A source of nodes, and the searches that it allows.
@@ -16,6 +29,13 @@ pub trait Nodes {
     fn root(&self) -> Pointer;
 
     fn node(&self, pointer: Pointer) -> Attempt<&Node>;
+
+    /// A reach that covers `key`, if one was given to [`Nodes::remember`] and still holds.
+    fn recall(&self, _key: Key) -> Option<Reach> {
+        None
+    }
+
+    fn remember(&self, _reach: Reach) {}
 
     /// The node at `pointer`, which its parent says is at `level`.
     fn node_at(&self, pointer: Pointer, level: u16) -> Attempt<&Node> {
@@ -40,11 +60,16 @@ pub trait Nodes {
                 return Err(misplaced(node.pointer()).into());
             }
         }
-        Ok(Leaf { node, low, high })
+        Ok(Leaf { node, reach: Reach { leaf: node.pointer(), low, high } })
     }
 
     fn leaf(&self, key: Key) -> Attempt<Leaf<'_>> {
-        self.descend(key, |_, _| {})
+        if let Some(reach) = self.recall(key)
+            && let Ok(node) = self.node_at(reach.leaf, 0)
+        {
+            return Ok(Leaf { node, reach });
+        }
+        self.descend(key, |_, _| {}).inspect(|leaf| self.remember(leaf.reach))
     }
 
     fn get(&self, key: Key) -> Attempt<Option<&[u8]>> {
@@ -60,7 +85,7 @@ pub trait Nodes {
         mut visit: impl FnMut(Key, &'a [u8]) -> Attempt<ControlFlow<()>>,
     ) -> Attempt<()> {
         loop {
-            let Leaf { node, high, .. } = self.leaf(first)?;
+            let Leaf { node, reach: Reach { high, .. } } = self.leaf(first)?;
             for index in node.search(first).unwrap_or_else(|index| index)..node.len() {
                 let key = node.key(index);
                 if key > last || visit(key, node.value(index))?.is_break() {
@@ -87,7 +112,7 @@ pub trait Nodes {
     /// The last item of the same object and kind that is not after `key`.
     fn at_or_before(&self, mut key: Key) -> Attempt<Option<(Key, &[u8])>> {
         loop {
-            let Leaf { node, low, .. } = self.leaf(key)?;
+            let Leaf { node, reach: Reach { low, .. } } = self.leaf(key)?;
             if let Some(index) = node.search(key).map_or_else(|after| after.checked_sub(1), Some) {
                 return Ok((node.key(index) >= key.at(0)).then(|| (node.key(index), node.value(index))));
             }
