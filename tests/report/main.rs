@@ -122,8 +122,9 @@ fn the_predicted_times_are_those_of_starts_on_the_emulated_drive() {
     println!(
         "predicted {predicted_ms:?}, measured {measured_ms:.0?}, of which the program's own {own_ms:.0}"
     );
-    for (predicted_ms, measured_ms) in predicted_ms.into_iter().zip(measured_ms) {
-        assert!((0.8 * predicted_ms..1.3 * predicted_ms + 2.0 * own_ms).contains(&measured_ms));
+    // The chain's nodes pack, and a frame comes in one read, so a learned start may beat its forecast.
+    for ((predicted_ms, measured_ms), least) in predicted_ms.into_iter().zip(measured_ms).zip([0.8, 0.5]) {
+        assert!((least * predicted_ms..1.3 * predicted_ms + 2.0 * own_ms).contains(&measured_ms));
     }
     assert!(predicted_ms[1] < predicted_ms[0] / 2.0);
 }
